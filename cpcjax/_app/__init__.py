@@ -1,0 +1,1 @@
+"""The command: arguments, studies, tables and figures."""

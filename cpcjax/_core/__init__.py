@@ -1,0 +1,1 @@
+"""The algorithm: its inputs, its state, and `init`, `ask`, `tell` and `recommend`."""

@@ -1,0 +1,66 @@
+"""The two answers to a changepoint. The GPs, the step count and the flag budget carry on."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from cpcjax._core import counterfactual
+from cpcjax._core.counterfactual import Calibration
+from cpcjax._core.optimizer import at_changepoint
+from cpcjax._core.rows import read_rows
+from cpcjax._core.state import State
+from cpcjax._core.task import History
+from cpcjax._core.values import finite
+from cpcjax._core.weighting import read_contexts
+from cpcjax._math.shift import make_detector
+
+
+def reweight(state: State, contexts: Any) -> State:
+    """Weight the calibration rows towards the population of these unlabelled contexts.
+
+    This needs overlap with the history. Where there is none, the bound is infinite and steps fall
+    back. Inside a scan, set `Settings.changepoint`, so that the state keeps its structure.
+    """
+    return _reweight(state, finite(contexts, "contexts"))
+
+
+@jax.jit
+def _reweight(state: State, contexts: Array) -> State:
+    calibration = _calibration(state)
+    contexts = read_contexts(contexts, calibration.rows.context[0])
+    everyone = jnp.ones(len(contexts), bool)
+    return _resume(state, counterfactual.reweight(calibration, contexts), contexts, everyone)
+
+
+@jax.jit
+def recalibrate(state: State, history: History) -> State:
+    """Replace the calibration rows with fresh outcomes of the baseline. Ŷ and ε stay as they are.
+
+    All rows calibrate, unless `history.train_rows` sets some aside for a later `reweight`, which
+    otherwise has nothing to learn from and falls back. Inside a scan, the fresh rows must not
+    outnumber the old.
+    """
+    fresh = read_rows(history, state.layout, state.constraints, state.dtype)
+    fresh = replace(fresh, time=fresh.time + state.step)
+    calibration = counterfactual.recalibrate(_calibration(state), fresh, history.train_rows or 0)
+    return _resume(state, calibration, fresh.context, fresh.used)
+
+
+def _calibration(state: State) -> Calibration:
+    if state.calibration is None:
+        raise ValueError("every constraint has a threshold, so there is no calibration to renew")
+    if state.settings.confidence is not None:
+        raise ValueError("confidence needs exchangeable data throughout: start anew without it")
+    return state.calibration
+
+
+def _resume(state: State, calibration: Calibration, contexts: Array, use: Array) -> State:
+    return replace(
+        state,
+        calibration=counterfactual.tabulate(calibration, state.settings.drift, state.step),
+        detector=state.detector and make_detector(contexts, use, state.settings.steps),
+        adapted=state.adapted | at_changepoint(state),
+    )

@@ -1,0 +1,190 @@
+"""The targets of a run and the rules of its search. Sizes are static, and numbers are traced."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from numbers import Integral
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+
+from cpcjax._core.values import as_function, is_concrete, numbers
+
+MAX_STEPS = 20_000
+
+
+def _require(name: str, value: Any, holds: Callable[[Any], Any], what: str, axes: int = 0) -> None:
+    """Refuse a known value that is out of range. Traced ones become a status code later."""
+    if value is not None and is_concrete(value):
+        array = numbers(value, name)
+        if array.ndim > axes or not np.all(np.isfinite(array) & holds(array)):
+            raise ValueError(f"{name} must be {what}, not {value}")
+
+
+def _require_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+
+
+def _require_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
+
+
+class Rules(eqx.Module):
+    """How the search proceeds. The flag budget holds under all of them.
+
+    Args:
+        acquisition: "ucb" takes the safe action with the highest upper bound on f. "uncertainty"
+            is SafeOpt's rule: the most uncertain maximiser or expander.
+        objective_beta: β_f, the width of the intervals on f. None shares the schedule's β.
+        recommend_beta: The width of the intervals in `recommend`. None uses the search's own.
+        model: "outcome" models Y and subtracts the known bound; "q" models q, as the paper does.
+        kernels: "fitted" squared-exponential kernels, or the paper's "linear" ones.
+        warm_start: How many history rows the GPs start with, besides x₀.
+        scores: "normalised" divides residuals by their fitted size; "plain" does not.
+        split: How α′ follows from α and ε: "union" is α − Σε, with ε chosen for you if unset;
+            "paper" is (α − Σε) / (1 − Σε), with ε = 0.01 if unset.
+    """
+
+    _: KW_ONLY
+    acquisition: Literal["ucb", "uncertainty"] = eqx.field(static=True, default="ucb")
+    objective_beta: Any = 2.0
+    recommend_beta: Any = 2.0
+    model: Literal["outcome", "q"] = eqx.field(static=True, default="outcome")
+    kernels: Literal["fitted", "linear"] = eqx.field(static=True, default="fitted")
+    warm_start: int = eqx.field(static=True, default=32)
+    scores: Literal["normalised", "plain"] = eqx.field(static=True, default="normalised")
+    split: Literal["union", "paper"] = eqx.field(static=True, default="union")
+
+    def __check_init__(self) -> None:
+        _require_choice("acquisition", self.acquisition, "ucb", "uncertainty")
+        _require_choice("model", self.model, "outcome", "q")
+        _require_choice("kernels", self.kernels, "fitted", "linear")
+        _require_choice("scores", self.scores, "normalised", "plain")
+        _require_choice("split", self.split, "union", "paper")
+        _require_count("warm_start", self.warm_start, 0, 1024)
+        _require("objective_beta", self.objective_beta, lambda x: x >= 0, "at least 0")
+        _require("recommend_beta", self.recommend_beta, lambda x: x >= 0, "at least 0")
+
+
+PRESETS = {
+    "default": Rules(),
+    "paper": Rules(
+        acquisition="uncertainty",
+        objective_beta=None,
+        recommend_beta=None,
+        model="q",
+        kernels="linear",
+        warm_start=0,
+        scores="plain",
+        split="paper",
+    ),
+}
+
+
+def _as_rules(preset: Any) -> Rules:
+    if isinstance(preset, Rules):
+        return preset
+    _require_choice("preset", preset, *PRESETS)
+    return PRESETS[preset]
+
+
+class Drift(eqx.Module):
+    """Follow gradual drift: old calibration rows fade, and scheduled baseline steps add new ones.
+
+    Args:
+        gamma: γ. A row that is Δt steps old has weight γ^Δt.
+        decay: In place of γ: any non-decreasing g, for the weight exp(−g(Δt)).
+        every: Every this-many-th step takes the baseline's action and adds its score.
+        buffer: How many calibration rows are kept, the newest. By default, as many as at the start.
+    """
+
+    _: KW_ONLY
+    gamma: Any = None
+    decay: Any = eqx.field(default=None, converter=as_function)
+    every: int = eqx.field(static=True, default=2)
+    buffer: int | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if (self.gamma is None) == (self.decay is None):
+            raise ValueError("Drift takes exactly one of gamma and decay")
+        _require("gamma", self.gamma, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+        _require_count("every", self.every, 2)
+        _require_count("buffer", 1 if self.buffer is None else self.buffer, 1, 1_000_000)
+
+
+class Changepoint(eqx.Module):
+    """Stop at a sudden change in the contexts, and fall back until `reweight` or `recalibrate`.
+
+    Args:
+        at: The number of steps before the change, if known. Otherwise a detector watches.
+        false_alarm: The chance that the detector ever stops a run in which nothing changes.
+        response: What `run` does at the stop: "reweight" on unlabelled contexts, or
+            "recalibrate" on fresh baseline outcomes.
+        window: T₀, how many of those `run` observes. They lie outside the T steps.
+    """
+
+    _: KW_ONLY
+    at: Any = None
+    false_alarm: Any = 0.01
+    response: Literal["reweight", "recalibrate"] = eqx.field(static=True, default="reweight")
+    window: int = eqx.field(static=True, default=100)
+
+    def __check_init__(self) -> None:
+        _require("at", self.at, lambda x: x >= 0, "a step number")
+        _require("false_alarm", self.false_alarm, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        _require_choice("response", self.response, "reweight", "recalibrate")
+        _require_count("window", self.window, 2, 1_000_000)
+
+
+class Settings(eqx.Module):
+    """Do more than `omega` worse than the baseline on at most a share `alpha` of `steps` steps.
+
+    Args:
+        steps: T.
+        alpha: α, the limit on the expected violation rate.
+        omega: ω, the tolerance, in the outcome's units.
+        epsilon: ε, the miscoverage of each bound: one number, or one for each baseline.
+        eta: η, the schedule's rate. By default 0.2, or a larger one where 0.2 cannot work.
+        confidence: Also keep P(this run's violation rate > α) ≤ 1 − confidence.
+        beta: A fixed β in place of the schedule: classic SafeOpt, with no rate guarantee.
+        preset: "default", "paper", or `Rules` of your own.
+        objective_prior: A `Prior` for f, in place of the preset's kernels.
+        outcome_prior: A `Prior` for the constraints, or a tuple with one for each.
+        drift: See `Drift`.
+        changepoint: See `Changepoint`.
+    """
+
+    _: KW_ONLY
+    steps: int = eqx.field(static=True, default=100)
+    alpha: Any = 0.1
+    omega: Any = 0.0
+    epsilon: Any = None
+    eta: Any = None
+    confidence: Any = None
+    beta: Any = None
+    preset: Any = eqx.field(default="default", converter=_as_rules)
+    objective_prior: Any = None
+    outcome_prior: Any = None
+    drift: Drift | None = None
+    changepoint: Changepoint | None = None
+
+    def __check_init__(self) -> None:
+        _require_count("steps", self.steps, 1, MAX_STEPS)
+        _require("alpha", self.alpha, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+        _require("omega", self.omega, lambda x: x >= 0, "one finite number of at least 0")
+        _require("epsilon", self.epsilon, lambda x: (x > 0) & (x < 1), "between 0 and 1", axes=1)
+        _require("eta", self.eta, lambda x: x > 0, "above 0")
+        _require("confidence", self.confidence, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        _require("beta", self.beta, lambda x: x >= 0, "finite and at least 0")
+        if self.confidence is not None and self.beta is not None:
+            raise ValueError(
+                "a fixed beta has no rate guarantee, so no confidence: drop one of them"
+            )
+        if self.confidence is not None and (self.drift or self.changepoint):
+            raise ValueError(
+                "confidence needs exchangeable data, which drift and changepoints are not: "
+                "drop confidence"
+            )

@@ -1,0 +1,124 @@
+"""Turning what users hand in, numbers and functions, into pytrees."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether the values are known now, so that they can be checked on the host."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def numbers(value: Any, name: str) -> Any:
+    """A floating-point array. Host data stay on the host, at their own precision."""
+    if not is_concrete(value):
+        value = jnp.asarray(value)
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"found {array.dtype}")
+        return np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be real numbers in rows of equal length ({error}): "
+            "encode text and dates as numbers"
+        ) from None
+
+
+def finite(value: Any, name: str) -> Any:
+    """`numbers`, refusing NaN and infinity where the values are known."""
+    array = numbers(value, name)
+    if is_concrete(array) and not np.isfinite(array).all():
+        where = f" in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
+        raise ValueError(f"{name} has a missing or infinite value{where}: drop or mend it")
+    return array
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, or of a series."""
+    if hasattr(value, "columns"):
+        return tuple(str(name) for name in value.columns)
+    name = getattr(value, "name", None)
+    return (name,) if isinstance(name, str) and np.ndim(value) == 1 else None
+
+
+class Function(eqx.Module):
+    """Any callable as a pytree: the arrays and floats inside it are traced, the rest is static."""
+
+    traced: Any
+    rest: Any = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return eqx.combine(self.traced, self.rest)(*arguments)
+
+
+def as_function(function: Callable[..., Any] | None) -> Any:
+    """Wrap a callable so that it can cross `jit`."""
+    if function is None or isinstance(function, Function | Tabulated):
+        return function
+    if not callable(function):
+        raise ValueError(f"expected a function, got {type(function).__name__}")
+    return Function(*eqx.partition(function, lambda x: eqx.is_array(x) or isinstance(x, float)))
+
+
+class Tabulated(eqx.Module):
+    """The values of a function that the host has evaluated on the rows that will be asked for."""
+
+    values: Array
+
+
+class Layout(eqx.Module):
+    """The shapes in which the user writes one row. Inside, every row is a vector."""
+
+    action: tuple[int, ...] = eqx.field(static=True)
+    context: tuple[int, ...] | None = eqx.field(static=True)
+    baselines: int = eqx.field(static=True)
+
+    def user_context(self, context: Array) -> Array | None:
+        return None if self.context is None else context.reshape(self.context)
+
+    def apply(self, function: Any, contexts: Array, actions: Array | None = None) -> Array:
+        """A user's function of one row, on every row: (rows, values)."""
+
+        def one(context: Array, action: Array | None) -> Array:
+            rest = () if action is None else (action.reshape(self.action),)
+            return jnp.ravel(jnp.asarray(function(self.user_context(context), *rest)))
+
+        values = (
+            function.values if isinstance(function, Tabulated) else jax.vmap(one)(contexts, actions)
+        )
+        return values.astype(contexts.dtype)
+
+    def read_context(self, context: Any) -> Any:
+        """One context as a vector."""
+        if self.context is None:
+            if context is not None:
+                raise ValueError(
+                    "got a context, but the history has none: give History(context=...)"
+                )
+            return np.zeros(0)
+        if context is None:
+            raise ValueError("the history has contexts, so every step needs one: pass context=...")
+        return read_row(context, self.context, "context")
+
+    def read_baselines(self, actions: Any) -> Any:
+        """One action for each baseline, as rows."""
+        if self.baselines == 1:
+            return read_row(actions, self.action, "baseline_action")[None]
+        name = f"baseline_action, one for each of the history's {self.baselines} baselines,"
+        return read_row(actions, (self.baselines, *self.action), name).reshape(self.baselines, -1)
+
+
+def read_row(value: Any, shape: tuple[int, ...], name: str) -> Any:
+    """A value of this shape, give or take axes of length 1, as a vector."""
+    array = numbers(value, name)
+    if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    return array.reshape(-1)

@@ -1,0 +1,1 @@
+"""The host side: sweeps, live trials and their files."""

@@ -1,0 +1,1 @@
+"""Pure mathematics on arrays: no settings, no I/O, no raising."""

@@ -1,0 +1,58 @@
+"""Small array helpers shared by the mathematics."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not give by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def ulp(x: Array) -> float:
+    """The relative spacing of the floats of `x`."""
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Turn every leaf into an array, and every floating-point leaf into `dtype`."""
+
+    def convert(leaf: Any) -> Array:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def resize(rows: Array, size: int) -> Array:
+    """The first `size` rows, padded with zeros."""
+    rows = rows[:size]
+    return jnp.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def put(rows: Array, index: Array, row: Array) -> Array:
+    """Replace one row. In a loop XLA does this in place."""
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+
+def take(rows: Array, index: Array, axis: int = 0) -> Array:
+    """One row, by an index that is known to be in range."""
+    return jax.lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)
+
+
+def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted mean and deviation of each column. A constant column has deviation 1."""
+    share = weights / jnp.maximum(weights.sum(), jnp.finfo(rows.dtype).tiny)
+    mean = dot(share, rows)
+    deviation = jnp.sqrt(dot(share, (rows - mean) ** 2))
+    return mean, jnp.where(deviation > 32 * ulp(rows) * jnp.abs(mean), deviation, 1)
+
+
+def same_action(a: Array, b: Array) -> Array:
+    """Whether actions, along the last axis, are equal up to rounding."""
+    return jnp.all(jnp.abs(a - b) <= 4 * ulp(a) * jnp.abs(b), axis=-1)

@@ -1,0 +1,65 @@
+"""Gradient fits with optax: the shared loop, and the kernel's hyperparameters."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+import tinygp
+from jax import Array
+from tinygp import kernels, transforms
+
+from cpcjax._math.arrays import Tree, moments
+from cpcjax._math.kernels import Prior
+
+ACTION_LENGTH = 0.3  # of the domain's width, times √dimensions
+CONTEXT_LENGTH = 3.0  # of the contexts' deviation, times √dimensions
+NOISE = 0.1  # of the signal's deviation
+LEAST_NOISE = 0.01
+
+
+def minimise(loss: Callable[[Tree], Array], start: Tree, steps: int, rate: float) -> Tree:
+    """Adam with a cosine decay, for a fixed number of steps."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99)
+
+    def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        parameters, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(parameters), state)
+        return optax.apply_updates(parameters, updates), state
+
+    return jax.lax.fori_loop(0, steps, step, (start, optimiser.init(start)))[0]
+
+
+def guess_lengths(width: Array, context_deviation: Array) -> Array:
+    """Lengthscales, for the action and then the context, before any data."""
+    action = ACTION_LENGTH * width * len(width) ** 0.5
+    return jnp.append(action, CONTEXT_LENGTH * context_deviation * len(context_deviation) ** 0.5)
+
+
+def smooth_prior(lengths: Array, noise: Array | float, mean: float | None = None) -> Prior:
+    """A squared-exponential prior of unit amplitude."""
+    kernel = transforms.Linear(1 / lengths, kernels.ExpSquared(1.0))
+    return Prior(kernel, noise=noise, mean=mean)
+
+
+def fit_kernel(inputs: Array, values: Array, use: Array, guess: Array) -> tuple[Array, Array]:
+    """Lengthscales, and noise relative to the signal, at the mode of their posterior.
+
+    Log-normal priors hold whatever the rows say nothing about: a history in which the baseline
+    always took one action leaves the action's lengthscales at `guess`.
+    """
+    mean, deviation = moments(values[:, None], use.astype(values.dtype))
+    values = jnp.where(use, (values - mean) / deviation, 0)
+    inputs = (inputs - inputs[0]) / guess
+
+    def loss(logs: Array) -> Array:
+        lengths, amplitude, noise = jnp.exp(logs[:-2]), jnp.exp(logs[-2]), jnp.exp(logs[-1])
+        kernel = amplitude**2 * (smooth_prior(lengths, 0).kernel + kernels.Constant(1.0))
+        diagonal = jnp.where(use, (NOISE * noise) ** 2 + (LEAST_NOISE * amplitude) ** 2, 1e8)
+        fit = tinygp.GaussianProcess(kernel, inputs, diag=diagonal).log_probability(values)
+        return 0.5 * (jnp.sum((logs[:-1] / 0.75) ** 2) + (logs[-1] / 2) ** 2) - fit
+
+    logs = minimise(loss, jnp.zeros(len(guess) + 2, inputs.dtype), steps=30, rate=0.3)
+    logs = jnp.where(jnp.isfinite(logs).all() & jnp.any(values != 0), logs, 0)
+    return guess * jnp.exp(logs[:-2]), jnp.hypot(NOISE * jnp.exp(logs[-1] - logs[-2]), LEAST_NOISE)

@@ -1,0 +1,1 @@
+"""Simulation: problems as pytrees, and one run as one scan."""

@@ -1,0 +1,149 @@
+"""A simulated problem, and the draws that every method of one seed shares."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cpcjax._core.state import Task, make_task
+from cpcjax._core.task import History
+from cpcjax._core.values import as_function, finite
+from cpcjax._math.domain import Box
+
+
+class Problem(eqx.Module):
+    """A simulator, written for one step in JAX.
+
+    Wherever a problem is expected, a function from a key to a `Problem` will do too: each seed
+    then draws a problem of its own.
+
+    Args:
+        candidates: (N,) or (N, d) actions, or a `Box`.
+        observe: (key, context, action) → (objective, outcome).
+        baseline: (key, context) → the baseline's action; or one row for each of several
+            baselines, the first of which is the fallback.
+        context: (key, step) → a context; the history has steps below 0. Without it, the other
+            functions get None for the context.
+        history: How many rows each baseline has collected, or a `History`, or None for no history.
+        noise: key → what `observe` gets in place of its key. These draws are made ahead, all at
+            once, which on a CPU is much faster than drawing step by step.
+        constraints, predictor, weights, safe_actions: As for `init`.
+    """
+
+    _: KW_ONLY
+    candidates: Any = eqx.field(
+        converter=lambda x: x if isinstance(x, Box) else finite(x, "candidates")
+    )
+    observe: Any = eqx.field(converter=as_function)
+    baseline: Any = eqx.field(converter=as_function)
+    context: Any = eqx.field(default=None, converter=as_function)
+    history: Any = eqx.field(default=400, converter=lambda x: _Size(x) if isinstance(x, int) else x)
+    noise: Any = eqx.field(default=None, converter=as_function)
+    constraints: Any = None
+    predictor: Any = eqx.field(default=None, converter=as_function)
+    weights: Any = None
+    safe_actions: Any = None
+
+
+class _Size(eqx.Module):
+    rows: int = eqx.field(static=True)
+
+
+ProblemLike = Problem | Callable[[Array], Problem]
+
+
+class Scene(NamedTuple):
+    """One step before any action is taken."""
+
+    context: Any
+    baselines: Float[Array, "m *action"]
+    noise: Any  # for the outcome of whatever is done instead of the baseline
+    objectives: Float[Array, " m"]  # what each baseline would have had
+    outcomes: Float[Array, "m k"]
+
+
+def draw_problem(problem: ProblemLike, key: Array) -> Problem:
+    """The problem of one seed."""
+    drawn = problem if isinstance(problem, Problem) else problem(key)
+    if not isinstance(drawn, Problem):
+        raise ValueError(f"expected a cpcjax.Problem, got {type(drawn).__name__}")
+    return drawn
+
+
+def observe(problem: Problem, noise: Any, context: Any, action: Array) -> tuple[Array, Array]:
+    """The objective as a number and the outcome as a vector."""
+    result = problem.observe(noise, context, action)
+    if not isinstance(result, tuple) or len(result) != 2 or jnp.size(result[0]) != 1:
+        raise ValueError("observe must return a pair: one objective, and the outcome or outcomes")
+    objective, outcome = (jnp.asarray(part, action.dtype) for part in result)
+    return objective.reshape(()), outcome.reshape(-1)
+
+
+def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene:
+    """A scene for each of these steps."""
+    shape = task.action_shape
+
+    def draw(key: Array, step: Array) -> Scene:
+        keys = jax.random.split(key, 3)
+        context = problem.context and jnp.asarray(problem.context(keys[0], step), task.dtype)
+        baselines = jnp.asarray(problem.baseline(keys[1], context), task.dtype)
+        if baselines.shape not in (
+            shape,
+            (*baselines.shape[:1], *shape),
+        ) and baselines.size != math.prod(shape):
+            raise ValueError(
+                f"baseline must return shape {shape} or rows of it, not {baselines.shape}"
+            )
+        baselines = baselines.reshape(-1, *shape)
+        noise = jax.random.split(keys[2], len(baselines) + 1)
+        noise = noise if problem.noise is None else jax.vmap(problem.noise)(noise)
+        own, theirs = (jax.tree.map(lambda x, i=i: x[i], noise) for i in (0, slice(1, None)))
+        seen = jax.vmap(observe, (None, 0, None, 0))(problem, theirs, context, baselines)
+        return Scene(context, baselines, own, *seen)
+
+    return jax.vmap(draw)(jax.random.split(key, len(steps)), steps)
+
+
+def as_history(scenes: Scene, times: Array | None = None) -> History:
+    """What the baselines saw in these scenes. With several, each row counts for its own alone."""
+    rows, count = scenes.objectives.shape
+
+    def flat(column: Array) -> Array:
+        return column.reshape(rows * count, *column.shape[2:])
+
+    def repeated(column: Array | None) -> Array | None:
+        return None if column is None else jnp.repeat(column, count, axis=0)
+
+    return History(
+        context=repeated(scenes.context),
+        action=flat(scenes.baselines),
+        outcome=flat(scenes.outcomes),
+        objective=flat(scenes.objectives),
+        time=repeated(times),
+        mask=jnp.tile(jnp.eye(count), (rows, 1)),
+    )
+
+
+def draw_task(problem: Problem, key: Array, steps: int) -> tuple[Task, Scene]:
+    """The arguments of `init`, and the scenes of the steps. One draw serves both."""
+    collected = isinstance(problem.history, _Size)
+    rows = problem.history.rows if collected else 0
+    task = make_task(
+        problem.candidates,
+        None if collected else problem.history,
+        problem.constraints,
+        problem.predictor,
+        problem.weights,
+        problem.safe_actions,
+    )
+    times = jnp.arange(-rows, steps)
+    scenes = draw_scenes(problem, task, key, times)
+    if task.history is None:
+        history = as_history(jax.tree.map(lambda x: x[:rows], scenes), times[:rows])
+        task = eqx.tree_at(lambda t: t.history, task, history, is_leaf=lambda x: x is None)
+    return task, jax.tree.map(lambda x: x[rows:], scenes)

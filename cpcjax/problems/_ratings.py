@@ -1,0 +1,139 @@
+"""Finding, fetching and reading the MovieLens 100K ratings."""
+
+import codecs
+import hashlib
+import io
+import os
+import re
+import tempfile
+import urllib.request
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
+MD5 = "6e47046882bad158b0efbb84cd5cb987"  # of u.data
+MOST_BYTES = 64 * 2**20
+MOST_CELLS = 10_000_000  # users × movies, which are held as a dense matrix
+_NAMES = (("user",), ("item", "movie"), ("rating",))
+
+
+def cache_folder() -> Path:
+    """Where downloads and compiled programs are kept."""
+    return Path(os.environ.get("CPCJAX_CACHE") or platformdirs.user_cache_dir("cpcjax"))
+
+
+def load(data: str | os.PathLike[str] | None) -> np.ndarray:
+    """Stars as a (users, movies) matrix, 0 where unrated, from a folder, a zip or a file."""
+    if data is None:
+        return parse(download(), "the downloaded file")
+    path = Path(data)
+    if path.is_dir():
+        found = [p for p in (path / "u.data", path / "ml-100k" / "u.data") if p.is_file()]
+        path = found[0] if found else path / "u.data"
+    if not path.is_file():
+        raise ValueError(
+            f"no ratings at {path}: give the ml-100k folder, its zip or u.data, from {URL}"
+        )
+    with path.open("rb") as file:
+        return parse(_unpack(file.read(MOST_BYTES + 1), str(path)), str(path))
+
+
+def download() -> bytes:
+    """The ratings file, from the cache or else from GroupLens, checked either way."""
+    cached = cache_folder() / "ml-100k" / "u.data"
+    if cached.is_file() and _is_genuine(content := cached.read_bytes()):
+        return content
+    try:
+        with urllib.request.urlopen(URL, timeout=30) as response:
+            content = _unpack(response.read(MOST_BYTES + 1), URL)
+    except OSError as error:
+        raise ValueError(
+            f"could not download MovieLens ({error}): get {URL} and pass it with --data"
+        ) from None
+    if not _is_genuine(content):
+        raise ValueError(f"the download has the wrong checksum: get {URL} and pass it with --data")
+    cached.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=cached.parent, delete=False) as partial:
+        partial.write(content)
+    os.replace(partial.name, cached)
+    return content
+
+
+def _is_genuine(content: bytes) -> bool:
+    return hashlib.md5(content, usedforsecurity=False).hexdigest() == MD5
+
+
+def _unpack(content: bytes, source: str) -> bytes:
+    if content.startswith(b"PK") and len(content) <= MOST_BYTES:
+        try:
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                names = [n for n in archive.namelist() if n.split("/")[-1] == "u.data"]
+                if not names:
+                    raise ValueError(f"{source} holds no u.data: get {URL}")
+                with archive.open(names[0]) as member:
+                    content = member.read(MOST_BYTES + 1)
+        except zipfile.BadZipFile:
+            raise ValueError(f"{source} is a damaged zip file: get it again from {URL}") from None
+    if len(content) > MOST_BYTES:
+        raise ValueError(f"{source} is over {MOST_BYTES >> 20} MB, so it is not MovieLens 100K")
+    return content
+
+
+def _decode(content: bytes) -> str:
+    """Only digits matter, so a title in an unknown code page may be garbled."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    return content.decode("utf-8-sig", "replace")
+
+
+def _fields(line: str) -> list[str]:
+    separator = next((s for s in ("\t", ";", "::", "|", ",") if s in line), None)
+    return [field.strip().strip("\"'").strip() for field in line.split(separator)]
+
+
+def _whole(field: str) -> int | None:
+    """The value of 7, 7.0 or 7,00. Three zeros could be a thousands group, so they are refused."""
+    match = re.fullmatch(r"\+?(\d{1,9})(?:[.,]0{1,2})?", field, re.ASCII)
+    return int(match[1]) if match else None
+
+
+def parse(content: bytes, source: str) -> np.ndarray:
+    """Rows of user, movie and stars: in that order, or in the order that a header names."""
+    columns, rows = [0, 1, 2], {}
+    for number, line in enumerate(_decode(content).splitlines(), start=1):
+        fields = _fields(line)
+        if not any(fields):
+            continue
+        values = [_whole(fields[i]) if i < len(fields) else None for i in columns]
+        if not rows and sum(field[:1].isdigit() for field in fields) < 2:
+            named = [
+                [i for i, f in enumerate(fields) if any(w in f.lower() for w in words)]
+                for words in _NAMES
+            ]
+            if all(named) and len({found[0] for found in named}) == 3:
+                columns = [found[0] for found in named]
+            continue
+        user, movie, stars = values
+        if user is None or movie is None or stars is None or not 1 <= stars <= 5:
+            raise ValueError(
+                f"{source}, line {number}: expected a user, a movie and 1 to 5 stars, as whole "
+                f"numbers, but found {line[:60]!r}: mend or remove the line"
+            )
+        if rows.setdefault((user, movie), stars) != stars:
+            raise ValueError(
+                f"{source}, line {number}: user {user} rated movie {movie} twice: keep one"
+            )
+    if not rows:
+        raise ValueError(f"{source} holds no ratings: expected lines of user, movie, stars, time")
+    users, movies = (np.unique(ids, return_inverse=True)[1] for ids in zip(*rows, strict=True))
+    shape = users.max() + 1, movies.max() + 1
+    if shape[0] * shape[1] > MOST_CELLS:
+        raise ValueError(f"{source} has {shape[0]} users and {shape[1]} movies: use MovieLens 100K")
+    matrix = np.zeros(shape, np.int8)
+    matrix[users, movies] = list(rows.values())
+    return matrix

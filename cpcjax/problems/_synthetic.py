@@ -1,0 +1,90 @@
+"""The paper's synthetic problem: two functions drawn from Gaussian processes for each seed."""
+
+from dataclasses import KW_ONLY
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpcjax._math.arrays import dot
+from cpcjax._sim.problem import Problem
+
+
+def _waves(x: Array, length: float, width: float) -> Array:
+    """Features whose products sum to exp(−(x − x′)² / 2ℓ²), within 1e-5, up to `width` apart.
+
+    They are the trapezoid rule on the kernel's spectrum, so a draw needs no factorisation.
+    """
+    spacing = 2 * np.pi / (width / length + 5)
+    frequency = np.arange(0, 5, spacing)
+    mass = np.exp(-0.5 * frequency**2) * np.where(frequency > 0, 2, 1)
+    size = np.tile(np.sqrt(mass / mass.sum()), 2)
+    phase = np.repeat([0, np.pi / 2], len(frequency))
+    return size * jnp.cos(np.tile(frequency, 2) * x / length - phase)
+
+
+class Synthetic(eqx.Module):
+    """f = Z(item) and Y = g(item, c) + 5c, for items on a grid over [0, 1].
+
+    Z has an RBF kernel of variance 1 and lengthscale 1; g has variance 1.2 and lengthscales 0.1
+    and 1. The baseline is uniform on [0.4, 0.6]. The history's contexts c are uniform on (0, 1).
+
+    Args:
+        candidates: The size of the grid.
+        history: The number of baseline rows.
+        noise: The deviation of the outcome's noise.
+        shift: How far the trial's contexts lie above the history's, at most 4.
+        shift_at: The step at which that shift starts.
+        gamma: Below 1 the shift is gradual: the share 1 − γ^Δt of it has happened after Δt steps.
+        bias: If given, Ŷ is the true mean plus `bias` times a smooth random error of variance 1.
+        scatter: If given, Ŷ is the true mean plus `scatter` times a rough error of variance 1.
+    """
+
+    _: KW_ONLY
+    candidates: int = eqx.field(static=True, default=100)
+    history: int = eqx.field(static=True, default=400)
+    noise: Any = 0.05
+    shift: Any = 0.0
+    shift_at: Any = 0.0
+    gamma: Any = 0.0
+    bias: Any = None
+    scatter: Any = None
+
+    def __call__(self, key: Array) -> Problem:
+        shapes = [
+            jax.eval_shape(lambda x, a=a: _waves(x, *a), 0.0).size
+            for a in ((1, 1), (0.1, 1), (1, 5))
+        ]
+        draws = jax.random.normal(key, (shapes[1] + 2, shapes[2]))
+        z, error, g = draws[0, : shapes[0]], draws[1], 1.2**0.5 * draws[2:]
+
+        def mean(c: Array, item: Array) -> Array:
+            return jnp.sum(_waves(item, 0.1, 1)[:, None] * g * _waves(c, 1, 5)) + 5 * c
+
+        def observe(noise: Array, c: Array, item: Array) -> tuple[Array, Array]:
+            return dot(z, _waves(item, 1, 1)), mean(c, item) + self.noise * noise
+
+        def context(key: Array, step: Array) -> Array:
+            done = 1 - self.gamma ** jnp.maximum(step - self.shift_at + 1, 0)
+            return jax.random.uniform(key) + self.shift * done
+
+        def predictor(c: Array, item: Array) -> Array:
+            smooth, rough = (
+                dot(error, _waves(c + item, 0.25, 1.25)),
+                2**0.5 * jnp.sin(997 * (c + item)),
+            )
+            bias, scatter = (0.0 if x is None else x for x in (self.bias, self.scatter))
+            return mean(c, item) + bias * smooth + scatter * rough
+
+        return Problem(
+            candidates=np.linspace(0, 1, self.candidates),
+            observe=observe,
+            baseline=lambda key, c: jax.random.uniform(key, minval=0.4, maxval=0.6),
+            context=context,
+            history=self.history,
+            noise=jax.random.normal,
+            predictor=None if self.bias is None and self.scatter is None else predictor,
+        )
