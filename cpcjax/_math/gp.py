@@ -80,12 +80,12 @@ def posterior(gp: GP, points: Array, context: Array) -> Posterior:
         misfit = (gp.gram[0, 0] - level * gp.gram[0, 1]) / jnp.maximum(gp.used, 1)
         amplitude = jnp.where(misfit > 0, misfit, 1)
     mix = jnp.stack([jnp.ones_like(level), -level])
-    mean, variance = gp.solver.predict(gp.prior, gp.count, points, context, mix)
+    mean, variance, covariance = gp.solver.predict(gp.prior, gp.count, points, context, mix)
     prior_variance = solvers.prior_variance(gp.prior, points, context)
     return Posterior(
         mean=gp.offset + level + mean,
         std=jnp.sqrt(amplitude * jnp.maximum(variance, 0)),
         noise=amplitude * solvers.noise_variance(gp.prior, prior_variance),
         scale=jnp.sqrt(amplitude * prior_variance.max()) + jnp.finfo(mean.dtype).tiny,
-        covariance=lambda i: amplitude * gp.solver.covariance(gp.prior, points, context, i),
+        covariance=lambda i: amplitude * covariance(i),
     )

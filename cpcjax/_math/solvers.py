@@ -3,16 +3,16 @@
 Every solver conditions on two targets at once, the observed values and the constant 1, so that
 `gp` can estimate a mean afterwards. Each offers:
 
-    predict(prior, count, points, context, mix)   Σ mix·(posterior means), and the variance
-    covariance(prior, points, context, index)     between points[index] and every point
-    add(prior, count, action, context, targets, use)   the new solver and whitened residuals
+    predict(prior, count, points, context, mix)        the posterior of the targets' mixture
+    add(prior, count, action, context, targets, use)   the new solver, and whitened residuals
 
-`points` are the step's actions. In the tabulated solvers they must be the candidates given to
-`make_solver` followed by one more action, the baseline's.
+`points` are one step's actions. In the tabulated solvers they must be the candidates given to
+`make_solver` and then one more action, the baseline's.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -26,15 +26,26 @@ from cpcjax._math.kernels import Prior
 BLOCKS = 4
 
 
-def noise_variance(prior: Prior, prior_variance: Array) -> Array:
+class Prediction(NamedTuple):
+    mean: Float[Array, " points"]
+    variance: Float[Array, " points"]
+    covariance: Callable[[Array], Array]  # of the point with this index and every point
+
+
+def noise_variance(prior: Prior, variance: Array) -> Array:
     """The prior's noise, raised to what the precision needs to keep the factor stable."""
-    floor = 1e-10 if prior_variance.dtype == jnp.float64 else 1e-4
-    return jnp.maximum(prior.noise**2, floor * prior_variance) + 1e-30
+    floor = 1e-10 if variance.dtype == jnp.float64 else 1e-4
+    return jnp.maximum(prior.noise**2, floor * variance) + 1e-30
 
 
 def prior_variance(prior: Prior, points: Array, context: Array) -> Array:
     """k(x, x) at each point."""
     return jax.vmap(lambda x: kernels.evaluate(prior, x, context, x, context))(points)
+
+
+def _prior_covariance(prior: Prior, points: Array, context: Array, index: Array) -> Array:
+    action = take(points, index)
+    return jax.vmap(lambda x: kernels.evaluate(prior, x, context, action, context))(points)
 
 
 class General(eqx.Module):
@@ -43,49 +54,60 @@ class General(eqx.Module):
     actions: Float[Array, "rows d"]
     contexts: Float[Array, "rows c"]
     inverse: Float[Array, "rows rows"]  # L⁻¹
-    weights: Float[Array, "2 rows"]  # (K + σ²I)⁻¹ targets
+    whitened: Float[Array, "rows 2"]  # L⁻¹ targets
 
     def column(self, prior: Prior, action: Array, context: Array) -> Array:
         """The prior covariance of the observations with one point."""
         pair = jax.vmap(kernels.evaluate, (None, 0, 0, None, None))
         return pair(prior, self.actions, self.contexts, action, context)
 
-    def cross(self, prior: Prior, points: Array, context: Array) -> Array:
-        """The prior covariance of the observations with every point."""
-        return jax.vmap(self.column, (None, 0, None), 1)(prior, points, context)
+    def cross(self, prior: Prior, points: Array, context: Array) -> Callable[[int], Array]:
+        """n → the prior covariance of the first n observations with every point."""
+        full = jax.vmap(self.column, (None, 0, None), 1)(prior, points, context)
+        return lambda stop: full[:stop]
 
     def predict(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
-    ) -> tuple[Array, Array]:
-        cross = self.cross(prior, points, context)
-        explained = _explained(self.inverse, cross, count)
-        return dot(dot(mix, self.weights), cross), prior_variance(
-            prior, points, context
-        ) - explained
+    ) -> Prediction:
+        """V = L⁻¹ cross by blocks of rows, skipping L⁻¹'s zeros and the rows not yet filled."""
+        cross, targets = self.cross(prior, points, context), jnp.sum(self.whitened * mix, axis=1)
+        mean, variance = jnp.zeros_like(points[:, 0]), prior_variance(prior, points, context)
+        size, blocks = max(-(-len(targets) // BLOCKS), 16), []
+        for start in range(0, len(targets), size):
+            rows = slice(start, start + size)
 
-    def covariance(self, prior: Prior, points: Array, context: Array, index: Array) -> Array:
-        action = take(points, index)
-        solved = dot(dot(self.inverse, self.column(prior, action, context)), self.inverse)
-        direct = jax.vmap(lambda x: kernels.evaluate(prior, x, context, action, context))(points)
-        return direct - dot(solved, self.cross(prior, points, context))
+            def solve(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
+                v = dot(self.inverse[rows, : rows.stop], cross(rows.stop))
+                return mean + dot(targets[rows], v), variance - jnp.sum(v**2, axis=0), v
+
+            def skip(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
+                return mean, variance, jnp.zeros((len(targets[rows]), len(mean)), mean.dtype)
+
+            mean, variance, v = jax.lax.cond(count > start, solve, skip, mean, variance)
+            blocks.append(v)
+
+        def covariance(index: Array) -> Array:
+            explained = sum(dot(take(v, index, axis=1), v) for v in blocks)
+            return _prior_covariance(prior, points, context, index) - explained
+
+        return Prediction(mean, variance, covariance)
 
     def add(
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
     ) -> tuple[Self, Array]:
-        column = self.column(prior, action, context)
         variance = kernels.evaluate(prior, action, context, action, context)
-        noise = noise_variance(prior, variance)
-        whitened = dot(self.inverse, column)
-        pivot = jnp.sqrt(jnp.maximum(variance - dot(whitened, whitened), 0) + noise)
-        unit = jnp.arange(len(column)) == count
-        row = jnp.where(use, (unit - dot(whitened, self.inverse)) / pivot, 0)
-        residuals = jnp.where(use, (targets - dot(self.weights, column)) / pivot, 0)
+        solved = dot(self.inverse, self.column(prior, action, context))
+        pivot = jnp.maximum(variance - dot(solved, solved), 0) + noise_variance(prior, variance)
+        scale = jax.lax.rsqrt(pivot)
+        unit = jnp.arange(len(solved)) == count
+        row = jnp.where(use, (unit - dot(solved, self.inverse)) * scale, 0)
+        residuals = jnp.where(use, (targets - dot(solved, self.whitened)) * scale, 0)
         grown = replace(
             self,
             actions=put(self.actions, count, action),
             contexts=put(self.contexts, count, context),
             inverse=put(self.inverse, count, row),
-            weights=self.weights + residuals[:, None] * row,
+            whitened=put(self.whitened, count, residuals),
         )
         return grown.tabulate(prior, count, action, row, residuals), residuals
 
@@ -96,30 +118,22 @@ class General(eqx.Module):
         return self
 
 
-def _explained(inverse: Array, cross: Array, count: Array) -> Array:
-    """Column sums of (L⁻¹ cross)², skipping the zero blocks and the rows not yet filled."""
-    rows = len(inverse)
-    size = max(-(-rows // BLOCKS), 16)
-    total = jnp.zeros_like(cross[0])
-    for start in range(0, rows, size):
-
-        def block(total: Array, start: int = start, stop: int = start + size) -> Array:
-            return total + jnp.sum(dot(inverse[start:stop, :stop], cross[:stop]) ** 2, axis=0)
-
-        total = jax.lax.cond(count > start, block, lambda total: total, total)
-    return total
-
-
 class Product(General):
     """An action kernel times a context kernel: the action part is evaluated once an observation."""
 
-    candidates: Float[Array, "N d"]
-    table: Float[Array, "rows N"]  # the action kernel between observations and candidates
+    candidates: Float[Array, "N+1 d"]  # the last is a placeholder for the baseline's action
+    table: Float[Array, "rows N+1"]  # the action kernel between observations and candidates
 
-    def cross(self, prior: Prior, points: Array, context: Array) -> Array:
+    def cross(self, prior: Prior, points: Array, context: Array) -> Callable[[int], Array]:
         assert prior.context_kernel is not None
-        table = jnp.append(self.table, prior.kernel(self.actions, points[-1:]), axis=1)
-        return table * prior.context_kernel(self.contexts, context[None])
+        baseline = prior.kernel(self.actions, points[-1:])
+        similar = prior.context_kernel(self.contexts, context[None])
+
+        def first(stop: int) -> Array:
+            is_last = jnp.arange(len(points)) == len(points) - 1
+            return jnp.where(is_last, baseline[:stop], self.table[:stop]) * similar[:stop]
+
+        return first
 
     def tabulate(
         self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
@@ -131,26 +145,37 @@ class Product(General):
 class ContextFree(Product):
     """A kernel of the action alone: the posterior at the candidates is kept. O(tN) a step."""
 
-    means: Float[Array, "2 N"]
-    explained: Float[Array, " N"]
+    means: Float[Array, "2 N+1"]
+    explained: Float[Array, " N+1"]
 
     def predict(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
-    ) -> tuple[Array, Array]:
-        column = self.column(prior, points[-1], context)
-        mean = jnp.append(dot(mix, self.means), dot(dot(mix, self.weights), column))
-        explained = jnp.append(self.explained, jnp.sum(dot(self.inverse, column) ** 2))
-        return mean, prior_variance(prior, points, context) - explained
+    ) -> Prediction:
+        baseline = self.column(prior, points[-1], context)
+        solved, is_last = dot(self.inverse, baseline), jnp.arange(len(points)) == len(points) - 1
+        means = jnp.where(is_last, dot(solved, self.whitened)[:, None], self.means)
+        explained = jnp.where(is_last, dot(solved, solved), self.explained)
+
+        def covariance(index: Array) -> Array:
+            column = self.column(prior, take(points, index), context)
+            weights = dot(dot(self.inverse, column), self.inverse)
+            known = jnp.where(is_last, dot(weights, baseline), self._times_table(prior, weights))
+            return _prior_covariance(prior, points, context, index) - known
+
+        variance = prior_variance(prior, points, context) - explained
+        return Prediction(mix[0] * means[0] + mix[1] * means[1], variance, covariance)
+
+    def _times_table(self, prior: Prior, weights: Array) -> Array:
+        assert prior.context_kernel is not None
+        anywhere = jnp.zeros_like(self.contexts[0])
+        return dot(weights, self.table) * prior.context_kernel.evaluate(anywhere, anywhere)
 
     def tabulate(
         self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
     ) -> Self:
-        assert prior.context_kernel is not None
         grown = super().tabulate(prior, count, action, row, residuals)
-        constant = prior.context_kernel.evaluate(self.contexts[0], self.contexts[0])
-        whitened = dot(row, grown.table) * constant
-        means = self.means + residuals[:, None] * whitened
-        return replace(grown, means=means, explained=self.explained + whitened**2)
+        v = grown._times_table(prior, row)
+        return replace(grown, means=self.means + residuals[:, None] * v, explained=self.explained + v**2)
 
 
 class FiniteRank(eqx.Module):
@@ -159,32 +184,45 @@ class FiniteRank(eqx.Module):
     root: Float[Array, "r r"]  # the coefficients' covariance is root @ root.T
     weights: Float[Array, "2 r"]
 
-    def project(self, prior: Prior, points: Array, context: Array, rows: Array) -> Array:
-        """rows @ φ(points), without forming the Kronecker products."""
-        left, right = jax.vmap(kernels.features, (None, 0, None), (1, None))(prior, points, context)  # type: ignore[misc]
-        return dot(dot(rows.reshape(len(rows), len(left), len(right)), right), left)
-
     def predict(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
-    ) -> tuple[Array, Array]:
-        mean = self.project(prior, points, context, dot(mix, self.weights)[None])[0]
-        return mean, jnp.sum(self.project(prior, points, context, self.root.T) ** 2, axis=0)
+    ) -> Prediction:
+        """The context is contracted first, so the Kronecker features are never formed."""
+        left, right = jax.vmap(_features, (None, 0, None), (1, None))(prior, points, context)
+        shape = len(left), len(right)
+        mean = _combine(dot(dot(mix, self.weights).reshape(shape), right)[None], left)[0]
+        half = dot(self.root.T.reshape(-1, *shape), right)
+        v = _combine(half, left)
 
-    def covariance(self, prior: Prior, points: Array, context: Array, index: Array) -> Array:
-        whitened = self.project(prior, take(points, index)[None], context, self.root.T)
-        return self.project(prior, points, context, dot(self.root, whitened).T)[0]
+        def covariance(index: Array) -> Array:
+            return _combine(dot(dot(half, take(left, index, axis=1)), half)[None], left)[0]
+
+        return Prediction(mean, _combine(jnp.ones_like(half.T[:1]), v**2)[0], covariance)
 
     def add(
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
     ) -> tuple[Self, Array]:
-        feature = jnp.kron(*kernels.features(prior, action, context))  # type: ignore[misc]
+        feature = jnp.kron(*_features(prior, action, context))
         noise = noise_variance(prior, dot(feature, feature))
-        whitened = dot(feature, self.root)
-        pivot = jnp.sqrt(dot(whitened, whitened) + noise)
-        gain = jnp.where(use, dot(self.root, whitened) / pivot, 0)
+        solved = dot(feature, self.root)
+        pivot = jnp.sqrt(dot(solved, solved) + noise)
+        gain = jnp.where(use, dot(self.root, solved) / pivot, 0)
         residuals = jnp.where(use, (targets - dot(self.weights, feature)) / pivot, 0)
-        root = self.root - gain[:, None] * (whitened / (pivot + jnp.sqrt(noise)))
+        root = self.root - gain[:, None] * (solved / (pivot + jnp.sqrt(noise)))
         return replace(self, root=root, weights=self.weights + residuals[:, None] * gain), residuals
+
+
+def _features(prior: Prior, action: Array, context: Array) -> tuple[Array, Array]:
+    parts = kernels.features(prior, action, context)
+    assert parts is not None
+    return parts
+
+
+def _combine(weights: Array, rows: Array) -> Array:
+    """weights @ rows. A few rows are summed one by one, which fuses with what comes next."""
+    if len(rows) > 8:
+        return dot(weights, rows)
+    return sum((weights[:, i, None] * rows[i] for i in range(1, len(rows))), weights[:, :1] * rows[0])
 
 
 Solver = General | FiniteRank
@@ -202,9 +240,10 @@ def make_solver(
         rank = parts[0].size * parts[1].size
         if rank <= rows:
             return FiniteRank(jnp.eye(rank, dtype=action.dtype), zeros(2, rank))
-    base = zeros(rows, action.size), zeros(rows, context.size), zeros(rows, rows), zeros(2, rows)
+    base = zeros(rows, action.size), zeros(rows, context.size), zeros(rows, rows), zeros(rows, 2)
     if candidates is None or prior.context_kernel is None:
         return General(*base)
+    candidates = jnp.vstack([candidates, action])
     size = len(candidates)
     if kernels.is_constant(prior.context_kernel):
         return ContextFree(*base, candidates, zeros(rows, size), zeros(2, size), zeros(size))
