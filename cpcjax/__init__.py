@@ -14,8 +14,44 @@ from cpcjax._core.reasons import Reason
 from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
 from cpcjax._core.state import State
 from cpcjax._core.task import Constraint, History, Weights
+from cpcjax._host.results import load_sweep
+from cpcjax._host.sweep import sweep
 from cpcjax._math.domain import Box
 from cpcjax._math.kernels import Prior
 from cpcjax._sim.problem import Problem
 from cpcjax._sim.run import Result, run
 from cpcjax._version import __version__
+
+__all__ = [
+    "Box",
+    "Changepoint",
+    "Constraint",
+    "Drift",
+    "Feedback",
+    "History",
+    "Prior",
+    "Problem",
+    "Proposal",
+    "Reason",
+    "Result",
+    "Rules",
+    "Settings",
+    "State",
+    "Weights",
+    "__version__",
+    "ask",
+    "conformal_quantile",
+    "coverage_gap",
+    "effective_sample_size",
+    "estimate_coverage_gap",
+    "estimate_gamma",
+    "init",
+    "load_sweep",
+    "problems",
+    "recalibrate",
+    "recommend",
+    "reweight",
+    "run",
+    "sweep",
+    "tell",
+]

@@ -155,7 +155,7 @@ def add_row(calibration: Calibration, row: Rows, prediction: Array, use: Array) 
 def reweight(calibration: Calibration, contexts: Array) -> Calibration:
     """Weight the same scores towards the population of these unlabelled contexts."""
     weigher = calibration.weigher.learn_ratio(calibration.training, calibration.rows, contexts)
-    ratios = weigher.context_weights(calibration.rows.context)
+    ratios = weigher.learned_ratio(calibration.rows.context)  # type: ignore[misc]
     return replace(calibration, weigher=weigher, context_weights=ratios)
 
 

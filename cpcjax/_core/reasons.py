@@ -20,10 +20,12 @@ class Reason(IntEnum):
     INVALID_HISTORY = 11
     INVALID_SETTINGS = 12
 
-    @property
-    def explanation(self) -> str:
+    def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
         return _EXPLANATIONS[self]
+
+    def __format__(self, spec: str) -> str:
+        return format(str(self), spec)
 
 
 _EXPLANATIONS = {

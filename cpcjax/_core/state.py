@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._core import budget, counterfactual
+from cpcjax._core import budget, counterfactual, limits
 from cpcjax._core.counterfactual import Calibration
 from cpcjax._core.reasons import Reason
 from cpcjax._core.rows import (
@@ -58,6 +58,23 @@ class Task(eqx.Module):
     def dtype(self) -> Any:
         """The candidates' precision is the precision of the whole run."""
         return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.candidates)[0].dtype)
+
+    def shapes(self) -> "Task":
+        """The task without its functions, which may hold values of the trace that made it."""
+        return replace(self, predictor=None, weights=Weights())
+
+    def run_bytes(self, settings: Settings) -> int:
+        """The memory that one run needs at most."""
+        box = isinstance(self.candidates, Box)
+        size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
+        return limits.run_bytes(
+            steps=settings.steps + settings.preset.warm_start + 2,
+            points=self.candidates.points if box else self.candidates.shape[0],
+            rows=self.history.action.shape[0] if self.history else 0,
+            columns=sum(math.prod(column.shape[1:]) for column in columns) or size,
+            processes=1 + len(self.constraints),
+            item=self.dtype.itemsize,
+        )
 
 
 class State(eqx.Module):
@@ -197,6 +214,7 @@ def _layout(task: Task, history: History) -> Layout:
 
 
 def _refuse_conflicts(task: Task, settings: Settings, history: History) -> None:
+    limits.refuse_over_limit(task.run_bytes(settings))
     relative = any(c.threshold is None for c in task.constraints)
     if relative and not len(history.action):
         raise ValueError(
@@ -320,4 +338,4 @@ def raise_for_status(status: Array, settings: Settings, alpha_prime: Array, epsi
     if status == Reason.INVALID_SETTINGS:
         raise ValueError(budget.explain(settings, float(alpha_prime), float(epsilon)))
     if status:
-        raise ValueError(Reason(int(status)).explanation)
+        raise ValueError(str(Reason(int(status))))

@@ -175,7 +175,9 @@ class ContextFree(Product):
     ) -> Self:
         grown = super().tabulate(prior, count, action, row, residuals)
         v = grown._times_table(prior, row)
-        return replace(grown, means=self.means + residuals[:, None] * v, explained=self.explained + v**2)
+        return replace(
+            grown, means=self.means + residuals[:, None] * v, explained=self.explained + v**2
+        )
 
 
 class FiniteRank(eqx.Module):
@@ -222,7 +224,9 @@ def _combine(weights: Array, rows: Array) -> Array:
     """weights @ rows. A few rows are summed one by one, which fuses with what comes next."""
     if len(rows) > 8:
         return dot(weights, rows)
-    return sum((weights[:, i, None] * rows[i] for i in range(1, len(rows))), weights[:, :1] * rows[0])
+    return sum(
+        (weights[:, i, None] * rows[i] for i in range(1, len(rows))), weights[:, :1] * rows[0]
+    )
 
 
 Solver = General | FiniteRank

@@ -1,17 +1,15 @@
 """Finding, fetching and reading the MovieLens 100K ratings."""
 
-import codecs
 import hashlib
 import io
-import os
 import re
-import tempfile
 import urllib.request
 import zipfile
 from pathlib import Path
 
 import numpy as np
-import platformdirs
+
+from cpcjax._files import PathLike, cache_folder, decode, write_atomically
 
 URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
 MD5 = "6e47046882bad158b0efbb84cd5cb987"  # of u.data
@@ -20,12 +18,7 @@ MOST_CELLS = 10_000_000  # users × movies, which are held as a dense matrix
 _NAMES = (("user",), ("item", "movie"), ("rating",))
 
 
-def cache_folder() -> Path:
-    """Where downloads and compiled programs are kept."""
-    return Path(os.environ.get("CPCJAX_CACHE") or platformdirs.user_cache_dir("cpcjax"))
-
-
-def load(data: str | os.PathLike[str] | None) -> np.ndarray:
+def load(data: PathLike | None) -> np.ndarray:
     """Stars as a (users, movies) matrix, 0 where unrated, from a folder, a zip or a file."""
     if data is None:
         return parse(download(), "the downloaded file")
@@ -55,10 +48,7 @@ def download() -> bytes:
         ) from None
     if not _is_genuine(content):
         raise ValueError(f"the download has the wrong checksum: get {URL} and pass it with --data")
-    cached.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile(dir=cached.parent, delete=False) as partial:
-        partial.write(content)
-    os.replace(partial.name, cached)
+    write_atomically(cached, content)
     return content
 
 
@@ -82,15 +72,6 @@ def _unpack(content: bytes, source: str) -> bytes:
     return content
 
 
-def _decode(content: bytes) -> str:
-    """Only digits matter, so a title in an unknown code page may be garbled."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    return content.decode("utf-8-sig", "replace")
-
-
 def _fields(line: str) -> list[str]:
     separator = next((s for s in ("\t", ";", "::", "|", ",") if s in line), None)
     return [field.strip().strip("\"'").strip() for field in line.split(separator)]
@@ -105,7 +86,7 @@ def _whole(field: str) -> int | None:
 def parse(content: bytes, source: str) -> np.ndarray:
     """Rows of user, movie and stars: in that order, or in the order that a header names."""
     columns, rows = [0, 1, 2], {}
-    for number, line in enumerate(_decode(content).splitlines(), start=1):
+    for number, line in enumerate(decode(content).splitlines(), start=1):
         fields = _fields(line)
         if not any(fields):
             continue

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpcjax._core import limits
 from cpcjax._math.arrays import dot
 from cpcjax._sim.problem import Problem
 
@@ -52,6 +53,9 @@ class Synthetic(eqx.Module):
     gamma: Any = 0.0
     bias: Any = None
     scatter: Any = None
+
+    def __check_init__(self) -> None:
+        limits.refuse_over_limit(limits.run_bytes(2, self.candidates, self.history, 5, 2, 4))
 
     def __call__(self, key: Array) -> Problem:
         shapes = [

@@ -1,0 +1,26 @@
+"""How much memory a request needs, from its shapes alone."""
+
+MEMORY_LIMIT = 8e9
+
+
+def run_bytes(steps: int, points: int, rows: int, columns: int, processes: int, item: int) -> int:
+    """An upper estimate for one run in progress.
+
+    Each GP holds a steps × steps factor, and a table and its products of steps × points. The
+    history has `rows` rows of `columns` numbers, and Ŷ expands each row to some 40 features.
+    """
+    return item * (
+        processes * steps * (3 * steps + 5 * points) + (rows + points) * (6 * columns + 80)
+    )
+
+
+def refuse_over_limit(
+    estimate: float,
+    what: str = "one run",
+    cure: str = "use fewer steps, candidates or history rows",
+) -> None:
+    if estimate > MEMORY_LIMIT:
+        raise ValueError(
+            f"{what} needs about {estimate / 1e9:,.1f} GB of memory, over the limit of "
+            f"{MEMORY_LIMIT / 1e9:.0f} GB: {cure}"
+        )

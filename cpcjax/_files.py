@@ -1,0 +1,50 @@
+"""Small tools for files: atomic writes, the cache folder, and text as people save it."""
+
+import codecs
+import os
+import uuid
+from pathlib import Path
+
+import platformdirs
+
+PathLike = str | os.PathLike[str]
+
+
+def cache_folder() -> Path:
+    """Where downloads and compiled programs are kept."""
+    return Path(os.environ.get("CPCJAX_CACHE") or platformdirs.user_cache_dir("cpcjax"))
+
+
+def partial_name(path: Path) -> Path:
+    """A name beside `path` to build it under."""
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+
+
+def write_atomically(path: Path, content: bytes | memoryview) -> None:
+    """A reader sees the whole file or none of it, even after a crash."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = partial_name(path)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def decode(content: bytes) -> str:
+    """UTF-8 or UTF-16, marked or not. Other code pages garble only what is not ASCII."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
+    return content.decode("utf-8-sig", "replace")
+
+
+def refuse_newer(found: int, known: int, what: object) -> None:
+    if found > known:
+        raise ValueError(
+            f"{what} has format version {found}, and this cpcjax reads up to {known}: upgrade cpcjax"
+        )

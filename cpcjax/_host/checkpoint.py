@@ -1,0 +1,60 @@
+"""The finished chunks of a sweep, on disk, so that it can resume."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpcjax._files import refuse_newer, write_atomically
+from cpcjax._host import codec
+
+FORMAT_VERSION = 1
+Chunk = dict[str, np.ndarray]
+
+
+class Checkpoint:
+    """A folder with `checkpoint.json`, which says what is being swept, and a file a chunk."""
+
+    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
+        self.folder, self.manifest = folder, folder / "checkpoint.json"
+        self.description = json.loads(
+            codec.dumps({"format_version": FORMAT_VERSION, **description})
+        )
+        if not self.manifest.exists():
+            return
+        try:
+            stored = json.loads(self.manifest.read_text())
+            version = int(stored["format_version"])
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{self.manifest} is damaged: start again in a new folder") from None
+        refuse_newer(version, FORMAT_VERSION, self.manifest)
+        if changed := [key for key, value in self.description.items() if stored.get(key) != value]:
+            raise self.mismatch(", ".join(changed))
+
+    def mismatch(self, what: str) -> ValueError:
+        return ValueError(
+            f"cannot resume {self.folder}: it was started with other {what}; "
+            "repeat those, or use a new folder"
+        )
+
+    def read(self, index: int) -> Chunk | None:
+        """The chunk, or None if it has to be computed: it is missing, or damaged."""
+        try:
+            with (
+                (self.folder / f"{index}.npz").open("rb") as file,
+                np.load(file, allow_pickle=False) as stored,
+            ):
+                chunk = {name: stored[name] for name in stored.files if name != "format_version"}
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+        return chunk if self.manifest.exists() else None
+
+    def write(self, index: int, chunk: Chunk) -> None:
+        if not self.manifest.exists():
+            write_atomically(self.manifest, json.dumps(self.description, indent=1).encode())
+        content = io.BytesIO()
+        np.savez(content, format_version=FORMAT_VERSION, **chunk)  # type: ignore[arg-type]
+        write_atomically(self.folder / f"{index}.npz", content.getbuffer())

@@ -1,0 +1,81 @@
+"""Settings and observations as strict JSON. Only listed classes are rebuilt; no code is stored."""
+
+import dataclasses
+import json
+import math
+from typing import Any
+
+import numpy as np
+from tinygp import kernels, transforms
+
+from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
+from cpcjax._core.task import Constraint
+from cpcjax._math.domain import Box
+from cpcjax._math.kernels import Prior
+
+_KERNELS = (
+    "Sum Product Constant DotProduct Polynomial Exp ExpSquared Matern32 Matern52 Cosine "
+    "ExpSineSquared RationalQuadratic L1Distance L2Distance"
+)
+_TYPES = {
+    kind.__name__: kind
+    for kind in (
+        *(Settings, Rules, Drift, Changepoint, Constraint, Box, Prior),
+        *(transforms.Linear, transforms.Cholesky, transforms.Subspace),
+        *(getattr(kernels, name) for name in _KERNELS.split()),
+    )
+}
+CODE = {"type": "code"}  # stands for a function, or a class that is not listed
+
+
+class NeedsCodeError(ValueError):
+    """The stored value held a function, which only its owner can supply."""
+
+
+def encode(value: Any) -> Any:
+    """Plain JSON values. Infinities and NaN become tagged strings."""
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, float):
+        return value if math.isfinite(value) else {"type": "float", "value": str(value)}
+    if isinstance(value, dict):
+        return {str(key): encode(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [encode(item) for item in value]
+    if _TYPES.get(type(value).__name__) is type(value):
+        fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": type(value).__name__, **fields}
+    if not hasattr(value, "shape"):
+        return CODE
+    array = np.asarray(value)
+    if not array.ndim:
+        return encode(array.item())
+    flat = array.ravel().tolist()
+    values = flat if np.isfinite(array).all() else encode(flat)
+    return {"type": "array", "shape": list(array.shape), "values": values}
+
+
+def decode(value: Any) -> Any:
+    """The inverse of `encode`. Lists come back as tuples, and arrays as float64."""
+    if isinstance(value, list):
+        return tuple(decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    fields = {key: decode(item) for key, item in value.items() if key != "type"}
+    match value.get("type"):
+        case None:
+            return fields
+        case "float":
+            return float(fields["value"])
+        case "array":
+            return np.array(fields["values"], float).reshape(fields["shape"])
+        case "code":
+            raise NeedsCodeError
+        case name:
+            return _TYPES[name](**fields)
+
+
+def dumps(value: Any, indent: int | None = None) -> str:
+    return json.dumps(encode(value), allow_nan=False, indent=indent)

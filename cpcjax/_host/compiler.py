@@ -1,0 +1,38 @@
+"""Compiler options for long loops of small operations on a CPU. They apply to one program only."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+_CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,  # the cores are busy with other runs
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # one kernel a reduction, not two
+    "xla_cpu_use_fusion_emitters": False,  # halves the compile time where it exists (jax 0.10)
+}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    if _accepts(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepts({name: value})}
+
+
+@functools.cache
+def compiled(function: Callable[..., Any]) -> Any:
+    """`jax.jit` with these options. Only for a call from the host: such a jit cannot be nested."""
+    return jax.jit(function, compiler_options=options())

@@ -1,0 +1,96 @@
+"""The axes of a sweep, and the arguments of each of its points."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from cpcjax._core.settings import Settings
+from cpcjax._core.values import finite
+from cpcjax._sim.run import as_pytree, method_index
+
+# These leave a seed's set-up as it is, so all their values share it.
+INNER = ("omega", "alpha", "epsilon", "eta", "confidence", "beta")
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """`outer` points each have a set-up of their own; methods and `inner` points share one."""
+
+    methods: tuple[str, ...]
+    inner: dict[str, np.ndarray]
+    outer: dict[str, np.ndarray]
+    arguments: list[tuple[Any, Settings, np.ndarray]]  # problem, stacked settings, method indices
+
+    @property
+    def variants(self) -> int:
+        return len(self.arguments[0][2])
+
+
+def read_axes(settings: Settings, omega: Any, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Each axis as a vector. ω is always one of them."""
+    axes = {"omega": settings.omega if omega is None else omega, **over}
+    axes = {
+        name: np.atleast_1d(finite(values, name)).astype(float) for name, values in axes.items()
+    }
+    for name, values in axes.items():
+        if values.ndim != 1 or not values.size or len(np.unique(values)) < len(values):
+            raise ValueError(f"{name} must be one or more different numbers, not {values}")
+    return axes
+
+
+def make_grid(
+    problem: Any, settings: Settings, methods: Sequence[str], axes: dict[str, np.ndarray]
+) -> Grid:
+    indices = [method_index(method) for method in methods]
+    if not indices or len(set(indices)) < len(indices):
+        raise ValueError(f"methods must name one or more different methods, not {methods}")
+    inner = {name: values for name, values in axes.items() if name in INNER}
+    outer = {name: values for name, values in axes.items() if name not in INNER}
+    arguments = []
+    for outer_point in _points(outer):
+        variants = [_assign(problem, settings, outer_point | point) for point in _points(inner)]
+        each = [variant[1] for variant in variants] * len(indices)
+        stacked = jax.tree.map(lambda *leaves: np.stack([_array(x) for x in leaves]), *each)
+        method = np.repeat(indices, len(variants)).astype(np.int32)
+        arguments.append((jax.tree.map(_array, as_pytree(variants[0][0])), stacked, method))
+    return Grid(tuple(methods), inner, outer, arguments)
+
+
+def _array(leaf: Any) -> np.ndarray:
+    """Python numbers become floats, so that 1 and 1.0 are one compilation."""
+    return np.asarray(leaf, float if type(leaf) in (int, float) else None)
+
+
+def _points(axes: dict[str, np.ndarray]) -> list[dict[str, float]]:
+    return [dict(zip(axes, map(float, p), strict=True)) for p in itertools.product(*axes.values())]
+
+
+def _assign(problem: Any, settings: Settings, point: dict[str, float]) -> tuple[Any, Settings]:
+    for names, value in point.items():
+        for name in names.split("+"):
+            path = name.split(".")
+            if path[0] == "problem" and len(path) > 1:
+                problem = _replace(problem, path[1:], value, name)
+            else:
+                settings = _replace(settings, path, value, name)
+    return problem, settings
+
+
+def _replace(record: Any, path: list[str], value: float, name: str) -> Any:
+    """Set a nested field through the constructors, which check the value."""
+    fields = dataclasses.fields(record) if dataclasses.is_dataclass(record) else ()
+    numeric = [field.name for field in fields if not field.metadata.get("static")]
+    if path[0] not in numeric:
+        raise ValueError(
+            f"cannot sweep {name}: {type(record).__name__} has no number called {path[0]}"
+            + (f"; it has {', '.join(numeric)}" if numeric else "")
+        )
+    old = getattr(record, path[0])
+    if len(path) == 1 and dataclasses.is_dataclass(old):
+        raise ValueError(f"cannot sweep {name}: name one of its numbers, as in {name}.NAME")
+    new = _replace(old, path[1:], value, name) if len(path) > 1 else value
+    return dataclasses.replace(record, **{path[0]: new})

@@ -1,0 +1,117 @@
+"""A sweep's results: with named axes, summarised, and on disk."""
+
+import io
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from cpcjax._core.settings import Settings
+from cpcjax._files import PathLike, refuse_newer, write_atomically
+from cpcjax._host import codec
+from cpcjax._host.grid import Grid
+from cpcjax._host.program import TRACED_WITH
+from cpcjax._sim.run import Result, Trace
+from cpcjax._version import __version__
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
+
+FORMAT_VERSION = 1
+TOTALS = [name for name in Result._fields if name not in ("status", "trace")]
+_LAST_AXIS = {"action": "action_column", "outcome": "constraint", "bound": "constraint"}
+
+
+def to_dataset(
+    chunks: list[dict[str, np.ndarray]], grid: Grid, seeds: np.ndarray, settings: Settings
+) -> "xarray.Dataset":
+    """Join chunks, which come in the order (outer axes, seed, method, inner axes)."""
+    import xarray
+
+    axes = {**grid.outer, "seed": seeds, "method": np.array(grid.methods), **grid.inner}
+    order = ["method", *grid.inner, *grid.outer, "seed"]
+    variables = {}
+    for name in TOTALS + [name for name in Trace._fields if name in chunks[0]]:
+        array = np.concatenate([chunk[name] for chunk in chunks])
+        inside = ["step", _LAST_AXIS.get(name)][: array.ndim - 2]
+        shape = (*(len(axis) for axis in axes.values()), *array.shape[2:])
+        variables[name] = xarray.Variable([*axes, *inside], array.reshape(shape)).transpose(
+            *order, ...
+        )
+    steps = {"step": np.arange(1, settings.steps + 1)} if "action" in variables else {}
+    versions = {"cpcjax": __version__, "python": platform.python_version()}
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "steps": settings.steps,
+        "alpha": float(settings.alpha),
+        "settings": codec.dumps(settings),
+        "versions": codec.dumps(versions | {name: metadata.version(name) for name in TRACED_WITH}),
+        "backend": jax.default_backend(),
+    }
+    return xarray.Dataset(variables, {name: axes[name] for name in order} | steps, attributes)
+
+
+def runs_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
+    """One row a run."""
+    table = dataset[TOTALS].to_dataframe(list(dataset["flagged"].dims)).reset_index()
+    table.insert(1, "seed", table.pop("seed"))
+    table.insert(len(dataset["flagged"].dims), "steps", dataset.attrs["steps"])
+    return table
+
+
+def interval(values: Any, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over seeds, and the half-width of its 95% t-interval: NaN for one seed."""
+    from scipy.special import stdtrit
+
+    values = np.asarray(values, float)
+    count, mean = values.shape[axis], values.mean(axis)
+    if count < 2:
+        return mean, np.full_like(mean, np.nan)
+    return mean, stdtrit(count - 1, 0.975) * values.std(axis, ddof=1) / count**0.5
+
+
+def summary_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
+    """One row a grid point: each total's mean, and its interval's half-width as `NAME_ci`."""
+    axes = list(dataset["flagged"].dims[:-1])
+    table = dataset["flagged"].isel(seed=0, drop=True).to_dataframe(axes).reset_index()[axes]
+    columns = {}
+    for name in TOTALS:
+        columns[name], columns[f"{name}_ci"] = (x.ravel() for x in interval(dataset[name]))
+    return table.assign(seeds=dataset.sizes["seed"], **columns)
+
+
+def write_table(table: "pandas.DataFrame", path: Path) -> None:
+    content = table.assign(format_version=FORMAT_VERSION).to_csv(index=False)
+    write_atomically(path, content.encode())
+
+
+def save(dataset: "xarray.Dataset", folder: Path, request: dict[str, Any]) -> None:
+    """Write the folder of `cpcjax sweep`. `runs.csv` comes last, and marks it as finished."""
+    write_atomically(folder / "sweep.nc", dataset.to_netcdf(engine="scipy"))
+    stored = {name: json.loads(dataset.attrs[name]) for name in ("settings", "versions")}
+    record = {"format_version": FORMAT_VERSION, "command": request, **stored}
+    write_atomically(folder / "settings.json", codec.dumps(record, indent=1).encode())
+    write_table(summary_table(dataset), folder / "summary.csv")
+    write_table(runs_table(dataset), folder / "runs.csv")
+
+
+def load_sweep(path: PathLike) -> "xarray.Dataset":
+    """The dataset that `cpcjax sweep` stored, from its folder or a netCDF file."""
+    import xarray
+
+    file = Path(path) / "sweep.nc" if Path(path).is_dir() else Path(path)
+    content = file.read_bytes()
+    try:
+        dataset = xarray.load_dataset(io.BytesIO(content), engine="scipy")
+        version = int(dataset.attrs["format_version"])
+    except (ValueError, TypeError, KeyError, IndexError):
+        raise ValueError(
+            f"{file} is damaged, or not a cpcjax sweep: restore it from a copy"
+        ) from None
+    refuse_newer(version, FORMAT_VERSION, file)
+    return dataset

@@ -1,0 +1,254 @@
+"""Many runs: chunks of seeds, spread over threads, devices and machines."""
+
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from threadpoolctl import threadpool_limits
+
+from cpcjax._core import limits
+from cpcjax._core.settings import Settings
+from cpcjax._core.state import raise_for_status
+from cpcjax._files import PathLike
+from cpcjax._host import program, results
+from cpcjax._host.checkpoint import Checkpoint, Chunk
+from cpcjax._host.grid import Grid, make_grid, read_axes
+from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
+from cpcjax._sim.run import as_pytree
+
+if TYPE_CHECKING:
+    import xarray
+
+CPU_CHUNK_RUNS = 16
+ACCELERATOR_CHUNK_BYTES = 2e9
+SEED_LIMIT = 2**31
+
+
+def sweep(
+    problem: ProblemLike,
+    settings: Settings,
+    *,
+    seeds: int | Sequence[int] = 100,
+    methods: Sequence[str] = ("cpc",),
+    omega: Any = None,
+    over: Mapping[str, Any] | None = None,
+    traces: bool = True,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> "xarray.Dataset":
+    """Run every seed at every point of a grid, under one compilation, on all cores and devices.
+
+    After `jax.distributed.initialize`, make the same call in every process: they share the work,
+    and each gets the whole result.
+
+    Args:
+        problem: A `Problem`, or a function from a key to one.
+        settings: The values of whatever is not swept.
+        seeds: How many, from 0; or the seeds themselves.
+        methods: Any of "cpc", "oracle" and "bo".
+        omega: Values of ω.
+        over: More axes, by name: "alpha", "drift.gamma", "problem.noise". A name such as
+            "changepoint.at+problem.shift_at" moves several numbers together.
+        traces: Whether to keep every step, or only each run's totals.
+        chunk_size: Seeds in one call on one device. Results do not depend on it.
+        checkpoint: A folder for finished chunks. The same call resumes from it.
+        progress: Called with the runs done and the runs in all.
+
+    Returns:
+        The fields of `Result` over (method, omega, the other axes, seed), and those of its trace
+        with a further axis, step.
+    """
+    job = plan_job(
+        problem,
+        settings,
+        seeds,
+        methods,
+        read_axes(settings, omega, over or {}),
+        traces,
+        chunk_size,
+    )
+    return execute(job, checkpoint, progress)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A sweep that has been checked and cut up. Chunk i is seed block i % blocks of outer point i // blocks."""
+
+    grid: Grid
+    settings: Settings
+    seeds: np.ndarray
+    traces: bool
+    wide: bool
+    chunk_size: int
+    workers: int
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(len(self.seeds) / self.chunk_size)
+
+    def seeds_of(self, chunk: int) -> np.ndarray:
+        start = chunk % self.blocks * self.chunk_size
+        return self.seeds[start : start + self.chunk_size]
+
+    def arguments(self, chunks: Sequence[int]) -> tuple[Any, ...]:
+        """The program's arguments for up to one chunk a device. Repeats fill what is left over."""
+        seeds = np.concatenate([np.resize(self.seeds_of(i), self.chunk_size) for i in chunks])
+        seeds = np.resize(seeds, self.chunk_size * jax.local_device_count())
+        return seeds, *self.grid.arguments[chunks[0] // self.blocks]
+
+    def describe(self) -> dict[str, Any]:
+        leaves = jax.tree.leaves(self.grid.arguments[0][0])
+        return {
+            "settings": self.settings,
+            "methods": self.grid.methods,
+            "axes": [
+                [name, axis.tolist()] for name, axis in (self.grid.inner | self.grid.outer).items()
+            ],
+            "seeds": hashlib.sha256(self.seeds.tobytes()).hexdigest(),
+            "problem": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest(),
+            "precision": jax.dtypes.canonicalize_dtype(float).name,
+            "traces": self.traces,
+            "chunk_size": self.chunk_size,
+        }
+
+
+def plan_job(
+    problem: ProblemLike,
+    settings: Settings,
+    seeds: int | Sequence[int],
+    methods: Sequence[str],
+    axes: dict[str, np.ndarray],
+    traces: bool = True,
+    chunk_size: int | None = None,
+) -> Job:
+    """Check the request, and refuse one that is too large before anything is allocated."""
+    methods = (methods,) if isinstance(methods, str) else methods
+    seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
+    if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
+        raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
+    task = jax.eval_shape(
+        lambda p: draw_task(draw_problem(p, jax.random.key(0)), jax.random.key(0), 1)[0].shapes(),
+        as_pytree(problem),
+    )
+    one_run, item = task.run_bytes(settings), task.dtype.itemsize
+    limits.refuse_over_limit(one_run)
+    step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 2 * len(task.constraints))
+    runs = len(seeds) * len(methods) * math.prod(len(axis) for axis in axes.values())
+    kept = 3 * runs * (120 + traces * settings.steps * step_bytes)
+    limits.refuse_over_limit(
+        kept + one_run, f"a sweep of {runs:,} runs", "split the seeds, or drop the traces"
+    )
+    numbers = np.asarray(seeds)
+    distinct = numbers.dtype.kind in "iu" and len(np.unique(numbers)) == len(numbers)
+    if not distinct or numbers.min() < 0 or numbers.max() >= SEED_LIMIT:
+        raise ValueError("seeds must be different whole numbers from 0 to 2**31 - 1")
+    grid = make_grid(problem, settings, methods, axes)
+    devices, wide = jax.local_device_count(), jax.default_backend() != "cpu"
+    if wide:
+        fits = int(ACCELERATOR_CHUNK_BYTES // (one_run * grid.variants))
+        wide, workers = fits >= 1, 1
+        size = max(1, min(fits, math.ceil(len(seeds) / jax.device_count())))
+    else:
+        size = math.ceil(CPU_CHUNK_RUNS / grid.variants) if one_run < 2e7 else 1
+        room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
+        workers = max(1, min(_cores() // devices, room))
+    return Job(grid, settings, numbers.astype(np.int32), traces, wide, chunk_size or size, workers)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def execute(
+    job: Job,
+    checkpoint: PathLike | None = None,
+    progress: Callable[[int, int], None] | None = None,
+    cache: Path | None = None,
+) -> "xarray.Dataset":
+    """Compute this process's share of the chunks, then gather the others'."""
+    store = None if checkpoint is None else Checkpoint(Path(checkpoint), job.describe())
+    count = job.blocks * len(job.grid.arguments)
+    mine = range(jax.process_index(), count, jax.process_count())
+    done = {i: chunk for i in mine if store and (chunk := store.read(i))}
+    call = program.build(job.arguments([0]), job.wide, job.traces, cache)
+    if store and done:
+        # Functions cannot be compared, but their results can.
+        index, fresh = next(_compute(job, call, [min(done)]))
+        if not all(
+            np.allclose(v, done[index].get(k, np.nan), 1e-4, 1e-8, True) for k, v in fresh.items()
+        ):
+            raise store.mismatch("code: a stored chunk no longer comes out the same")
+    sizes = {i: len(job.seeds_of(i)) * job.grid.variants for i in mine}
+    finished, total = sum(sizes[i] for i in done), sum(sizes.values())
+    report = progress or (lambda done, total: None)
+    report(finished, total)
+    for index, chunk in _compute(job, call, [i for i in mine if i not in done]):
+        if store:
+            store.write(index, chunk)
+        done[index], finished = chunk, finished + sizes[index]
+        report(finished, total)
+    if jax.process_count() > 1:
+        done = _gather(done or dict(_compute(job, call, [0])), count)
+    chunks = [{k: v[: len(job.seeds_of(i))] for k, v in done[i].items()} for i in range(count)]
+    return results.to_dataset(chunks, job.grid, job.seeds, job.settings)
+
+
+def _compute(job: Job, call: program.Program, chunks: list[int]) -> Iterator[tuple[int, Chunk]]:
+    """Yield the chunks in order. XLA releases the interpreter lock, so threads fill the cores."""
+    batches: list[list[int]] = []
+    for index in chunks:
+        last = batches[-1] if batches else []
+        if (
+            0 < len(last) < jax.local_device_count()
+            and last[0] // job.blocks == index // job.blocks
+        ):
+            last.append(index)
+        else:
+            batches.append([index])
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def work(batch: list[int]) -> Chunk:
+        with jax.enable_x64(x64):  # the caller's choice may be local to its thread
+            return jax.device_get(call(*job.arguments(batch)))
+
+    import scipy.linalg  # noqa: F401  (loads the BLAS whose idle threads would spin on our cores)
+
+    pool = ThreadPoolExecutor(job.workers)
+    try:
+        with threadpool_limits(1, "blas"):
+            for batch, arrays in zip(batches, pool.map(work, batches), strict=True):
+                _raise_for_any_status(job, batch[0], arrays)
+                for slot, index in enumerate(batch):
+                    rows = slice(slot * job.chunk_size, (slot + 1) * job.chunk_size)
+                    yield index, {name: array[rows] for name, array in arrays.items()}
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _raise_for_any_status(job: Job, chunk: int, arrays: Chunk) -> None:
+    for seed, variant in np.argwhere(arrays["status"])[:1]:
+        stacked = job.grid.arguments[chunk // job.blocks][1]
+        settings = jax.tree.map(lambda leaf, v=variant: leaf[v], stacked)
+        values = (arrays[name][seed, variant] for name in ("alpha_prime", "total_epsilon"))
+        raise_for_status(arrays["status"][seed, variant], settings, *values)
+
+
+def _gather(done: dict[int, Chunk], count: int) -> dict[int, Chunk]:
+    """Every process's chunks. Each sends as many as the busiest, repeating its last."""
+    processes, own = jax.process_count(), [done[i] for i in sorted(done)]
+    own += own[-1:] * (math.ceil(count / processes) - len(own))
+    stacked = {name: np.stack([chunk[name] for chunk in own]) for name in own[0]}
+    everyone = multihost_utils.process_allgather(stacked)
+    return {
+        i: {name: array[i % processes, i // processes] for name, array in everyone.items()}
+        for i in range(count)
+    }
