@@ -14,8 +14,11 @@ from cpcjax._core.reasons import Reason
 from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
 from cpcjax._core.state import State
 from cpcjax._core.task import Constraint, History, Weights
+from cpcjax._host.journal import TrialFileError
+from cpcjax._host.plan import Plan
 from cpcjax._host.results import load_sweep
 from cpcjax._host.sweep import sweep
+from cpcjax._host.trial import Trial
 from cpcjax._math.domain import Box
 from cpcjax._math.kernels import Prior
 from cpcjax._sim.problem import Problem
@@ -29,6 +32,7 @@ __all__ = [
     "Drift",
     "Feedback",
     "History",
+    "Plan",
     "Prior",
     "Problem",
     "Proposal",
@@ -37,6 +41,8 @@ __all__ = [
     "Rules",
     "Settings",
     "State",
+    "Trial",
+    "TrialFileError",
     "Weights",
     "__version__",
     "ask",

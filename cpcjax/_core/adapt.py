@@ -1,6 +1,7 @@
 """The two answers to a changepoint. The GPs, the step count and the flag budget carry on."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from cpcjax._core import counterfactual
 from cpcjax._core.counterfactual import Calibration
 from cpcjax._core.optimizer import at_changepoint
-from cpcjax._core.rows import read_rows
+from cpcjax._core.rows import Rows, read_rows
 from cpcjax._core.state import State
 from cpcjax._core.task import History
 from cpcjax._core.values import finite
@@ -35,7 +36,6 @@ def _reweight(state: State, contexts: Array) -> State:
     return _resume(state, counterfactual.reweight(calibration, contexts), contexts, everyone)
 
 
-@jax.jit
 def recalibrate(state: State, history: History) -> State:
     """Replace the calibration rows with fresh outcomes of the baseline. Ŷ and ε stay as they are.
 
@@ -43,9 +43,23 @@ def recalibrate(state: State, history: History) -> State:
     otherwise has nothing to learn from and falls back. Inside a scan, the fresh rows must not
     outnumber the old.
     """
-    fresh = read_rows(history, state.layout, state.constraints, state.dtype)
+    return _recalibrate(state, read_fresh(state, history), history.train_rows or 0)
+
+
+def read_fresh(state: State, history: History) -> Rows:
+    if not len(history.action):
+        raise ValueError("recalibrating needs fresh baseline outcomes, and this history is empty")
+    if state.layout.baselines > 1 and (history.mask is None or history.mask.ndim == 1):
+        raise ValueError(
+            "say which baseline each fresh row is from: give History(mask=...) of shape (n, m)"
+        )
+    return read_rows(history, state.layout, state.constraints, state.dtype)
+
+
+@partial(jax.jit, static_argnums=2)
+def _recalibrate(state: State, fresh: Rows, train_rows: int) -> State:
     fresh = replace(fresh, time=fresh.time + state.step)
-    calibration = counterfactual.recalibrate(_calibration(state), fresh, history.train_rows or 0)
+    calibration = counterfactual.recalibrate(_calibration(state), fresh, train_rows)
     return _resume(state, calibration, fresh.context, fresh.used)
 
 

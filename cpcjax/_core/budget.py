@@ -6,20 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._core.settings import Settings
+from cpcjax._core.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Settings
 from cpcjax._math.arrays import ulp
 from cpcjax._math.conformal import miscoverage_quantile
 from cpcjax._math.schedule import Schedule, make_schedule
 
-PAPER_EPSILON = 0.01
-EPSILON_SHARE = 0.1
+EPSILON_SHARE = 0.05  # of α, for all bounds together
 
 
-def choose_epsilon(settings: Settings, rows: Array, constraints: int) -> Array:
+def choose_epsilon(settings: Settings, rows: Array, constraints: int, weighted: bool) -> Array:
     """ε for each baseline, from the number of its calibration `rows` and never from their scores.
 
-    It is a fixed share of α, raised if need be to what makes the bound finite, as long as the
-    schedule keeps room for a flag.
+    It is a small share of α, and a larger one where weights thin the rows out. It rises to what
+    makes the bound finite if need be, as long as the schedule keeps room for a flag.
     """
     if settings.epsilon is not None:
         given = jnp.asarray(settings.epsilon, rows.dtype)
@@ -31,6 +30,8 @@ def choose_epsilon(settings: Settings, rows: Array, constraints: int) -> Array:
     bounds = len(rows) * max(constraints, 1)
     most = (settings.alpha - 1.25 / settings.steps) / bounds
     share = EPSILON_SHARE * settings.alpha / bounds
+    if weighted or settings.drift or settings.changepoint:
+        share = settings.alpha * min(WEIGHTED_EPSILON_SHARE, 0.5 / bounds)
     least = 1 / (rows + 1)
     return jnp.where((least > share) & (least <= most), least, share)
 

@@ -49,7 +49,8 @@ def _predict(calibration: Calibration, contexts: Array, actions: Array) -> Array
     return values * calibration.signs
 
 
-def _spread(calibration: Calibration, contexts: Array, actions: Array) -> Array | float:
+def spread(calibration: Calibration, contexts: Array, actions: Array) -> Array | float:
+    """What each residual is divided by to give a score."""
     return (
         1.0 if calibration.spread is None else calibration.spread(jnp.hstack([actions, contexts]))
     )
@@ -79,7 +80,7 @@ def calibrate(
     if normalise and train_rows >= 2:
         residuals = errors[: len(training)] if residuals is None else residuals
         calibration = replace(calibration, spread=fit_spread(training.inputs, residuals, emphasis))
-    scores = errors / _spread(calibration, rows.context, rows.action)
+    scores = errors / spread(calibration, rows.context, rows.action)
     return _with_rows(replace(calibration, scores=scores), lambda x: x[train_rows:]), policy
 
 
@@ -99,11 +100,7 @@ def weights(calibration: Calibration, drift: Drift | None, step: Array | int) ->
     """Every calibration row's weight for every baseline, at this step."""
     product = jnp.where(calibration.rows.used, calibration.context_weights, 0)
     if drift is not None:
-        age = step - calibration.rows.time
-        if drift.decay is None:
-            product *= drift.gamma**age
-        else:
-            product *= jnp.exp(drift.decay(jnp.zeros_like(age[0])) - jax.vmap(drift.decay)(age))
+        product *= drift.weight(step - calibration.rows.time)
     return product[:, None] * calibration.policy_weights
 
 
@@ -120,7 +117,7 @@ def bound(calibration: Calibration, epsilon: Array, context: Array, baselines: A
     predictions = _predict(calibration, contexts, baselines)
     test = calibration.weigher.test_weights(context, baselines)
     each = jax.vmap(jax.vmap(conformal.quantile, (0, None, None)))
-    margins = _spread(calibration, contexts, baselines) * each(calibration.table, epsilon, test)
+    margins = spread(calibration, contexts, baselines) * each(calibration.table, epsilon, test)
     few = (calibration.rows.mask.sum(axis=0) + 1) * epsilon < 1 - 1e-6
     reason = jnp.where(few.any(), Reason.FEW_SCORES, Reason.NO_OVERLAP)
     reason = jnp.where(jnp.isfinite(margins).all(), Reason.CANDIDATE, reason)
@@ -134,7 +131,7 @@ def bound(calibration: Calibration, epsilon: Array, context: Array, baselines: A
 def add_row(calibration: Calibration, row: Rows, prediction: Array, use: Array) -> Calibration:
     """Replace the oldest row with a scheduled step of the first baseline, at a typical weight."""
     old = calibration.rows
-    score = (row.outcome - prediction) / _spread(calibration, row.context, row.action)
+    score = (row.outcome - prediction) / spread(calibration, row.context, row.action)
     slot = jnp.argmin(jnp.where(old.used, old.time, -jnp.inf))
     use &= jnp.isfinite(score).all()
     typical = jnp.mean(weights(calibration, None, 0)[:, 0], where=old.mask[:, 0])
@@ -167,7 +164,7 @@ def recalibrate(calibration: Calibration, fresh: Rows, train_rows: int) -> Calib
         weigher=calibration.weigher.reset(),
         training=jax.tree.map(lambda x: resize(x[:train_rows], len(calibration.training)), fresh),
         rows=fresh,
-        scores=errors / _spread(calibration, fresh.context, fresh.action),
+        scores=errors / spread(calibration, fresh.context, fresh.action),
         policy_weights=fresh.mask.astype(errors.dtype),
         context_weights=jnp.ones_like(fresh.time),
     )

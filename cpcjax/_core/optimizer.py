@@ -36,6 +36,7 @@ from cpcjax._math.arrays import same_action, take
 from cpcjax._math.gp import Posterior
 
 UNCONSTRAINED_BETA = 2.0
+PROBE_BETA = -1.5
 
 
 class Proposal(NamedTuple):
@@ -55,7 +56,7 @@ class Proposal(NamedTuple):
 class Feedback(NamedTuple):
     """How a step turned out."""
 
-    flagged: Bool[Array, ""]
+    is_flagged: Bool[Array, ""]
     q: Float[Array, " k"]  # outcome − bound + ω, mirrored when minimising; ω on a fallback
     is_fallback: Bool[Array, ""]  # of the action that was taken
 
@@ -67,6 +68,12 @@ class Beliefs(NamedTuple):
     f: Posterior
     qs: list[Posterior]
     safe: Bool[Array, " points"]
+
+
+class Choice(NamedTuple):
+    action: Float[Array, " d"]
+    is_probe: Bool[Array, ""]
+    any_safe: Bool[Array, ""]  # whether the safe set held more than the fallback
 
 
 def init(
@@ -104,8 +111,7 @@ def init(
     return state
 
 
-@jax.jit
-def _init(task: Task, settings: Settings, key: Array) -> State:
+def start(task: Task, settings: Settings, key: Array) -> State:
     return arm(prepare(task, settings, key), settings)
 
 
@@ -116,8 +122,7 @@ def ask(state: State, *, context: Any = None, baseline_action: Any) -> Proposal:
     )
 
 
-@jax.jit
-def _ask(state: State, context: Array, baselines: Array) -> Proposal:
+def decide(state: State, context: Array, baselines: Array) -> Proposal:
     context, baselines = context.astype(state.dtype), baselines.astype(state.dtype)
     return propose(state, context, baselines[0], conformal_bound(state, context, baselines))
 
@@ -176,17 +181,22 @@ def believe(state: State, context: Array, baseline: Array, bound: Array, beta: A
     for k, surrogate in enumerate(state.surrogates[1:]):
         if not surrogate.models_q:
             qs[k] = qs[k]._replace(mean=qs[k].mean - bound[k] + state.omega[k])
-    informed = reduce(jnp.logical_and, [s.process.used > 0 for s in state.surrogates[1:]])
     index = jnp.arange(len(points))
     trusted = (index < len(state.safe_actions)) | (index == len(points) - 1)
-    return Beliefs(points, f, qs, trusted | (informed & safe_set.certified(qs, beta)))
+    certified = safe_set.certified(qs, beta, state.settings.preset.allow_for_noise)
+    return Beliefs(points, f, qs, trusted | (_is_informed(state) & certified))
+
+
+def _is_informed(state: State) -> Array:
+    """Whether every constraint's GP has an observation. Without a history, a fallback is x₀."""
+    return reduce(jnp.logical_and, [s.process.used > 0 for s in state.surrogates[1:]])
 
 
 def propose(
     state: State, context: Array, baseline: Array, bound: Bound, constrained: Array | bool = True
 ) -> Proposal:
-    """Choose within the safe set. Unless `constrained`, this is GP-UCB over all candidates."""
-    beta = current_beta(state)
+    """Choose this step's action. Unless `constrained`, this is GP-UCB over all candidates."""
+    rules, beta, objective_beta = state.settings.preset, current_beta(state), _objective_beta(state)
     halt = _first_reason(
         (state.status != 0, state.status),
         (state.step >= state.settings.steps, Reason.FINISHED),
@@ -195,30 +205,40 @@ def propose(
         otherwise=bound.reason,
     )
 
-    def search() -> tuple[Array, Array]:
+    def search() -> Choice:
         points, f, qs, safe = believe(state, context, baseline, bound.value, beta)
-        if state.settings.preset.acquisition == "ucb":
-            index = safe_set.highest_bound(f, safe, _objective_beta(state))
+        allowed = safe | jnp.logical_not(constrained)
+        if rules.probe and state.settings.beta is None:
+            spare = schedule.has_spare_flag(state.schedule, state.flags, state.step)
+            stuck = _is_informed(state) & ~safe_set.improves(f, safe, objective_beta)
+            allowed |= spare & stuck & safe_set.certified(qs, PROBE_BETA, rules.allow_for_noise)
+        if rules.acquisition == "ucb":
+            index = safe_set.highest_bound(f, allowed, objective_beta)
         else:
             index = safe_set.most_uncertain(
-                f, qs, safe | jnp.logical_not(constrained), beta, _objective_beta(state)
+                f, qs, allowed, beta, objective_beta, rules.allow_for_noise
             )
         if constrained is not True:
             candidates = jnp.arange(len(points)) < len(points) - 1
             anywhere = safe_set.highest_bound(f, candidates, UNCONSTRAINED_BETA)
             index = jnp.where(constrained, index, anywhere)
-        return take(points, index), safe[:-1].any()
+        return Choice(take(points, index), constrained & ~take(safe, index), safe[:-1].any())
 
     has_choice = (halt == Reason.CANDIDATE) & ((beta < jnp.inf) | (len(state.safe_actions) > 0))
-    has_choice |= jnp.logical_not(constrained)
-    action, any_safe = jax.lax.cond(has_choice, search, lambda: (baseline, jnp.array(False)))
-    return _proposal(state, context, baseline, bound, beta, action, halt, any_safe)
+    fall_back = Choice(baseline, jnp.array(False), jnp.array(False))
+    choice = jax.lax.cond(has_choice | jnp.logical_not(constrained), search, lambda: fall_back)
+    return _proposal(state, context, baseline, bound, beta, halt, choice)
 
 
 def _objective_beta(state: State) -> Array:
     """β_f. Where it is the schedule's, it stays finite, as ∞ · 0 would be NaN."""
-    own = state.settings.preset.objective_beta
-    return jnp.minimum(current_beta(state), 1e6) if own is None else own
+    rules, left = state.settings.preset, 1 - state.step.astype(state.dtype) / state.settings.steps
+    beta = (
+        jnp.minimum(current_beta(state), 1e6)
+        if rules.objective_beta is None
+        else rules.objective_beta
+    )
+    return beta * left**2 if rules.taper else beta
 
 
 def _proposal(
@@ -227,14 +247,14 @@ def _proposal(
     baseline: Array,
     bound: Bound,
     beta: Array,
-    action: Array,
     halt: Array,
-    any_safe: Array,
+    choice: Choice,
 ) -> Proposal:
     """Explain the choice, in the user's orientation and shapes."""
+    action, is_probe, any_safe = choice
     is_fallback = same_action(action, baseline) | ~jnp.isfinite(action).all()
     reason = _first_reason(
-        (~is_fallback, Reason.CANDIDATE),
+        (~is_fallback, jnp.where(is_probe, Reason.PROBE, Reason.CANDIDATE)),
         (halt != Reason.CANDIDATE, halt),
         (any_safe, Reason.BASELINE_CHOSEN),
         (beta == jnp.inf, Reason.BUDGET),
@@ -324,9 +344,6 @@ def record(
     return after, Feedback(flagged, q, proposal.is_fallback)
 
 
-_tell = jax.jit(record)
-
-
 def recommend(state: State, *, context: Any = None, baseline_action: Any) -> Proposal:
     """The safe action with the highest lower bound on f, or else the baseline's action.
 
@@ -336,8 +353,7 @@ def recommend(state: State, *, context: Any = None, baseline_action: Any) -> Pro
     return _recommend(state, layout.read_context(context), layout.read_baselines(baseline_action))
 
 
-@jax.jit
-def _recommend(state: State, context: Array, baselines: Array) -> Proposal:
+def conclude(state: State, context: Array, baselines: Array) -> Proposal:
     context, baselines = context.astype(state.dtype), baselines.astype(state.dtype)
     bound, fixed = conformal_bound(state, context, baselines), state.settings.preset.recommend_beta
     beta, objective_beta = (
@@ -350,6 +366,9 @@ def _recommend(state: State, context: Array, baselines: Array) -> Proposal:
     )
     points, f, _, safe = believe(state, context, baselines[0], bound.value, beta)
     index = safe_set.highest_bound(f, safe & (halt == Reason.CANDIDATE), -objective_beta)
-    return _proposal(
-        state, context, baselines[0], bound, beta, points[index], halt, safe[:-1].any()
-    )
+    choice = Choice(points[index], jnp.array(False), safe[:-1].any())
+    return _proposal(state, context, baselines[0], bound, beta, halt, choice)
+
+
+# The public functions check and flatten their arguments, and then call these.
+_init, _ask, _tell, _recommend = map(jax.jit, (start, decide, record, conclude))

@@ -4,21 +4,22 @@ from enum import IntEnum
 
 
 class Reason(IntEnum):
-    """The code in `Proposal.reason`. Every code but `CANDIDATE` is a fallback."""
+    """The code in `Proposal.reason`. Every code after `PROBE` is a fallback."""
 
     CANDIDATE = 0
-    BASELINE_CHOSEN = 1
-    NO_SAFE_CANDIDATE = 2
-    BUDGET = 3
-    FEW_SCORES = 4
-    NO_OVERLAP = 5
-    SCHEDULED = 6
-    CHANGEPOINT = 7
-    FINISHED = 8
-    INVALID_INPUT = 9
-    INVALID_WEIGHT = 10
-    INVALID_HISTORY = 11
-    INVALID_SETTINGS = 12
+    PROBE = 1
+    BASELINE_CHOSEN = 2
+    NO_SAFE_CANDIDATE = 3
+    BUDGET = 4
+    FEW_SCORES = 5
+    NO_OVERLAP = 6
+    SCHEDULED = 7
+    CHANGEPOINT = 8
+    FINISHED = 9
+    INVALID_INPUT = 10
+    INVALID_WEIGHT = 11
+    INVALID_HISTORY = 12
+    INVALID_SETTINGS = 13
 
     def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
@@ -30,6 +31,10 @@ class Reason(IntEnum):
 
 _EXPLANATIONS = {
     Reason.CANDIDATE: "the action is in the safe set, and the acquisition rule chose it",
+    Reason.PROBE: (
+        "no action in the safe set promises more than the baseline's, so a spare flag is risked on "
+        "one that may be safe"
+    ),
     Reason.BASELINE_CHOSEN: "other actions were safe, but the acquisition rule chose the baseline's",
     Reason.NO_SAFE_CANDIDATE: "no candidate is likely enough to come within omega of the bound",
     Reason.BUDGET: "the flags allowed so far are spent, so beta is infinite",

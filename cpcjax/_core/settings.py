@@ -1,16 +1,20 @@
 """The targets of a run and the rules of its search. Sizes are static, and numbers are traced."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 from numbers import Integral
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from cpcjax._core.values import as_function, is_concrete, numbers
 
 MAX_STEPS = 20_000
+WEIGHTED_EPSILON_SHARE = 0.1  # of α: the default ε where weights thin out the calibration rows
+PAPER_EPSILON = 0.01
 
 
 def _require(name: str, value: Any, holds: Callable[[Any], Any], what: str, axes: int = 0) -> None:
@@ -39,11 +43,15 @@ class Rules(eqx.Module):
         acquisition: "ucb" takes the safe action with the highest upper bound on f. "uncertainty"
             is SafeOpt's rule: the most uncertain maximiser or expander.
         objective_beta: β_f, the width of the intervals on f. None shares the schedule's β.
+        taper: Shrink β_f by (1 − t/T)², so that a run explores first and exploits last.
+        probe: When no safe action promises more than the baseline's and a flag can be spared, try
+            one that may be safe: within 1.5 deviations of q = 0.
+        allow_for_noise: Build the safe set on the next observation of q, not on its mean.
         recommend_beta: The width of the intervals in `recommend`. None uses the search's own.
         model: "outcome" models Y and subtracts the known bound; "q" models q, as the paper does.
         kernels: "fitted" squared-exponential kernels, or the paper's "linear" ones.
         warm_start: How many history rows the GPs start with, besides x₀.
-        scores: "normalised" divides residuals by their fitted size; "plain" does not.
+        scores: "plain" residuals, or "normalised" by their fitted size: tighter for uneven noise.
         split: How α′ follows from α and ε: "union" is α − Σε, with ε chosen for you if unset;
             "paper" is (α − Σε) / (1 − Σε), with ε = 0.01 if unset.
     """
@@ -51,11 +59,14 @@ class Rules(eqx.Module):
     _: KW_ONLY
     acquisition: Literal["ucb", "uncertainty"] = eqx.field(static=True, default="ucb")
     objective_beta: Any = 2.0
+    taper: bool = eqx.field(static=True, default=True)
+    probe: bool = eqx.field(static=True, default=True)
+    allow_for_noise: bool = eqx.field(static=True, default=True)
     recommend_beta: Any = 2.0
     model: Literal["outcome", "q"] = eqx.field(static=True, default="outcome")
     kernels: Literal["fitted", "linear"] = eqx.field(static=True, default="fitted")
-    warm_start: int = eqx.field(static=True, default=32)
-    scores: Literal["normalised", "plain"] = eqx.field(static=True, default="normalised")
+    warm_start: int = eqx.field(static=True, default=16)
+    scores: Literal["normalised", "plain"] = eqx.field(static=True, default="plain")
     split: Literal["union", "paper"] = eqx.field(static=True, default="union")
 
     def __check_init__(self) -> None:
@@ -74,11 +85,13 @@ PRESETS = {
     "paper": Rules(
         acquisition="uncertainty",
         objective_beta=None,
+        taper=False,
+        probe=False,
+        allow_for_noise=False,
         recommend_beta=None,
         model="q",
         kernels="linear",
         warm_start=0,
-        scores="plain",
         split="paper",
     ),
 }
@@ -113,6 +126,12 @@ class Drift(eqx.Module):
         _require("gamma", self.gamma, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
         _require_count("every", self.every, 2)
         _require_count("buffer", 1 if self.buffer is None else self.buffer, 1, 1_000_000)
+
+    def weight(self, age: jax.Array) -> jax.Array:
+        """The weights of rows of these ages, where a new row has weight 1."""
+        if self.decay is None:
+            return self.gamma**age
+        return jax.numpy.exp(self.decay(0 * age[0]) - jax.vmap(self.decay)(age))
 
 
 class Changepoint(eqx.Module):
@@ -188,3 +207,27 @@ class Settings(eqx.Module):
                 "confidence needs exchangeable data, which drift and changepoints are not: "
                 "drop confidence"
             )
+        if self.beta is not None and is_concrete(self):
+            warnings.warn("a fixed beta is classic SafeOpt: it has no rate guarantee", stacklevel=1)
+        if self.drift is not None and is_concrete(self):
+            _warn_of_fast_decay(self, self.drift)
+
+
+def _warn_of_fast_decay(settings: Settings, drift: Drift) -> None:
+    """In the steady state the scheduled rows must outweigh the test point (1 − ε) / ε times."""
+    epsilon = settings.epsilon
+    if epsilon is None:
+        paper = settings.preset.split == "paper"
+        epsilon = PAPER_EPSILON if paper else WEIGHTED_EPSILON_SHARE * settings.alpha
+    needed = 1 / float(np.min(epsilon)) - 1
+    with jax.ensure_compile_time_eval():
+        ages = 1.0 + drift.every * np.arange(drift.buffer or 100_000)
+        total = float(drift.weight(ages).sum())  # type: ignore[arg-type]
+    if total < needed:
+        gamma = np.ceil(1e4 * (1 - 1 / (needed + 1)) ** (1 / drift.every)) / 1e4
+        warnings.warn(
+            f"the drift weights settle at a total of {total:.3g}, but epsilon needs {needed:.3g}, "
+            f"so the bound will become infinite: use gamma >= {gamma:g} with a buffer to match, "
+            f"or epsilon >= {np.ceil(1e3 / (total + 1)) / 1e3:g}",
+            stacklevel=1,
+        )

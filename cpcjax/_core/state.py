@@ -316,7 +316,9 @@ def arm(state: State, settings: Settings, exact: Array | bool = False) -> State:
     state = replace(state, settings=cast(settings, state.dtype))
     settings, count = state.settings, int(state.relative.sum())
     rows = (state.calibration.rows if state.calibration else state.first).mask.sum(0, state.dtype)
-    epsilon = jnp.where(exact | (count == 0), 0, budget.choose_epsilon(settings, rows, count))
+    weighted = state.calibration is not None and state.calibration.weigher.is_weighted
+    epsilon = budget.choose_epsilon(settings, rows, count, weighted)
+    epsilon = jnp.where(exact | (count == 0), 0, epsilon)
     schedule = budget.plan_flags(settings, epsilon, rows, count)
     if settings.beta is not None:
         schedule = replace(schedule, valid=jnp.array(True), budget=jnp.int32(settings.steps))

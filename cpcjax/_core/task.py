@@ -1,5 +1,6 @@
 """What the user knows beforehand: the history, the constraints and the weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -114,17 +115,28 @@ class Weights(eqx.Module):
         trial_contexts: Unlabelled contexts from the trial's population, to learn that ratio from.
     """
 
-    baseline_propensity: Any = eqx.field(default=None, converter=as_function, kw_only=True)
-    logging_propensity: Any = eqx.field(default=None, converter=as_function, kw_only=True)
-    context_ratio: Any = eqx.field(default=None, converter=as_function, kw_only=True)
-    trial_contexts: Any = eqx.field(
-        default=None,
-        converter=lambda x: None if x is None else finite(x, "trial_contexts"),
-        kw_only=True,
-    )
+    baseline_propensity: Any
+    logging_propensity: Any
+    context_ratio: Any
+    trial_contexts: Any
+    _names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
 
-    def __check_init__(self) -> None:
-        if self.logging_propensity is not None and self.baseline_propensity is None:
+    def __init__(
+        self,
+        *,
+        baseline_propensity: Callable[..., Any] | None = None,
+        logging_propensity: Callable[..., Any] | None = None,
+        context_ratio: Callable[..., Any] | None = None,
+        trial_contexts: Any = None,
+    ) -> None:
+        if logging_propensity is not None and baseline_propensity is None:
             raise ValueError("logging_propensity needs baseline_propensity to divide: give both")
-        if self.context_ratio is not None and self.trial_contexts is not None:
+        if context_ratio is not None and trial_contexts is not None:
             raise ValueError("give context_ratio or trial_contexts to learn it from, not both")
+        self.baseline_propensity = as_function(baseline_propensity)
+        self.logging_propensity = as_function(logging_propensity)
+        self.context_ratio = as_function(context_ratio)
+        self.trial_contexts = (
+            None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
+        )
+        self._names = column_names(trial_contexts)

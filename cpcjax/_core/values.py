@@ -1,6 +1,5 @@
 """Turning what users hand in, numbers and functions, into pytrees."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -59,7 +58,7 @@ class Function(eqx.Module):
         return eqx.combine(self.traced, self.rest)(*arguments)
 
 
-def as_function(function: Callable[..., Any] | None) -> Any:
+def as_function(function: Any) -> Any:
     """Wrap a callable so that it can cross `jit`."""
     if function is None or isinstance(function, Function | Tabulated):
         return function

@@ -27,6 +27,11 @@ class Weigher(eqx.Module):
     known: Bool[Array, ""]  # whether `context_ratio` applies
     support: Float[Array, "2 c"]  # beyond these contexts a learned ratio is not believed
 
+    @property
+    def is_weighted(self) -> bool:
+        parts = self.baseline_propensity, self.context_ratio, self.learned_ratio
+        return any(part is not None for part in parts)
+
     def policy_weights(self, contexts: Array, actions: Array) -> Array:
         """π_baseline / π_logging: (rows, baselines). Exactly 0 where a baseline never goes."""
         if self.baseline_propensity is None:

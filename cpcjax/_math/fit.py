@@ -43,23 +43,31 @@ def smooth_prior(lengths: Array, noise: Array | float, mean: float | None = None
     return Prior(kernel, noise=noise, mean=mean)
 
 
-def fit_kernel(inputs: Array, values: Array, use: Array, guess: Array) -> tuple[Array, Array]:
+def fit_kernel(
+    inputs: Array, values: Array, use: Array, guess: Array, action_size: int
+) -> tuple[Array, Array]:
     """Lengthscales, and noise relative to the signal, at the mode of their posterior.
 
     Log-normal priors hold whatever the rows say nothing about: a history in which the baseline
-    always took one action leaves the action's lengthscales at `guess`.
+    always took one action leaves the action's lengthscales at `guess`. The context's lengthscales
+    share a loose factor, so a few rows can show that the context does not matter at all.
     """
     mean, deviation = moments(values[:, None], use.astype(values.dtype))
     values = jnp.where(use, (values - mean) / deviation, 0)
     inputs = (inputs - inputs[0]) / guess
+    is_action = jnp.arange(len(guess)) < action_size
+
+    def unpack(logs: Array) -> tuple[Array, Array, Array]:
+        lengths = jnp.exp(logs[4:] + jnp.where(is_action, logs[2], 2 * logs[3]))
+        return lengths, jnp.exp(logs[1]), jnp.hypot(NOISE * jnp.exp(logs[0] - logs[1]), LEAST_NOISE)
 
     def loss(logs: Array) -> Array:
-        lengths, amplitude, noise = jnp.exp(logs[:-2]), jnp.exp(logs[-2]), jnp.exp(logs[-1])
+        lengths, amplitude, noise = unpack(logs)
         kernel = amplitude**2 * (smooth_prior(lengths, 0).kernel + kernels.Constant(1.0))
-        diagonal = jnp.where(use, (NOISE * noise) ** 2 + (LEAST_NOISE * amplitude) ** 2, 1e8)
+        diagonal = jnp.where(use, (amplitude * noise) ** 2, 1e8)
         fit = tinygp.GaussianProcess(kernel, inputs, diag=diagonal).log_probability(values)
-        return 0.5 * (jnp.sum((logs[:-1] / 0.75) ** 2) + (logs[-1] / 2) ** 2) - fit
+        return 0.5 * ((logs[0] / 2) ** 2 + jnp.sum((logs[1:] / 0.75) ** 2)) - fit
 
-    logs = minimise(loss, jnp.zeros(len(guess) + 2, inputs.dtype), steps=30, rate=0.3)
-    logs = jnp.where(jnp.isfinite(logs).all() & jnp.any(values != 0), logs, 0)
-    return guess * jnp.exp(logs[:-2]), jnp.hypot(NOISE * jnp.exp(logs[-1] - logs[-2]), LEAST_NOISE)
+    logs = minimise(loss, jnp.zeros(len(guess) + 4, inputs.dtype), steps=30, rate=0.3)
+    lengths, _, noise = unpack(jnp.where(jnp.isfinite(logs).all() & jnp.any(values != 0), logs, 0))
+    return guess * lengths, noise

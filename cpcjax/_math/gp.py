@@ -25,6 +25,7 @@ class GP(eqx.Module):
     used: Float[Array, ""]
     offset: Float[Array, ""]  # subtracted from every value: the prior mean, or the first value
     gram: Float[Array, "2 2"]  # of the whitened targets
+    extremes: Float[Array, " 2"]  # the least value, and the least negated value
     rows: int = eqx.field(static=True)
     rescale: bool = eqx.field(static=True)  # whether to estimate the amplitude
 
@@ -53,7 +54,8 @@ def make_gp(
     offset = zero if prior.mean is None else zero + prior.mean
     solver = solvers.make_solver(prior, steps + 1, action, context, candidates)
     gram = jnp.zeros((2, 2), action.dtype)
-    return GP(prior, solver, jnp.zeros((), jnp.int32), zero, offset, gram, steps, rescale)
+    count, extremes = jnp.zeros((), jnp.int32), jnp.full(2, jnp.inf, action.dtype)
+    return GP(prior, solver, count, zero, offset, gram, extremes, steps, rescale)
 
 
 def observe(gp: GP, action: Array, context: Array, value: Array) -> GP:
@@ -66,9 +68,15 @@ def observe(gp: GP, action: Array, context: Array, value: Array) -> GP:
     action, context = jnp.where(use, action, 0), jnp.where(use, context, 0)
     targets = jnp.stack([value - offset, jnp.ones_like(value)])
     solver, residuals = gp.solver.add(gp.prior, gp.count, action, context, targets, use)
-    count = jnp.minimum(gp.count + 1, gp.rows)
-    gram = gp.gram + jnp.outer(residuals, residuals)
-    return replace(gp, solver=solver, count=count, used=gp.used + use, offset=offset, gram=gram)
+    return replace(
+        gp,
+        solver=solver,
+        count=jnp.minimum(gp.count + 1, gp.rows),
+        used=gp.used + use,
+        offset=offset,
+        gram=gp.gram + jnp.outer(residuals, residuals),
+        extremes=jnp.minimum(gp.extremes, jnp.where(use, jnp.stack([value, -value]), jnp.inf)),
+    )
 
 
 def posterior(gp: GP, points: Array, context: Array) -> Posterior:
@@ -78,7 +86,9 @@ def posterior(gp: GP, points: Array, context: Array) -> Posterior:
         level = jnp.where(gp.used > 0, gp.gram[0, 1] / gp.gram[1, 1], 0)
     if gp.rescale:
         misfit = (gp.gram[0, 0] - level * gp.gram[0, 1]) / jnp.maximum(gp.used, 1)
-        amplitude = jnp.where(misfit > 0, misfit, 1)
+        # Many repeats of one action would talk the estimate down, so it covers the range seen.
+        amplitude = jnp.maximum(misfit, (gp.extremes.sum() / 2) ** 2)
+        amplitude = jnp.where((gp.used > 0) & (amplitude > 0), amplitude, 1)
     mix = jnp.stack([jnp.ones_like(level), -level])
     mean, variance, covariance = gp.solver.predict(gp.prior, gp.count, points, context, mix)
     prior_variance = solvers.prior_variance(gp.prior, points, context)

@@ -30,9 +30,13 @@ def best(score: Array, among: Array) -> Array:
     return jnp.min(jnp.where(ties, jnp.arange(len(score), dtype=jnp.int32), len(score) - 1))
 
 
-def certified(qs: Sequence[Posterior], beta: Array) -> Array:
-    """Points with μ − βσ ≥ 0 for every constraint. None at β = ∞, and none with a NaN."""
-    return reduce(jnp.logical_and, [q.mean - beta * q.std >= 0 for q in qs], beta < jnp.inf)
+def certified(qs: Sequence[Posterior], beta: Array | float, noisy: bool = False) -> Array:
+    """Points with μ − βσ ≥ 0 for every constraint. None at β = ∞, and none with a NaN.
+
+    With `noisy`, σ is that of the next observation, which is what gets flagged.
+    """
+    lower = [q.mean - beta * (jnp.sqrt(q.std**2 + q.noise) if noisy else q.std) for q in qs]
+    return reduce(jnp.logical_and, [bound >= 0 for bound in lower], jnp.less(beta, jnp.inf))
 
 
 def maximisers(f: Posterior, safe: Array, beta: Array) -> Array:
@@ -41,7 +45,9 @@ def maximisers(f: Posterior, safe: Array, beta: Array) -> Array:
     return safe & (f.mean + beta * f.std >= floor - tolerance(floor) * f.scale)
 
 
-def is_expander(qs: Sequence[Posterior], safe: Array, beta: Array, index: Array) -> Array:
+def is_expander(
+    qs: Sequence[Posterior], safe: Array, beta: Array, index: Array, noisy: bool = False
+) -> Array:
     """Whether observing μ + βσ at this point would certify a point that is not yet safe."""
     imagined = []
     for q in qs:
@@ -49,7 +55,7 @@ def is_expander(qs: Sequence[Posterior], safe: Array, beta: Array, index: Array)
         gain = covariance / (std**2 + take(q.noise, index))
         variance = jnp.maximum(q.std**2 - gain * covariance, 0)
         imagined.append(q._replace(mean=q.mean + gain * beta * std, std=jnp.sqrt(variance)))
-    return jnp.any(certified(imagined, beta) & ~safe)
+    return jnp.any(certified(imagined, beta, noisy) & ~safe)
 
 
 def _may_expand(qs: Sequence[Posterior], safe: Array, beta: Array) -> Array:
@@ -68,7 +74,12 @@ def _may_expand(qs: Sequence[Posterior], safe: Array, beta: Array) -> Array:
 
 
 def most_uncertain(
-    f: Posterior, qs: Sequence[Posterior], safe: Array, beta: Array, objective_beta: Array
+    f: Posterior,
+    qs: Sequence[Posterior],
+    safe: Array,
+    beta: Array,
+    objective_beta: Array,
+    noisy: bool = False,
 ) -> Array:
     """SafeOpt's choice: the most uncertain maximiser or expander.
 
@@ -85,7 +96,7 @@ def most_uncertain(
 
     def test(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         hopeful, index, _ = search
-        passed = is_expander(qs, safe, beta, index) | ~take(hopeful, index)
+        passed = is_expander(qs, safe, beta, index, noisy) | ~take(hopeful, index)
         hopeful &= passed | (jnp.arange(last + 1) != index)
         index = best(score, hopeful)
         return hopeful, index, passed | take(known, index)
@@ -97,3 +108,9 @@ def most_uncertain(
 def highest_bound(f: Posterior, among: Array, beta: Array | float) -> Array:
     """The point with the highest μ + βσ: safe UCB for β > 0, the recommendation for β < 0."""
     return best((f.mean - f.mean[-1] + beta * f.std) / f.scale, among)
+
+
+def improves(f: Posterior, among: Array, beta: Array) -> Array:
+    """Whether any of these points has a higher upper bound than the last point, the fallback."""
+    upper = f.mean + beta * f.std
+    return jnp.any(among & (upper > upper[-1] + tolerance(upper) * f.scale))

@@ -38,6 +38,11 @@ def make_schedule(steps: int, alpha_prime: Array, eta: Array | None) -> Schedule
     return Schedule(alpha_prime, eta, jnp.maximum(spare, 0) / max(steps - 1, 1), budget, valid)
 
 
+def has_spare_flag(schedule: Schedule, flags: Array, step: Array) -> Array:
+    """Whether β would still be finite after one more flag."""
+    return beta(schedule, flags + 1, step) < jnp.inf
+
+
 def beta(schedule: Schedule, flags: Array, step: Array) -> Array:
     """β = Φ⁻¹((clip(Δα) + 1) / 2) after `step` steps: ∞ at Δα ≥ 1 or with the budget spent."""
     excess = schedule.eta * (flags - schedule.alpha_algo * step)

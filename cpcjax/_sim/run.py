@@ -156,7 +156,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         outcome = jnp.where(proposal.is_fallback, scene.outcomes[0], outcome)
         state, feedback = optimizer.record(state, proposal, objective, outcome)
         seen = proposal.action, objective, outcome, proposal.bound, proposal.beta, proposal.reason
-        return state, (*seen, feedback.flagged)
+        return state, (*seen, feedback.is_flagged)
 
     # Unless the calibration changes on the way, no bound depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
@@ -188,7 +188,7 @@ def _answer_changepoint(setup: Setup, state: State) -> State:
 def _judge(state: State, scenes: Scene, *steps: Array) -> Result:
     """Compare the steps with the counterfactuals, which only a simulator knows."""
     action, objective, outcome, bound, beta, reason, flagged = steps
-    sign, fallback = signs(state.constraints, state.dtype), reason != Reason.CANDIDATE
+    sign, fallback = signs(state.constraints, state.dtype), reason > Reason.PROBE
     truth = jnp.where(state.relative, jnp.max(sign * scenes.outcomes, axis=1), sign * bound)
     short = ~jnp.all(sign * outcome - truth + state.omega >= 0, axis=1)
     covered = jnp.all(truth <= sign * bound, axis=1)

@@ -1,0 +1,3 @@
+from cpcjax._app.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,243 @@
+"""The `cpcjax` command. As the owner of its process, it alone sets JAX's global options."""
+
+import importlib
+import inspect
+import itertools
+import os
+import shutil
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from cpcjax._app import display, plots
+from cpcjax._app.arguments import make_parser
+from cpcjax._app.history_file import read_columns
+from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
+from cpcjax._core.settings import Changepoint, Drift, Settings
+from cpcjax._core.task import Constraint, History
+from cpcjax._files import cache_folder
+from cpcjax._host import results
+from cpcjax._host.grid import read_axes
+from cpcjax._host.sweep import Job, execute, plan_job
+from cpcjax._host.trial import Trial
+from cpcjax._sim.problem import Problem, ProblemLike
+
+if TYPE_CHECKING:
+    import xarray
+
+PACKAGE = Path(__file__).parents[1]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A failure is one line on standard error; CPCJAX_DEBUG=1 shows its traceback."""
+    arguments = make_parser().parse_args(argv)
+    warnings.showwarning = lambda message, *_, **__: print(
+        f"cpcjax: warning: {message}", file=sys.stderr
+    )
+    jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
+    try:
+        {"sweep": _sweep, "reproduce": _reproduce, "plan": _plan}[arguments.command](arguments)
+    except KeyboardInterrupt:
+        print("cpcjax: interrupted; to go on, add --resume and the same --out", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if os.environ.get("CPCJAX_DEBUG"):
+            raise
+        print(f"cpcjax: error: {_one_line(error)}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _one_line(error: Exception) -> str:
+    """The message; and for an error in the user's own code, its kind and place."""
+    message = next(iter(str(error).strip().splitlines()), "")
+    own = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if Path(frame.filename).is_relative_to(Path.cwd())
+        and not Path(frame.filename).is_relative_to(PACKAGE)
+        and not Path(frame.filename).is_relative_to(sys.prefix)
+    ]
+    if own:
+        return (
+            f"{type(error).__name__} at {Path(own[-1].filename).name}:{own[-1].lineno}: {message}"
+        )
+    return (
+        message if isinstance(error, ValueError | OSError) else f"{type(error).__name__}: {message}"
+    )
+
+
+def _program_cache() -> Path | None:
+    """Turn on JAX's cache of compiled code. Returns the folder for traced programs, if writable."""
+    folder = cache_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    if not os.access(folder, os.W_OK):
+        return None
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    return folder / "traced"
+
+
+def _output_folder(arguments: Namespace, name: str) -> Path:
+    """Never one that holds anything, unless the user asks to resume there."""
+    if arguments.out is None:
+        if arguments.resume:
+            raise ValueError("--resume needs --out, the folder of the interrupted work")
+        names = itertools.chain([name], (f"{name}-{n}" for n in itertools.count(2)))
+        return next(path for n in names if not (path := Path("results", n)).exists())
+    out = arguments.out
+    if out.exists() and not out.is_dir():
+        raise ValueError(f"{out} is a file: choose another --out")
+    if out.exists() and any(out.iterdir()):
+        if not arguments.resume:
+            raise ValueError(
+                f"{out} is not empty: choose another --out, or add --resume if it was interrupted"
+            )
+        if not (out / "checkpoint").is_dir():
+            raise ValueError(f"{out} holds no interrupted work to resume: choose another --out")
+    return out
+
+
+def _targets(arguments: Namespace) -> dict[str, Any]:
+    names = "steps", "alpha", "epsilon", "eta", "confidence", "preset"
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _problem(arguments: Namespace) -> ProblemLike:
+    name = arguments.problem
+    options = {key: value for key in ("baselines", "logged") if (value := getattr(arguments, key))}
+    if options and name not in ("reactor", "movielens"):
+        raise ValueError("--baselines and --logged are for reactor and movielens: drop them")
+    if arguments.data and name != "movielens":
+        raise ValueError("--data is for movielens: drop it")
+    if name in OMEGAS:
+        return built_in(name, arguments.data, **options)
+    module, _, attribute = name.rpartition(":")
+    if not module:
+        raise ValueError(f"unknown problem {name!r}: choose {', '.join(OMEGAS)} or MODULE:FUNCTION")
+    if arguments.omega is None:
+        raise ValueError("your own problem needs --omega: tolerances in its outcome's units")
+    is_file = module.endswith(".py")
+    sys.path.insert(0, str(Path(module).absolute().parent if is_file else Path.cwd()))
+    found = getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
+    if isinstance(found, Problem):
+        return found
+    parameters = inspect.signature(found).parameters.values()
+    takes_key = any(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
+    return found if takes_key else found()
+
+
+def _execute(job: Job, name: str, checkpoint: Path, is_built_in: bool = True) -> "xarray.Dataset":
+    cache = _program_cache()
+    with display.progress_bar(name) as progress:
+        return execute(job, checkpoint, progress, cache if is_built_in else None)
+
+
+def _sweep(arguments: Namespace) -> None:
+    name = arguments.problem.rpartition(":")[2]
+    out = _output_folder(arguments, name)
+    if arguments.coordinator:
+        address = None if arguments.coordinator == "auto" else arguments.coordinator
+        jax.distributed.initialize(address, arguments.processes, arguments.process_id)
+    elif arguments.processes or arguments.process_id:
+        raise ValueError("--processes and --process-id need --coordinator")
+    changepoint = None
+    if arguments.changepoint is not None:
+        at = None if arguments.changepoint == "detect" else arguments.changepoint
+        changepoint = Changepoint(at=at, response=arguments.response)
+    drift = None if arguments.drift is None else Drift(gamma=arguments.drift)
+    settings = Settings(**_targets(arguments), drift=drift, changepoint=changepoint)
+    problem = _problem(arguments)
+    axes = read_axes(settings, arguments.omega or OMEGAS[arguments.problem], dict(arguments.over))
+    job = plan_job(
+        problem, settings, arguments.seeds, arguments.method, axes, not arguments.no_traces
+    )
+    dataset = _execute(job, name, out / "checkpoint", arguments.problem in OMEGAS)
+    if jax.process_index() == 0:
+        plots.plot_sweep(dataset, f"{name}, {arguments.preset} rules", out / "figure.png")
+        request = {
+            key: str(value) if isinstance(value, Path) else value
+            for key, value in vars(arguments).items()
+        }
+        results.save(dataset, out, request)
+        shutil.rmtree(out / "checkpoint")
+        display.print_summary(results.summary_table(dataset), settings.steps)
+        print(f"Wrote runs.csv, summary.csv, sweep.nc, settings.json and figure.png to {out}")
+
+
+def _reproduce(arguments: Namespace) -> None:
+    if unknown := [name for name in arguments.studies if name not in STUDIES]:
+        raise ValueError(f"unknown study {unknown[0]!r}: choose from {', '.join(STUDIES)}")
+    out = _output_folder(arguments, "paper")
+    studies = {name: STUDIES[name] for name in arguments.studies or STUDIES}
+    # Every problem is loaded first, so that missing data stops the command before any work.
+    problems = {
+        name: built_in(s.problem, arguments.data, **s.options) for name, s in studies.items()
+    }
+    for name, study in studies.items():
+        print(f"\n{name}: {study.title}")
+        _run_study(
+            name,
+            study,
+            problems[name],
+            study.seeds if arguments.seeds is None else arguments.seeds,
+            out,
+        )
+    shutil.rmtree(out / "checkpoint")
+    print(f"\nWrote each study's runs, summary and figure to {out}")
+
+
+def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: Path) -> None:
+    import pandas
+
+    arms = {}
+    for number, (label, arm) in enumerate(study.arms.items()):
+        settings = Settings(preset="paper", **arm.settings)
+        axis = "+".join(filter(None, (study.axis, arm.tied)))
+        axes = read_axes(settings, study.omega, {axis: study.values} if axis else {})
+        job = plan_job(problem, settings, seeds, study.methods, axes, traces=False)
+        dataset = _execute(job, name, out / "checkpoint" / f"{name}-{number}")
+        arms[label] = dataset.rename({axis: study.axis}) if arm.tied else dataset
+
+    def joined(tabulate: Any) -> "pandas.DataFrame":
+        tables = {label: tabulate(dataset) for label, dataset in arms.items()}
+        table = pandas.concat(tables, names=["arm"])
+        return table.reset_index(0, drop=len(arms) == 1).reset_index(drop=True)
+
+    summary = joined(results.summary_table)
+    results.write_table(joined(results.runs_table), out / f"{name}.csv")
+    results.write_table(summary, out / f"{name}-summary.csv")
+    if study.axis is None:
+        plots.plot_sweep(arms["cpc"], study.title, out / f"{name}.png")
+    else:
+        plots.plot_arms(arms, study.values, study.label, study.title, out / f"{name}.png")
+    display.print_summary(summary, settings.steps)
+
+
+def _plan(arguments: Namespace) -> None:
+    settings = Settings(**_targets(arguments), omega=arguments.omega)
+    names = [*arguments.context, *arguments.action, arguments.outcome]
+    if len(set(names)) < len(names):
+        raise ValueError("--context, --action and --outcome must name different columns")
+    table, cut = read_columns(arguments.history, names), len(arguments.context)
+    history = History(
+        context=table[:, :cut] if cut else None, action=table[:, cut:-1], outcome=table[:, -1]
+    )
+    _program_cache()
+    candidates = np.stack([history.action.min(axis=0), history.action.max(axis=0)])
+    print(
+        Trial(
+            candidates, history, settings, constraints=Constraint(minimize=arguments.minimize)
+        ).plan()
+    )

@@ -1,0 +1,69 @@
+"""What the command shows in the terminal."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas
+
+_HEADINGS = {
+    "flagged": "flagged",
+    "violations": "violations",
+    "fallbacks": "fallbacks",
+    "best_safe_objective": "best safe f",
+    "mean_objective": "mean f",
+}
+
+
+@contextmanager
+def progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on standard error, if that is a terminal."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import MofNCompleteColumn, Progress
+
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task(f"{escape(name)}: compiling", total=None)
+        yield lambda done, total: bar.update(
+            task, completed=done, total=total, description=escape(name) if done else None
+        )
+
+
+def _estimate(mean: float, half: float) -> str:
+    digits = 1 if abs(mean) >= 10 else 2 if abs(mean) >= 1 else 3
+    return f"{mean:.{digits}f}" + (f" ±{half:.{digits}f}" if np.isfinite(half) else "")
+
+
+def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
+    """Means with their 95% intervals, then whatever else the reader must not miss."""
+    from rich.console import Console
+    from rich.table import Table
+
+    axes = list(summary.columns[: summary.columns.get_loc("seeds")])
+    table = Table(*axes, *_HEADINGS.values(), box=None, pad_edge=False)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in summary.to_dict("records"):
+        place = [row[name] if isinstance(row[name], str) else f"{row[name]:g}" for name in axes]
+        table.add_row(*place, *(_estimate(row[name], row[f"{name}_ci"]) for name in _HEADINGS))
+    Console(width=200).print(table)
+    baseline = summary["baseline_objective"].mean()
+    print(f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {steps} steps.")
+    print(f"The baseline's mean f is {baseline:.4g}.")
+    if shortfalls := summary["fallback_shortfalls"].max():
+        print(
+            f"Up to {shortfalls:.3g} fallbacks a run fell short of another baseline or a threshold."
+        )
+    if infinite := summary["infinite_bounds"].max():
+        size = summary["effective_sample_size"].min()
+        print(
+            f"Up to {infinite / steps:.0%} of the bounds were infinite, which forces a fallback "
+            f"(effective sample size {size:.0f}): add history, or raise --epsilon."
+        )

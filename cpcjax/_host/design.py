@@ -1,0 +1,166 @@
+"""A trial's design: all that is fixed at its start, as plain values, and the state that it gives.
+
+A user's functions never enter the compiled code here. The host calls them, and hands on their
+values, which is why they may be any Python code and why their values can be stored.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from cpcjax._core.optimizer import start
+from cpcjax._core.settings import Settings
+from cpcjax._core.state import State, Task, make_task, raise_for_status, split_history
+from cpcjax._core.task import History, Weights
+from cpcjax._core.values import Tabulated, column_names
+from cpcjax._host import frames
+from cpcjax._host.compiler import compiled
+
+WEIGHT_FUNCTIONS = ("baseline_propensity", "logging_propensity", "context_ratio")
+COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")
+Design = dict[str, Any]
+Functions = dict[str, Any]
+
+
+def collect_functions(predictor: Any, weights: Weights | None) -> Functions:
+    """The user's functions that are given, by name."""
+    if predictor is not None and not (callable(predictor) or hasattr(predictor, "predict")):
+        raise ValueError("predictor must be a function of (context, action), or have .predict")
+    functions = {name: getattr(weights, name, None) for name in WEIGHT_FUNCTIONS}
+    return {name: f for name, f in (functions | {"predictor": predictor}).items() if f is not None}
+
+
+def evaluate(
+    functions: Functions, contexts: Any, actions: Any, names: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    """Each function on these rows. A bad weight is refused by name."""
+    values = {}
+    for name, function in functions.items():
+        values[name] = frames.evaluate(
+            name, function, contexts, actions, (names["context"], names["action"])
+        )
+        bad = np.argwhere(~(np.isfinite(values[name]) & (values[name] >= 0)))
+        if name != "predictor" and len(bad):
+            row = bad[0, 0]
+            raise ValueError(
+                f"the weight {name} is {values[name][tuple(bad[0])]} at action {actions[row]}"
+                f"{'' if contexts is None else f' and context {contexts[row]}'}: it must be finite and >= 0"
+            )
+    return values
+
+
+def history_columns(history: History, names: dict[str, Any]) -> dict[str, Any]:
+    """The history in float64, with its columns in the trial's order."""
+    if not isinstance(history, History):
+        raise ValueError("history must be a cpcjax.History(context=..., action=..., outcome=...)")
+    columns = {name: getattr(history, name) for name in COLUMNS}
+    columns = {name: None if x is None else np.asarray(x, float) for name, x in columns.items()}
+    for name, found in zip(COLUMNS, history._names, strict=False):
+        columns[name] = frames.reorder(columns[name], found, names[name], f"history {name}")
+    return columns | {"train_rows": history.train_rows}
+
+
+def make_design(
+    candidates: Any,
+    history: History | None,
+    settings: Settings,
+    seed: int,
+    constraints: Any,
+    functions: Functions,
+    weights: Weights | None,
+    safe_actions: Any,
+) -> Design:
+    """The history is stored already shuffled, so that the split is part of the record."""
+    task = make_task(candidates, history, constraints, None, weights, None)
+    names = dict(zip(COLUMNS, history._names if history else (None,) * 3, strict=False))
+    names["action"] = column_names(candidates) or names["action"]
+    columns, values = None, {}
+    if history is not None:
+        columns = history_columns(history, names)
+        own = replace(task, predictor=functions.get("predictor"))
+        order, columns["train_rows"] = split_history(own, settings, jax.random.key(seed))
+        if columns["time"] is None:
+            columns["time"] = np.arange(-len(history.action), 0.0)
+        if order is not None:
+            columns |= {n: columns[n][np.asarray(order)] for n in COLUMNS if columns[n] is not None}
+        if columns["action"][:1].size == np.prod(task.action_shape):
+            columns["action"] = columns["action"].reshape(-1, *task.action_shape)
+        values = evaluate(functions, columns["context"], columns["action"], names)
+    elif functions:
+        raise ValueError("a predictor or weights need a history to calibrate on: give one")
+    trial_contexts = frames.reorder(
+        task.weights.trial_contexts, task.weights._names, names["context"], "trial_contexts"
+    )
+    return {
+        "seed": int(seed),
+        "settings": settings,
+        "constraints": task.constraints,
+        "candidates": jax.tree.map(lambda x: np.asarray(x, float), task.candidates),
+        "safe_actions": None
+        if safe_actions is None
+        else np.asarray(frames.in_order(safe_actions, names["action"], "safe_actions"), float),
+        "trial_contexts": trial_contexts,
+        "names": names,
+        "history": columns,
+        "values": values,
+    }
+
+
+def initial_state(design: Design) -> State:
+    tables = {name: Tabulated(values) for name, values in design["values"].items()}
+    weights = Weights(
+        **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
+        trial_contexts=design["trial_contexts"],
+    )
+    history = design["history"] and History(**design["history"])
+    task: Task = make_task(
+        design["candidates"],
+        history,
+        design["constraints"],
+        tables.get("predictor"),
+        weights,
+        design["safe_actions"],
+    )
+    state = compiled(start)(task, design["settings"], jax.random.key(design["seed"]))
+    raise_for_status(
+        state.status, design["settings"], state.schedule.alpha_prime, state.total_epsilon
+    )
+    return state
+
+
+def with_values(state: State, values: dict[str, np.ndarray]) -> State:
+    """The state, with the user's functions tabulated for the rows that it is about to see."""
+    if state.calibration is None or not values:
+        return state
+
+    def tables(state: Any) -> list[Any]:
+        owners = {"predictor": state.calibration}
+        return [
+            getattr(owners.get(name, state.calibration.weigher), name).values for name in values
+        ]
+
+    return eqx.tree_at(tables, state, list(values.values()))
+
+
+def check_functions(design: Design, functions: Functions) -> None:
+    """Refuse functions other than those that the trial was calibrated with."""
+    if differing := set(functions) ^ set(design["values"]):
+        raise ValueError(
+            f"this trial was made with {sorted(design['values']) or 'no functions of your own'}, and "
+            f"functions are never stored: pass the same to Trial.load (check {sorted(differing)})"
+        )
+    if functions:
+        history = design["history"]
+        for name, values in evaluate(
+            functions, history["context"], history["action"], design["names"]
+        ).items():
+            stored = design["values"][name]
+            slack = 1e-4 * stored.std() + 1e-6 * np.abs(stored)
+            if values.shape != stored.shape or not np.all(np.abs(values - stored) <= slack):
+                raise ValueError(
+                    f"this {name} does not give the stored scores, so the bound would not hold: "
+                    "pass the one that the trial was made with"
+                )

@@ -1,0 +1,119 @@
+"""The check before a trial starts: what its settings and history allow."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpcjax._core import counterfactual
+from cpcjax._core.state import State
+from cpcjax._math import conformal
+
+NEARLY_ALL = 0.9
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """Each figure is that of the worst baseline and constraint. `print` it for a report."""
+
+    budget: int  # the most flags that the trial can take
+    alpha_prime: float
+    epsilon: float
+    eta: float
+    rows_needed: int  # equally weighted calibration rows for a finite bound
+    calibration_rows: int
+    effective_sample_size: float
+    infinite_share: float  # of steps like the weighted calibration rows
+    margin: float  # the median of bound − Ŷ
+    omega: float
+    pass_share: float  # how often an action just as good as the baseline's would escape a flag
+    warnings: tuple[str, ...]
+
+    def __str__(self) -> str:
+        rows = {
+            "flag budget": f"{self.budget} (alpha' = {self.alpha_prime:.4g}, eta = {self.eta:.4g})",
+            "calibration rows": f"{self.calibration_rows} ({self.rows_needed} needed for epsilon = {self.epsilon:.4g})",
+            "effective sample size": f"{self.effective_sample_size:.1f}",
+            "infinite bounds": f"{self.infinite_share:.0%} of steps",
+            "margin of the bound": f"{self.margin:.4g}, beside omega = {self.omega:.4g}",
+            "an equally good action": f"passes {self.pass_share:.0%} of the time",
+        }
+        lines = [f"{name:<24}{value}" for name, value in rows.items()]
+        return "\n".join(
+            lines[: None if self.epsilon else 1] + [f"warning: {w}" for w in self.warnings]
+        )
+
+
+@jax.jit
+def _rehearse(state: State) -> tuple[Array, ...]:
+    """Treat each calibration row as a step: its share, margins, and how far it would clear them."""
+    calibration = state.calibration
+    assert calibration is not None
+    weights = counterfactual.weights(calibration, None, 0)
+    over_rows = jax.vmap(conformal.quantile, (None, None, 0))
+    if len(weights) > 512:  # evenly spaced in weight, so the rows kept stand for equal shares
+        marks = (jnp.arange(512) + 0.5) / 512
+        index = jax.vmap(lambda w: jnp.searchsorted(jnp.cumsum(w) / w.sum(), marks), 1)(weights)
+        share = jnp.ones(index.shape)
+    else:
+        index, share = jnp.tile(jnp.arange(len(weights)), (weights.shape[1], 1)), weights.T
+    tests = jnp.take_along_axis(weights.T, index, axis=1)
+    quantiles = jax.vmap(jax.vmap(over_rows, (0, None, None), 1))(
+        calibration.table, state.epsilon, tests
+    )
+    rows = calibration.rows
+    spread = jnp.ones_like(rows.outcome) * counterfactual.spread(
+        calibration, rows.context, rows.action
+    )
+    margins = spread[index] * quantiles
+    return share, margins, (spread * calibration.scores)[index] - margins + state.omega
+
+
+def make_plan(state: State) -> Plan:
+    warnings, epsilon = [], float(state.epsilon.min())
+    rows, infinite, margin, omega, passes = 0, 0.0, 0.0, 0.0, 1.0
+    needed = math.ceil(1 / epsilon - 1 - 1e-9) if epsilon else 0
+    if state.settings.beta is not None:
+        warnings.append("a fixed beta has no rate guarantee")
+    if state.calibration is not None:
+        rows = int(state.calibration.rows.mask.sum(axis=0).min())
+        share, margins, clearance = jax.device_get(_rehearse(state))
+        share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
+        passing = np.where(state.relative, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)
+        baseline, k = np.unravel_index(passing.argmin(), passing.shape)
+        passes, omega = float(passing[baseline, k]), float(state.omega[k])
+        margin = float(
+            np.quantile(
+                margins[baseline, :, k], 0.5, weights=share[baseline], method="inverted_cdf"
+            )
+        )
+        infinite = float(np.sum(share * np.isinf(margins[..., k]), axis=1).max())
+        if infinite >= NEARLY_ALL:
+            clipped = state.constraints[k].limits is not None
+            warnings.append(
+                f"the bound is infinite, so nearly every step would "
+                f"{'be held to the limit of the outcome' if clipped else 'fall back'}: epsilon needs "
+                f"{needed} effective calibration rows; add history or raise epsilon"
+            )
+        elif passes <= 1 - NEARLY_ALL:
+            warnings.append(
+                f"nearly every step would fall back, unless an action beats the baseline by about "
+                f"{margin - omega:.3g}: raise omega or epsilon, or use a better predictor"
+            )
+    return Plan(
+        budget=int(state.budget),
+        alpha_prime=float(state.schedule.alpha_prime),
+        epsilon=epsilon,
+        eta=float(state.schedule.eta),
+        rows_needed=needed,
+        calibration_rows=rows,
+        effective_sample_size=float(state.effective_sample_size.min()),
+        infinite_share=infinite,
+        margin=margin,
+        omega=omega,
+        pass_share=passes,
+        warnings=tuple(warnings),
+    )
