@@ -46,5 +46,5 @@ def decode(content: bytes) -> str:
 def refuse_newer(found: int, known: int, what: object) -> None:
     if found > known:
         raise ValueError(
-            f"{what} has format version {found}, and this cpcjax reads up to {known}: upgrade cpcjax"
+            f"{what} has format version {found}, newer than {known}: upgrade cpcjax to open it"
         )

@@ -168,7 +168,7 @@ def _add_reproduce(commands: Any) -> None:
     parser = commands.add_parser(
         "reproduce",
         help="run the paper's studies",
-        description="Run the paper's studies with its own rules; write a CSV and a figure for each.",
+        description="Run the paper's studies with its rules; write a CSV and a figure for each.",
         epilog=f"studies:\n  {', '.join(STUDIES)}\n\n"
         + _examples("reproduce", "reproduce drift changepoint --seeds 20"),
     )

@@ -1,11 +1,13 @@
 """The `cpcjax` command. As the owner of its process, it alone sets JAX's global options."""
 
+import gc
 import importlib
 import inspect
 import itertools
 import os
 import shutil
 import sys
+import threading
 import traceback
 import warnings
 from argparse import Namespace
@@ -36,12 +38,13 @@ PACKAGE = Path(__file__).parents[1]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. A failure is one line on standard error; CPCJAX_DEBUG=1 shows its traceback."""
+    """Run a command. A failure is one line; CPCJAX_DEBUG=1 shows its traceback."""
     arguments = make_parser().parse_args(argv)
     warnings.showwarning = lambda message, *_, **__: print(
         f"cpcjax: warning: {message}", file=sys.stderr
     )
     jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
+    gc.set_threshold(100_000)  # imports and tracing make many objects and little garbage
     try:
         {"sweep": _sweep, "reproduce": _reproduce, "plan": _plan}[arguments.command](arguments)
     except KeyboardInterrupt:
@@ -52,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         print(f"cpcjax: error: {_one_line(error)}", file=sys.stderr)
         return 1
+    gc.freeze()  # the process ends here, so a last collection would only cost time
     return 0
 
 
@@ -138,8 +142,15 @@ def _problem(arguments: Namespace) -> ProblemLike:
     return found if takes_key else found()
 
 
+def _load_reporting_libraries() -> None:
+    """They take as long to import as a small sweep takes to run, so the two overlap."""
+    for name in ("xarray", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+        importlib.import_module(name)
+
+
 def _execute(job: Job, name: str, checkpoint: Path, is_built_in: bool = True) -> "xarray.Dataset":
     cache = _program_cache()
+    threading.Thread(target=_load_reporting_libraries).start()
     with display.progress_bar(name) as progress:
         return execute(job, checkpoint, progress, cache if is_built_in else None)
 

@@ -31,7 +31,8 @@ def read_columns(path: Path, names: list[str]) -> np.ndarray:
                 continue
             if any(header.count(name) > 1 for name in wanted):
                 raise ValueError(f"{path} has two columns of one name among {names}: rename one")
-            rows = {reader.line_num: row for row in reader if any(cell.strip() for cell in row)}
+            numbered = enumerate(reader, start=reader.line_num + 1)
+            rows = {line: row for line, row in numbered if any(cell.strip() for cell in row)}
             return _numbers(path, rows, {n: header.index(n.casefold()) for n in names}, len(header))
     raise ValueError(
         f"{path} has no header with the columns {names}: see --context, --action, --outcome"

@@ -51,7 +51,7 @@ def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
     dataset = dataset.isel(dict.fromkeys(further, 0))
     title += "".join(f", {name} = {float(dataset[name]):g}" for name in further)
     rates, fallbacks, best = _panels(f"{title} ({dataset.sizes['seed']} seeds)")
-    methods, omega = list(dataset["method"].values), dataset["omega"].values
+    methods, omega = list(dataset["methods"].values), dataset["omega"].values
     strictest = dataset.sel(omega=omega.min())
     for shift, name, colour in ((-0.2, "flagged", "#e69f00"), (0.2, "violations", "#555555")):
         mean, half = interval(strictest[name].values / dataset.attrs["steps"])
@@ -60,7 +60,7 @@ def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
     rates.set_xticks(range(len(methods)), methods)
     rates.set(title=f"Flagged and true violations at ω = {omega.min():g}", ylabel="share of steps")
     for method in methods:
-        runs = dataset.sel(method=method)
+        runs = dataset.sel(methods=method)
         _curve(fallbacks, omega, runs["fallbacks"], COLOURS[method], method)
         _curve(best, omega, runs["best_safe_objective"], COLOURS[method], method)
     best.axhline(
@@ -88,7 +88,7 @@ def plot_arms(
     colours = iter(ARM_COLOURS)
     for name, dataset in arms.items():
         runs, colour = (
-            dataset.isel(method=0, omega=0),
+            dataset.isel(methods=0, omega=0),
             COLOURS["bo"] if name == "ignored" else next(colours),
         )
         _curve(rates, x, runs["violations"] / steps, colour, name)

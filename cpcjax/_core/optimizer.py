@@ -371,4 +371,4 @@ def conclude(state: State, context: Array, baselines: Array) -> Proposal:
 
 
 # The public functions check and flatten their arguments, and then call these.
-_init, _ask, _tell, _recommend = map(jax.jit, (start, decide, record, conclude))
+_init, _ask, _tell, _recommend = jax.jit(start), jax.jit(decide), jax.jit(record), jax.jit(conclude)

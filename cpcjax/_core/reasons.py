@@ -35,7 +35,7 @@ _EXPLANATIONS = {
         "no action in the safe set promises more than the baseline's, so a spare flag is risked on "
         "one that may be safe"
     ),
-    Reason.BASELINE_CHOSEN: "other actions were safe, but the acquisition rule chose the baseline's",
+    Reason.BASELINE_CHOSEN: "other actions were safe, but the baseline's ranked highest",
     Reason.NO_SAFE_CANDIDATE: "no candidate is likely enough to come within omega of the bound",
     Reason.BUDGET: "the flags allowed so far are spent, so beta is infinite",
     Reason.FEW_SCORES: (

@@ -89,7 +89,7 @@ def _built_in_priors(settings: Settings, scales: Scales, rows: Rows, qs: list[bo
     if len(rows):
         inputs = rows.inputs[:FIT_ROWS]
         fitted = jax.lax.map(
-            lambda column: fit.fit_kernel(inputs, *column, guess, len(scales.width)),
+            lambda column: fit.fit_kernel(inputs, column[0], column[1], guess, len(scales.width)),
             (values[:, :FIT_ROWS], use[:, :FIT_ROWS]),
         )
     return [

@@ -32,7 +32,9 @@ def options() -> dict[str, Any]:
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepts({name: value})}
 
 
-@functools.cache
-def compiled(function: Callable[..., Any]) -> Any:
+def with_options(function: Callable[..., Any]) -> Any:
     """`jax.jit` with these options. Only for a call from the host: such a jit cannot be nested."""
     return jax.jit(function, compiler_options=options())
+
+
+compiled = functools.cache(with_options)

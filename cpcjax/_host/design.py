@@ -45,9 +45,10 @@ def evaluate(
         bad = np.argwhere(~(np.isfinite(values[name]) & (values[name] >= 0)))
         if name != "predictor" and len(bad):
             row = bad[0, 0]
+            where = "" if contexts is None else f" and context {contexts[row]}"
             raise ValueError(
                 f"the weight {name} is {values[name][tuple(bad[0])]} at action {actions[row]}"
-                f"{'' if contexts is None else f' and context {contexts[row]}'}: it must be finite and >= 0"
+                f"{where}: it must be finite and >= 0"
             )
     return values
 
@@ -110,7 +111,7 @@ def make_design(
 
 
 def initial_state(design: Design) -> State:
-    tables = {name: Tabulated(values) for name, values in design["values"].items()}
+    tables: dict[str, Any] = {name: Tabulated(values) for name, values in design["values"].items()}
     weights = Weights(
         **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
         trial_contexts=design["trial_contexts"],
@@ -149,7 +150,7 @@ def check_functions(design: Design, functions: Functions) -> None:
     """Refuse functions other than those that the trial was calibrated with."""
     if differing := set(functions) ^ set(design["values"]):
         raise ValueError(
-            f"this trial was made with {sorted(design['values']) or 'no functions of your own'}, and "
+            f"this trial was made with {sorted(design['values']) or 'no functions'}, and "
             f"functions are never stored: pass the same to Trial.load (check {sorted(differing)})"
         )
     if functions:

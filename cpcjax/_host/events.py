@@ -39,11 +39,10 @@ def apply(now: Replay, event: Event) -> Replay:
     state = now.state
     match event["event"]:
         case "ask":
-            fields = {name: np.asarray(event[name]) for name in Proposal._fields}
-            counts = {"reason": Reason[event["reason"]], "flags_left": event["flags_left"]}
-            return now._replace(
-                pending=Proposal(**fields | {k: np.int32(v) for k, v in counts.items()})
-            )  # type: ignore[arg-type]
+            fields: dict[str, Any] = {name: np.asarray(event[name]) for name in Proposal._fields}
+            fields["reason"] = np.int32(Reason[event["reason"]])
+            fields["flags_left"] = np.int32(event["flags_left"])
+            return now._replace(pending=Proposal(**fields))
         case "tell":
             assert now.pending is not None
             told = {name: event[name] for name in ("objective", "outcome", "action")}

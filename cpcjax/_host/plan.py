@@ -35,7 +35,8 @@ class Plan:
     def __str__(self) -> str:
         rows = {
             "flag budget": f"{self.budget} (alpha' = {self.alpha_prime:.4g}, eta = {self.eta:.4g})",
-            "calibration rows": f"{self.calibration_rows} ({self.rows_needed} needed for epsilon = {self.epsilon:.4g})",
+            "calibration rows": f"{self.calibration_rows} "
+            f"({self.rows_needed} needed for epsilon = {self.epsilon:.4g})",
             "effective sample size": f"{self.effective_sample_size:.1f}",
             "infinite bounds": f"{self.infinite_share:.0%} of steps",
             "margin of the bound": f"{self.margin:.4g}, beside omega = {self.omega:.4g}",
@@ -51,7 +52,7 @@ class Plan:
 def _rehearse(state: State) -> tuple[Array, ...]:
     """Treat each calibration row as a step: its share, margins, and how far it would clear them."""
     calibration = state.calibration
-    assert calibration is not None
+    assert calibration is not None and calibration.table is not None
     weights = counterfactual.weights(calibration, None, 0)
     over_rows = jax.vmap(conformal.quantile, (None, None, 0))
     if len(weights) > 512:  # evenly spaced in weight, so the rows kept stand for equal shares
@@ -95,7 +96,7 @@ def make_plan(state: State) -> Plan:
             clipped = state.constraints[k].limits is not None
             warnings.append(
                 f"the bound is infinite, so nearly every step would "
-                f"{'be held to the limit of the outcome' if clipped else 'fall back'}: epsilon needs "
+                f"{'be held to the limits' if clipped else 'fall back'}: epsilon needs "
                 f"{needed} effective calibration rows; add history or raise epsilon"
             )
         elif passes <= 1 - NEARLY_ALL:

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cpcjax._core.settings import Settings
 from cpcjax._files import write_atomically
-from cpcjax._host.compiler import compiled
+from cpcjax._host.compiler import compiled, with_options
 from cpcjax._sim.run import set_up, simulate
 
 Program = Callable[..., dict[str, Array]]
@@ -66,34 +66,29 @@ def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None
     devices = tuple(jax.local_devices())
     function = _over_devices(devices, wide, traces)
     if cache is None or len(devices) > 1:
-        sharding = NamedSharding(_mesh(devices), PartitionSpec("runs"))
-        program = compiled(function)
-
-        def call(seeds: Any, *rest: Any) -> dict[str, Array]:
-            return program(
-                jax.device_put(seeds, sharding if len(devices) > 1 else devices[0]), *rest
-            )
-
-        return call
+        place = (
+            NamedSharding(_mesh(devices), PartitionSpec("runs")) if len(devices) > 1 else devices[0]
+        )
+        program = (
+            compiled(function).lower(jax.device_put(example[0], place), *example[1:]).compile()
+        )
+        return lambda seeds, *rest: program(jax.device_put(seeds, place), *rest)
     leaves, structure = jax.tree.flatten(example)
     shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
     path = cache / _digest(str(structure), shapes, wide, traces)
     stored = path.read_bytes() if path.is_file() else b""
     content = stored[32:]
     if hashlib.sha256(content).digest() != stored[:32]:
-        flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
+        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
         content = bytes(jax.export.export(flat)(*leaves).serialize())
         write_atomically(path, hashlib.sha256(content).digest() + content)
-    loaded = compiled(jax.export.deserialize(bytearray(content)).call)
+    loaded = with_options(jax.export.deserialize(bytearray(content)).call).lower(*leaves).compile()
     return lambda *arguments: loaded(*jax.tree.leaves(arguments))
 
 
 def _digest(*parts: Any) -> str:
-    context = (
-        jax.default_backend(),
-        jax.numpy.zeros(()).dtype.name,
-        jax.config.jax_default_prng_impl,
-    )  # type: ignore[attr-defined]
+    names = "jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable"
+    context = jax.default_backend(), [getattr(jax.config, name, None) for name in names]
     digest = hashlib.sha256(
         repr((parts, context, [metadata.version(n) for n in TRACED_WITH])).encode()
     )

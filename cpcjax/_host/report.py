@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _columns(field: str, values: Any, names: tuple[str, ...] | None) -> dict[str, float]:
-    """`field`, or `field_NAME` for each of several. The prefix also keeps a name from being a formula."""
+    """`field`, or `field_NAME` for each of several. With the prefix, no name reads as a formula."""
     values = np.ravel(values)
     if len(values) == 1 and field != "context":
         return {field: values[0]}

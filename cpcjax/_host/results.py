@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TOTALS = [name for name in Result._fields if name not in ("status", "trace")]
+METHOD_AXIS = "methods"  # not "method": xarray's `sel` has an option of that name
 _LAST_AXIS = {"action": "action_column", "outcome": "constraint", "bound": "constraint"}
 
 
@@ -33,8 +34,8 @@ def to_dataset(
     """Join chunks, which come in the order (outer axes, seed, method, inner axes)."""
     import xarray
 
-    axes = {**grid.outer, "seed": seeds, "method": np.array(grid.methods), **grid.inner}
-    order = ["method", *grid.inner, *grid.outer, "seed"]
+    axes = {**grid.outer, "seed": seeds, METHOD_AXIS: np.array(grid.methods), **grid.inner}
+    order = [METHOD_AXIS, *grid.inner, *grid.outer, "seed"]
     variables = {}
     for name in TOTALS + [name for name in Trace._fields if name in chunks[0]]:
         array = np.concatenate([chunk[name] for chunk in chunks])
@@ -61,7 +62,7 @@ def runs_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     table = dataset[TOTALS].to_dataframe(list(dataset["flagged"].dims)).reset_index()
     table.insert(1, "seed", table.pop("seed"))
     table.insert(len(dataset["flagged"].dims), "steps", dataset.attrs["steps"])
-    return table
+    return table.rename(columns={METHOD_AXIS: "method"})
 
 
 def interval(values: Any, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +79,8 @@ def interval(values: Any, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
 def summary_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     """One row a grid point: each total's mean, and its interval's half-width as `NAME_ci`."""
     axes = list(dataset["flagged"].dims[:-1])
-    table = dataset["flagged"].isel(seed=0, drop=True).to_dataframe(axes).reset_index()[axes]
+    table = dataset["flagged"].isel(seed=0, drop=True).to_dataframe().reset_index()[axes]
+    table = table.rename(columns={METHOD_AXIS: "method"})
     columns = {}
     for name in TOTALS:
         columns[name], columns[f"{name}_ci"] = (x.ravel() for x in interval(dataset[name]))

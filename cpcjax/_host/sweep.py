@@ -64,7 +64,7 @@ def sweep(
         progress: Called with the runs done and the runs in all.
 
     Returns:
-        The fields of `Result` over (method, omega, the other axes, seed), and those of its trace
+        The fields of `Result` over (methods, omega, the other axes, seed), and those of its trace
         with a further axis, step.
     """
     job = plan_job(
@@ -81,7 +81,7 @@ def sweep(
 
 @dataclass(frozen=True)
 class Job:
-    """A sweep that has been checked and cut up. Chunk i is seed block i % blocks of outer point i // blocks."""
+    """A checked sweep. Chunk i is seed block i % blocks of outer point i // blocks."""
 
     grid: Grid
     settings: Settings

@@ -34,7 +34,8 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 _UNCHANGED: Any = ...
 
 
@@ -61,6 +62,9 @@ class Trial:
             `.predict`. It must not have been fitted on the calibration rows.
         path: A new file for the record.
     """
+
+    _replay: events.Replay
+    _journal: Journal | None
 
     @_in_float64
     def __init__(
@@ -193,11 +197,8 @@ class Trial:
         if len(self._replay.steps) >= self.state.settings.steps:
             raise ValueError(f"{Reason.FINISHED}: use recommend, or start a new trial")
         proposal = self._consult(optimizer.decide, context, baselines)
-        self._commit(
-            "ask",
-            baselines=baselines,
-            **proposal._replace(reason=Reason(proposal.reason).name)._asdict(),
-        )  # type: ignore[arg-type]
+        fields = proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
+        self._commit("ask", baselines=baselines, **fields)
         return _for_people(proposal)
 
     @_in_float64

@@ -40,7 +40,7 @@ def factorise(prior: Prior, action_size: int, context_size: int) -> Prior:
     return prior
 
 
-def _split(kernel: Kernel, cut: int) -> tuple[Kernel, Kernel] | None:
+def _split(kernel: Any, cut: int) -> tuple[Kernel, Kernel] | None:
     """Kernels of x[:cut] and x[cut:] whose product is `kernel`. Subclasses may differ: no match."""
     kind = type(kernel)
     if kind is kernels.Constant:
@@ -62,16 +62,16 @@ def _split(kernel: Kernel, cut: int) -> tuple[Kernel, Kernel] | None:
     return None
 
 
-def is_constant(kernel: Kernel | None) -> bool:
+def is_constant(kernel: Any) -> bool:
     """Whether the kernel ignores its input."""
     if type(kernel) in (kernels.Product, kernels.Sum):
-        return is_constant(kernel.kernel1) and is_constant(kernel.kernel2)  # type: ignore[union-attr]
+        return is_constant(kernel.kernel1) and is_constant(kernel.kernel2)
     if type(kernel) is transforms.Linear:
         return is_constant(kernel.kernel)
     return type(kernel) is kernels.Constant
 
 
-def _features(kernel: Kernel, x: Array) -> Array | None:
+def _features(kernel: Any, x: Array) -> Array | None:
     """φ(x) with k(x, x′) = φ(x)·φ(x′), or None if the kernel has no finite rank that we know."""
     kind = type(kernel)
     if kind is kernels.Constant:
@@ -91,10 +91,11 @@ def _features(kernel: Kernel, x: Array) -> Array | None:
 def features(prior: Prior, action: Array, context: Array) -> tuple[Array, Array] | None:
     """Two vectors whose Kronecker product is the prior's feature vector, if it has one."""
     if prior.context_kernel is None:
-        parts = _features(prior.kernel, jnp.append(action, context)), jnp.ones(1, action.dtype)
+        left = _features(prior.kernel, jnp.append(action, context))
+        right: Array | None = jnp.ones(1, action.dtype)
     else:
-        parts = _features(prior.kernel, action), _features(prior.context_kernel, context)  # type: ignore[assignment]
-    return None if parts[0] is None or parts[1] is None else parts  # type: ignore[return-value]
+        left, right = _features(prior.kernel, action), _features(prior.context_kernel, context)
+    return None if left is None or right is None else (left, right)
 
 
 def evaluate(prior: Prior, a1: Array, c1: Array, a2: Array, c2: Array) -> Array:

@@ -31,7 +31,7 @@ def _features(inputs: Array, centres: Array) -> Array:
 
 
 def fit_regression(inputs: Array, targets: Array, weights: Array) -> tuple[Regression, Array]:
-    """The weighted fit, and its leave-one-out residuals, which also choose each column's penalty."""
+    """The weighted fit, and its leave-one-out residuals, which also choose the penalties."""
     shift, scale = moments(inputs, weights)
     standard = (inputs - shift) / scale
     centres = standard[jnp.argsort(weights == 0, stable=True)[:CENTRES]]

@@ -53,7 +53,7 @@ class Result(NamedTuple):
     violations: Int[Array, ""]
     fallbacks: Int[Array, ""]
     fallback_shortfalls: Int[Array, ""]
-    best_safe_objective: Float[Array, ""]  # the highest f on a step that was no violation
+    best_safe_objective: Float[Array, ""]  # the highest f on a step that was no violation, or x₀'s
     mean_objective: Float[Array, ""]
     baseline_objective: Float[Array, ""]  # the mean f that the baseline would have had
     miscovered: Int[Array, ""]
@@ -193,13 +193,28 @@ def _judge(state: State, scenes: Scene, *steps: Array) -> Result:
     short = ~jnp.all(sign * outcome - truth + state.omega >= 0, axis=1)
     covered = jnp.all(truth <= sign * bound, axis=1)
     violation, shortfall = short & ~fallback, short & fallback
-    trace = Trace(*steps[:6], fallback, flagged, violation, shortfall, covered)
+    best = jnp.nanmax(jnp.where(violation, jnp.nan, objective))
+    trace = Trace(
+        action,
+        objective,
+        outcome,
+        bound,
+        beta,
+        reason,
+        fallback,
+        flagged,
+        violation,
+        shortfall,
+        covered,
+    )
     return Result(
         flagged=flagged.sum(),
         violations=violation.sum(),
         fallbacks=fallback.sum(),
         fallback_shortfalls=shortfall.sum(),
-        best_safe_objective=jnp.nanmax(jnp.where(violation, jnp.nan, objective)),
+        best_safe_objective=jnp.where(
+            jnp.isnan(best), jnp.nanmax(state.first.objective, initial=-jnp.inf), best
+        ),
         mean_objective=jnp.nanmean(objective),
         baseline_objective=jnp.nanmean(scenes.objectives[:, 0]),
         miscovered=jnp.sum(~covered),

@@ -63,7 +63,7 @@ def split(stars: Array, key: Array) -> Split:
 
 
 def factorise(stars: Array, parts: Split, key: Array) -> tuple[Array, Array, Array]:
-    """User and movie features, and the mean rating. Of the pool, only training users' ratings count."""
+    """User and movie features, and the mean rating. In the pool, only training users count."""
     weights = (stars > 0) * parts.copies[:, None] * (parts.training[:, None] | ~parts.pool)
     ratings, weights = (stars.astype(jnp.float32) - 1) / 4, weights.astype(jnp.float32)
     mean = jnp.average(ratings, weights=weights)

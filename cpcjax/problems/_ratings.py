@@ -85,7 +85,8 @@ def _whole(field: str) -> int | None:
 
 def parse(content: bytes, source: str) -> np.ndarray:
     """Rows of user, movie and stars: in that order, or in the order that a header names."""
-    columns, rows = [0, 1, 2], {}
+    columns = [0, 1, 2]
+    rows: dict[tuple[int, int], int] = {}
     for number, line in enumerate(decode(content).splitlines(), start=1):
         fields = _fields(line)
         if not any(fields):
