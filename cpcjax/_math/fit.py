@@ -20,8 +20,8 @@ LEAST_NOISE = 0.01
 
 
 def minimise(loss: Callable[[Tree], Array], start: Tree, steps: int, rate: float) -> Tree:
-    """Adam with a cosine decay, for a fixed number of steps."""
-    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99)
+    """Adam with a cosine decay. Its memory is short, or a steep start would stall the fit."""
+    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.8, b2=0.9)
 
     def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
         parameters, state = carry

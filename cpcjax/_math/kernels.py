@@ -101,5 +101,12 @@ def features(prior: Prior, action: Array, context: Array) -> tuple[Array, Array]
 def evaluate(prior: Prior, a1: Array, c1: Array, a2: Array, c2: Array) -> Array:
     """The prior covariance of two (action, context) pairs."""
     if prior.context_kernel is None:
-        return prior.kernel.evaluate(jnp.append(a1, c1), jnp.append(a2, c2))
-    return prior.kernel.evaluate(a1, a2) * prior.context_kernel.evaluate(c1, c2)
+        value = prior.kernel.evaluate(jnp.append(a1, c1), jnp.append(a2, c2))
+    else:
+        value = prior.kernel.evaluate(a1, a2) * prior.context_kernel.evaluate(c1, c2)
+    return value.astype(a1.dtype)  # some tinygp kernels hold float64 constants
+
+
+def against(kernel: Any, rows: Array, point: Array) -> Array:
+    """One factor of the prior, between each row and one point."""
+    return kernel(rows, point[None])[:, 0].astype(rows.dtype)

@@ -125,9 +125,8 @@ class Product(General):
     table: Float[Array, "rows N+1"]  # the action kernel between observations and candidates
 
     def cross(self, prior: Prior, points: Array, context: Array) -> Callable[[int], Array]:
-        assert prior.context_kernel is not None
-        baseline = prior.kernel(self.actions, points[-1:])
-        similar = prior.context_kernel(self.contexts, context[None])
+        baseline = kernels.against(prior.kernel, self.actions, points[-1])[:, None]
+        similar = kernels.against(prior.context_kernel, self.contexts, context)[:, None]
 
         def first(stop: int) -> Array:
             is_last = jnp.arange(len(points)) == len(points) - 1
@@ -138,7 +137,7 @@ class Product(General):
     def tabulate(
         self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
     ) -> Self:
-        entry = prior.kernel(action[None], self.candidates)[0]
+        entry = kernels.against(prior.kernel, self.candidates, action)
         return replace(self, table=put(self.table, count, entry))
 
 
@@ -166,9 +165,10 @@ class ContextFree(Product):
         return Prediction(mix[0] * means[0] + mix[1] * means[1], variance, covariance)
 
     def _times_table(self, prior: Prior, weights: Array) -> Array:
-        assert prior.context_kernel is not None
         anywhere = jnp.zeros_like(self.contexts[0])
-        return dot(weights, self.table) * prior.context_kernel.evaluate(anywhere, anywhere)
+        return dot(weights, self.table) * kernels.against(
+            prior.context_kernel, anywhere[None], anywhere
+        )
 
     def tabulate(
         self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array

@@ -1,0 +1,46 @@
+import os
+import tempfile
+from importlib import metadata
+from pathlib import Path
+
+# Most of the tests' time is compilation, so ask for little optimisation. Subprocesses inherit this.
+FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_multi_thread_eigen=false"
+if metadata.version("jaxlib").startswith("0.10."):
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = FLAGS
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+if "CPCJAX_TEST_CACHE" not in os.environ:  # shared by this run's workers and subprocesses only
+    SCRATCH = tempfile.TemporaryDirectory(prefix="cpcjax-tests-")
+    os.environ["CPCJAX_TEST_CACHE"] = SCRATCH.name
+os.environ["CPCJAX_CACHE"] = os.environ["CPCJAX_TEST_CACHE"]
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["CPCJAX_TEST_CACHE"] + "/compiled"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "CPCJAX_TEST_DATA" not in os.environ:
+        pytest.skip("set CPCJAX_TEST_DATA to the folder of reference data (docs/architecture.md)")
+    return Path(os.environ["CPCJAX_TEST_DATA"])
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a program, even one that a cache then serves."""
+    seen, active = [], [True]
+
+    def listen(event, duration, **_):
+        if active and event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    active.clear()

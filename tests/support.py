@@ -1,0 +1,64 @@
+"""Small problems and statistical checks that several test files share."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from scipy import stats
+from tinygp import kernels
+
+import cpcjax
+
+ROOT = Path(__file__).parents[1]
+LEVEL = 1e-4  # the chance that a correct implementation fails one statistical check
+DOSES = np.linspace(0, 1, 21)
+PRIOR = cpcjax.Prior(kernels.ExpSquared(0.7), noise=0.1)
+GIVEN_PRIORS = {"objective_prior": PRIOR, "outcome_prior": PRIOR}  # nothing to fit: a short compile
+
+
+def clearly_above(runs, level):
+    """Whether a one-sided t-test over independent runs rejects mean ≤ level."""
+    runs = np.ravel(runs).astype(float)
+    return runs.mean() - stats.t.isf(LEVEL, len(runs) - 1) * stats.sem(runs) > level
+
+
+def dose_response(noise, context, dose):
+    """A lower dose is cheaper, and does less."""
+    return -dose, context + dose + 0.05 * noise
+
+
+DOSING = cpcjax.Problem(
+    candidates=DOSES,
+    observe=dose_response,
+    baseline=lambda key, context: 0.8,
+    context=lambda key, step: jax.random.uniform(key),
+    noise=jax.random.normal,
+)
+
+
+def dose_history(rows=400, seed=0, objective=False):
+    rng = np.random.default_rng(seed)
+    context, action = rng.uniform(size=rows), rng.uniform(0.7, 0.9, rows)
+    f, y = dose_response(rng.normal(size=rows), context, action)
+    return cpcjax.History(
+        context=context, action=action, outcome=y, objective=f if objective else None
+    )
+
+
+def drive(trial, steps, start=0):
+    """Take steps whose context and noise depend on the step's number alone."""
+    proposals = []
+    for step in range(start, start + steps):
+        rng = np.random.default_rng(step)
+        context = rng.uniform()
+        proposals.append(trial.ask(context=context, baseline_action=0.8))
+        f, y = dose_response(rng.normal(), context, proposals[-1].action)
+        trial.tell(objective=f, outcome=y)
+    return [proposal.action for proposal in proposals]
+
+
+def python(*arguments, cwd=ROOT, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600, **options)

@@ -1,0 +1,177 @@
+import gc
+import json
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import cpcjax
+from cpcjax._app.cli import main
+from cpcjax._app.history_file import read_columns
+from cpcjax._app.studies import STUDIES
+from tests.support import python
+
+SMALL = "--seeds 3 --steps 30 --alpha 0.3 --preset paper"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run the command in this process, in an empty folder: (status, output, errors)."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    threshold = gc.get_threshold()
+
+    def call(line):
+        with warnings.catch_warnings():
+            try:
+                status = main(line.split())
+            except SystemExit as stop:
+                status = stop.code
+        return status, *capsys.readouterr()
+
+    yield call
+    jax.config.update("jax_enable_x64", True)
+    gc.unfreeze()
+    gc.set_threshold(*threshold)
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def test_sweep_writes_its_folder_and_never_overwrites(command, tmp_path):
+    status, output, _ = command(f"sweep reactor {SMALL} --omega 1 20")
+    out = tmp_path / "results" / "reactor"
+    assert status == 0 and "±" in output
+    assert {p.name for p in out.iterdir()} == {
+        "runs.csv",
+        "summary.csv",
+        "sweep.nc",
+        "settings.json",
+        "figure.png",
+    }
+    runs, dataset = pd.read_csv(out / "runs.csv"), cpcjax.load_sweep(out)
+    assert list(runs.columns[:7]) == [
+        "method",
+        "seed",
+        "omega",
+        "steps",
+        "flagged",
+        "violations",
+        "fallbacks",
+    ]
+    assert len(runs) == 18 and not runs.isna().any(axis=None)
+    row = runs.query("method == 'oracle' and omega == 20 and seed == 2").iloc[0]
+    trace = dataset.sel(methods="oracle", omega=20, seed=2)
+    assert row["mean_objective"] == pytest.approx(float(trace.objective.mean()))
+    assert row["best_safe_objective"] == pytest.approx(
+        float(trace.objective[~trace.is_violation].max())
+    )
+    record = strict((out / "settings.json").read_text())
+    assert record["settings"]["alpha"] == 0.3 and record["versions"]["jax"] == jax.__version__
+
+    before = (out / "runs.csv").read_bytes()
+    for extra in ("", "--resume"):
+        status, _, errors = command(f"sweep reactor {SMALL} --out {out} {extra}")
+        assert status == 1 and "choose another --out" in errors
+    assert command(f"sweep reactor {SMALL} --omega 1 20")[0] == 0  # from the cached program
+    assert (
+        (tmp_path / "results/reactor-2/runs.csv").read_bytes()
+        == (out / "runs.csv").read_bytes()
+        == before
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"sweep reactor {SMALL} --omega 1 20 --epsilon 0.01 --eta 0.01", "eta >= "),
+        ("sweep reactor --alpha 2", "alpha must be"),
+        ("sweep reactor --omega nan", "omega has a missing"),
+        ("sweep reactor --seeds 100000000", "GB of memory"),
+        ("sweep reactor --seeds many", "invalid int"),
+        ("sweep reactor --changepoint 5", "contexts"),
+        ("sweep rector", "unknown problem"),
+        ("sweep missing:problem --omega 1", "No module named 'missing'"),
+        ("sweep movielens --data nowhere", "no ratings at nowhere"),
+        ("sweep synthetic --logged", "for reactor and movielens"),
+        ("reproduce everything", "unknown study"),
+        ("plan nothing.csv --omega 1", "nothing.csv"),
+    ],
+)
+def test_an_error_is_one_line_and_leaves_nothing(command, tmp_path, line, message):
+    status, _, errors = command(line)
+    assert status != 0 and message in errors and len(errors.splitlines()) == 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_users_broken_problem_is_located(command, tmp_path):
+    (tmp_path / "broken.py").write_text(
+        "import cpcjax\ndef make():\n    return cpcjax.History(action=[1.0], outcome=[float('nan')])"
+    )
+    status, _, errors = command("sweep broken:make --omega 1")
+    assert status == 1 and "broken.py:3" in errors and "missing or infinite" in errors
+
+
+def test_variants_reach_the_sweep(command, tmp_path):
+    line = (
+        f"sweep synthetic {SMALL} --method cpc --omega 1 --float32 --drift 0.999 --changepoint 10"
+    )
+    assert command(f"{line} --response recalibrate --over problem.shift=0,2 --out o")[0] == 0
+    runs = cpcjax.load_sweep(tmp_path / "o")
+    assert runs.bound.dtype == np.float32 and runs.sizes["problem.shift"] == 2
+    assert (runs.reason.sel(step=2) == cpcjax.Reason.SCHEDULED).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", STUDIES)
+def test_reproduce(command, study, tmp_path, request):
+    data = f"--data {request.getfixturevalue('data') / 'ml-100k'}" if "movielens" in study else ""
+    assert command(f"reproduce {study} --seeds 2 --out o {data}")[0] == 0
+    runs = pd.read_csv(tmp_path / "o" / f"{study}.csv").query("method != 'bo'")
+    assert len(runs) >= 12 and (runs["flagged"] <= runs["budget"]).all()
+    assert (tmp_path / "o" / f"{study}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_plan_reports_and_warns(command, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"age": rng.uniform(40, 80, 400), "dose": 50, "drop": rng.normal(10, 2, 400)}
+    )
+    table.to_csv(tmp_path / "past.csv", index=False)
+    line = "plan past.csv --context age --action dose --outcome drop"
+    status, output, _ = command(f"{line} --epsilon 0.01 --omega 6")
+    assert status == 0 and "200 (99 needed" in output and "warning" not in output
+    assert "nearly every step would fall back" in command(f"{line} --epsilon 0.01 --omega 0.1")[1]
+    assert "the bound is infinite" in command(f"{line} --epsilon 0.001 --omega 6")[1]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"a,b\n1.5,2\n",
+        "Title\r\n\r\nB;A\r\n2;1,5\r\n;\r\n".encode("utf-16"),
+        b'\xef\xbb\xbf"a"\t b \n 1.5\t2',
+    ],
+)
+def test_history_files_as_people_save_them(content, tmp_path):
+    (tmp_path / "past.csv").write_bytes(content)
+    assert read_columns(tmp_path / "past.csv", ["a", "b"]).tolist() == [[1.5, 2]]
+
+
+@pytest.mark.parametrize(
+    "content", [b"a;b\n1,500;2\n", b"a,b\n,2\n", b"a,b\n1,5,2\n", b"a;b\n1.500;2,5\n"]
+)
+def test_an_ambiguous_history_file_names_the_line(content, tmp_path):
+    (tmp_path / "past.csv").write_bytes(content)
+    with pytest.raises(ValueError, match="line 2"):
+        read_columns(tmp_path / "past.csv", ["a", "b"])
+
+
+def test_version_and_help(command):
+    assert python("-m", "cpcjax", "--version").stdout.strip() == f"cpcjax {cpcjax.__version__}"
+    for name in ("", "sweep", "reproduce", "plan"):
+        assert "examples:" in command(f"{name} --help")[1]

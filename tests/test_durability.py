@@ -1,0 +1,140 @@
+"""A trial's file under restarts, kills, failed writes and damage."""
+
+import json
+import os
+import resource
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from cpcjax import Settings, Trial, TrialFileError
+from tests.support import DOSES, GIVEN_PRIORS, ROOT, dose_history, drive, python
+
+STEPS = 60
+SETTINGS = Settings(steps=STEPS, alpha=0.2, omega=0.3, **GIVEN_PRIORS)
+WORKER = """
+import sys
+from cpcjax import Trial
+from tests.support import drive
+trial = Trial.load(sys.argv[1])
+for step in range(int(trial.state.step), 60):
+    drive(trial, 1, step)
+    print(step + 1, flush=True)
+"""
+
+
+def new_trial(path=None):
+    return Trial(DOSES, dose_history(), SETTINGS, path=path)
+
+
+@pytest.fixture(scope="module")
+def unbroken():
+    return drive(new_trial(), STEPS)
+
+
+@pytest.fixture
+def path(tmp_path):
+    drive(new_trial(tmp_path / "trial"), 5)
+    return tmp_path / "trial"
+
+
+def test_saved_at_step_five_and_finished_in_a_new_process(path, unbroken):
+    done = python("-c", WORKER, path)
+    assert done.returncode == 0, done.stderr
+    assert Trial.load(path).log()["action"].tolist() == unbroken
+
+
+@pytest.mark.slow
+def test_killed_at_random_moments(path, unbroken):
+    """CPCJAX_TEST_KILLS=100 runs the full check."""
+    rng, start, killed = np.random.default_rng(0), path.read_bytes(), 0
+    while killed < int(os.environ.get("CPCJAX_TEST_KILLS", "6")):
+        path.write_bytes(start)
+        with subprocess.Popen(
+            [sys.executable, "-c", WORKER, path], stdout=subprocess.PIPE, cwd=ROOT
+        ) as worker:
+            lines = [worker.stdout.readline() for _ in range(rng.integers(1, 40))]
+            time.sleep(rng.uniform(0, 0.02))
+            worker.kill()
+            acknowledged = int((lines + worker.stdout.readlines())[-1])
+        killed += worker.returncode == -signal.SIGKILL
+        trial = Trial.load(path)
+        taken = int(trial.state.step)
+        assert acknowledged <= taken <= acknowledged + 1
+        drive(trial, STEPS - taken, taken)
+        assert trial.log()["action"].tolist() == unbroken
+
+
+def test_a_failed_write_changes_nothing_and_can_be_retried(path, unbroken):
+    trial, before = Trial.load(path), path.read_bytes()
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1024, limits[1]))  # as if the disk were full
+    try:
+        with pytest.raises(TrialFileError, match="nothing was changed"):
+            drive(trial, 1, 5)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert trial.pending is None and path.read_bytes() == before
+    assert drive(trial, 5, 5) == unbroken[5:10]
+
+
+@pytest.mark.parametrize("keep", [0, 50, 4096, 9000, -4096, -1])
+def test_a_truncated_file_is_refused_and_left_alone(path, keep):
+    cut = path.read_bytes()[:keep]
+    path.write_bytes(cut)
+    with pytest.raises(TrialFileError, match="damaged"):
+        Trial.load(path)
+    assert path.read_bytes() == cut
+
+
+@pytest.mark.parametrize(
+    ("statement", "message"),
+    [
+        ("PRAGMA user_version = 2", "upgrade cpcjax"),
+        ("UPDATE entries SET json = replace(json, '0.', '1.') WHERE number = 3", "checksum"),
+        ("DELETE FROM entries WHERE number = 4", "checksum"),
+    ],
+)
+def test_a_newer_or_altered_file_is_refused(path, statement, message):
+    with closing(sqlite3.connect(path, isolation_level=None)) as connection:
+        connection.execute(statement)
+    before = path.read_bytes()
+    with pytest.raises(TrialFileError, match=message):
+        Trial.load(path)
+    assert path.read_bytes() == before
+
+
+def test_a_second_writer_is_refused(path, unbroken):
+    first, second = Trial.load(path), Trial.load(path)
+    drive(first, 1, 5)
+    with pytest.raises(TrialFileError, match="another writer"):
+        drive(second, 1, 5)
+    drive(first, 1, 6)
+    assert Trial.load(path).log()["action"].tolist() == unbroken[:7]
+
+
+def test_creating_never_overwrites_and_loading_never_creates(path):
+    before = path.read_bytes()
+    with pytest.raises(TrialFileError, match="already exists"):
+        new_trial(path)
+    with pytest.raises(TrialFileError, match="no trial"):
+        Trial.load(path.with_name("other"))
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_entries_are_strict_json(tmp_path):
+    trial = Trial(DOSES, dose_history(), SETTINGS, epsilon=0.001, path=tmp_path / "trial")
+    trial.ask(context=0.5, baseline_action=0.8)
+    trial.tell(objective=None, outcome=np.inf)
+    with closing(sqlite3.connect(tmp_path / "trial")) as connection:
+        entries = [
+            json.loads(text, parse_constant=pytest.fail)
+            for (text,) in connection.execute("SELECT json FROM entries")
+        ]
+    assert entries[1]["bound"]["values"] == [{"type": "float", "value": "inf"}]

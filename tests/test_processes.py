@@ -1,0 +1,90 @@
+"""The command in real processes: several devices, several machines, a kill, and an installation."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+import xarray
+
+import cpcjax
+from tests.support import ROOT, python
+
+pytestmark = pytest.mark.slow
+SWEEP = ["-m", "cpcjax", "sweep", "synthetic", "--preset", "paper", "--omega", "0.1", "1"]
+UNEVEN = [*SWEEP, "--seeds", "19"]  # 7 chunks, the last one short
+
+
+def swept(out, *arguments, **environment):
+    done = python(*arguments, "--out", out, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return cpcjax.load_sweep(out)
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    return swept(tmp_path_factory.mktemp("alone"), *UNEVEN)
+
+
+def test_four_devices(alone, tmp_path):
+    xarray.testing.assert_allclose(
+        swept(tmp_path, *UNEVEN, JAX_NUM_CPU_DEVICES="4"), alone, rtol=1e-10
+    )
+
+
+def test_two_processes(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [
+        sys.executable,
+        *UNEVEN,
+        "--out",
+        tmp_path,
+        "--coordinator",
+        address,
+        "--processes",
+        "2",
+    ]
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen([*command, "--process-id", i], cwd=ROOT, env=environment) for i in "01"
+    ]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    xarray.testing.assert_allclose(cpcjax.load_sweep(tmp_path), alone, rtol=1e-10)
+
+
+def test_a_killed_sweep_resumes(tmp_path):
+    arguments, out = [*SWEEP, "--seeds", "300"], tmp_path / "killed"
+    with subprocess.Popen([sys.executable, *arguments, "--out", out], cwd=ROOT) as process:
+        while len(list(out.glob("checkpoint/*.npz"))) < 3 and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL and not (out / "runs.csv").exists()
+    refused = python(*arguments, "--alpha", "0.2", "--resume", "--out", out)
+    assert refused.returncode == 1 and "other settings" in refused.stderr
+    xarray.testing.assert_equal(
+        swept(out, *arguments, "--resume"), swept(tmp_path / "whole", *arguments)
+    )
+
+
+def test_the_wheel_runs_outside_the_checkout(alone, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "cpcjax", source / "cpcjax")
+    for name in ("pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    assert (
+        python("-m", "pip", "install", "-q", "--no-deps", "--target", site, source).returncode == 0
+    )
+    assert (site / "cpcjax" / "py.typed").exists()
+    done = python(*UNEVEN, "--out", tmp_path / "out", cwd=site)
+    assert done.returncode == 0, done.stderr
+    xarray.testing.assert_allclose(cpcjax.load_sweep(tmp_path / "out"), alone, rtol=1e-10)

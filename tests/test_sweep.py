@@ -1,0 +1,141 @@
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+
+import cpcjax
+from cpcjax._host import program
+from cpcjax._host.grid import read_axes
+from cpcjax._host.sweep import execute, plan_job
+from cpcjax.problems import Reactor, Synthetic
+from tests.support import DOSING, GIVEN_PRIORS
+
+SETTINGS = cpcjax.Settings(steps=30, alpha=0.3, omega=0.3, epsilon=0.02, eta=0.3, **GIVEN_PRIORS)
+OMEGAS = [0.1, 0.3]
+sweep = partial(cpcjax.sweep, DOSING, SETTINGS, omega=OMEGAS, methods=["cpc", "bo"])
+
+
+@pytest.fixture(scope="module")
+def runs():
+    return sweep(seeds=7)
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_eager_jit_vmap_and_sweep_agree(preset):
+    problem, settings = (
+        Synthetic(candidates=30),
+        cpcjax.Settings(steps=30, alpha=0.3, omega=0.3, preset=preset),
+    )
+    swept = cpcjax.sweep(problem, settings, seeds=3).isel(methods=0, omega=0)
+    batched = jax.vmap(cpcjax.run, (None, None, 0))(problem, settings, jnp.arange(3)).trace
+    np.testing.assert_allclose(batched.action, swept.action, rtol=1e-12)
+    np.testing.assert_allclose(batched.bound, swept.bound, rtol=1e-7)
+    for run in (cpcjax.run, jax.jit(cpcjax.run)):
+        np.testing.assert_allclose(
+            run(problem, settings, 2).trace.action, swept.action[2], rtol=1e-12
+        )
+
+
+@pytest.mark.slow
+def test_op_by_op_execution_agrees():
+    settings = replace(SETTINGS, steps=12, eta=1.0)
+    with jax.disable_jit():
+        eager = cpcjax.run(DOSING, settings, 1)
+    np.testing.assert_array_equal(eager.trace.action, cpcjax.run(DOSING, settings, 1).trace.action)
+
+
+def test_a_seed_does_not_depend_on_chunks_or_company(runs):
+    xarray.testing.assert_equal(sweep(seeds=[5, 2]), runs.sel(seed=[5, 2]))
+    xarray.testing.assert_allclose(sweep(seeds=7, chunk_size=3), runs, rtol=1e-10)
+
+
+def test_the_accelerator_layout_agrees(runs):
+    job = plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], read_axes(SETTINGS, OMEGAS, {}))
+    xarray.testing.assert_allclose(execute(replace(job, wide=True)), runs, rtol=1e-10)
+
+
+def test_new_numbers_do_not_recompile(runs, compilations):
+    other = replace(SETTINGS, alpha=0.4, epsilon=0.05, eta=1, omega=2)
+    cpcjax.sweep(DOSING, other, omega=[1, 2], methods=["oracle", "cpc"], seeds=range(100, 120))
+    assert not compilations
+    cpcjax.run(DOSING, SETTINGS, 0)
+    assert compilations  # so the listener works
+    compilations.clear()
+    cpcjax.run(DOSING, replace(other, eta=1.0, omega=2.0), 5, method="bo")
+    assert not compilations
+
+
+def test_any_number_can_be_an_axis():
+    over = {"alpha": [0.3, 0.4], "problem.noise": [0.01, 1.0], "outcome_prior.noise": [0.1]}
+    runs = cpcjax.sweep(Synthetic(candidates=9), SETTINGS, seeds=3, over=over)
+    assert runs.flagged.dims == (
+        "methods",
+        "omega",
+        "alpha",
+        "problem.noise",
+        "outcome_prior.noise",
+        "seed",
+    )
+    one = cpcjax.run(Synthetic(candidates=9, noise=1.0), replace(SETTINGS, alpha=0.4), 1)
+    np.testing.assert_allclose(
+        runs.bound.sel({"alpha": 0.4, "problem.noise": 1.0, "seed": 1})[0, 0, 0], one.trace.bound
+    )
+    assert np.allclose(runs.alpha_prime.sel(alpha=0.4), 0.38)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"seeds": 10**9}, r"4,000,000,000 runs needs about [\d,.]+ GB"),
+        ({"seeds": 0}, "at least one seed"),
+        ({"seeds": [1, 1]}, "different whole numbers"),
+        ({"omega": [-1]}, "omega must be"),
+        ({"over": {"omgea": [1]}}, "no number called omgea"),
+        ({"over": {"steps": [10]}}, "no number called steps"),
+        ({"over": {"eta": [0.01]}}, "eta >= "),
+    ],
+)
+def test_bad_requests_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(**{"seeds": 2} | options)
+
+
+class Stop(Exception):
+    pass
+
+
+def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path):
+    def interrupt(done, total):
+        if done:
+            raise Stop
+
+    with pytest.raises(Stop):
+        sweep(seeds=7, checkpoint=tmp_path, progress=interrupt)
+    with pytest.raises(ValueError, match="other axes"):
+        sweep(seeds=7, checkpoint=tmp_path, omega=[0.1, 0.4])
+    with pytest.raises(ValueError, match="other code"):
+        changed = replace(DOSING, baseline=lambda key, context: 0.7)
+        cpcjax.sweep(changed, SETTINGS, **sweep.keywords, seeds=7, checkpoint=tmp_path)
+    reports = []
+    xarray.testing.assert_equal(
+        sweep(seeds=7, checkpoint=tmp_path, progress=lambda *r: reports.append(r)), runs
+    )
+    assert reports == [(16, 28), (28, 28)]
+    (tmp_path / "1.npz").write_bytes((tmp_path / "1.npz").read_bytes()[:500])
+    xarray.testing.assert_equal(sweep(seeds=7, checkpoint=tmp_path), runs)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, preset):
+    settings = cpcjax.Settings(preset=preset)
+    with jax.enable_x64(platform == "cuda"):
+        job = plan_job(Reactor(), settings, 8, ["cpc", "bo"], read_axes(settings, OMEGAS, {}))
+        chunk = jax.jit(partial(program.run_chunk, wide=True, traces=True))
+        exported = jax.export.export(chunk, platforms=[platform])(*job.arguments([0]))
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
