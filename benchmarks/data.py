@@ -1,5 +1,6 @@
 """One run as plain NumPy tables, for the peers. They get the simulator and the bounds for free."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -40,3 +41,16 @@ class Run(NamedTuple):
     bounds: np.ndarray  # (T,)
     objectives: np.ndarray  # (T, N + 1): the last column is the baseline's
     outcomes: np.ndarray  # (T, N + 1)
+
+
+def save(path: Path, runs: list[Run]) -> None:
+    """Arrays only, so that another environment can read them."""
+    flat = [(*run.f, *run.q, *run[2:]) for run in runs]
+    np.savez(path, *(np.stack(column) for column in zip(*flat, strict=True)))
+
+
+def load(path: Path) -> list[Run]:
+    with np.load(path) as stored:
+        columns = [stored[f"arr_{i}"] for i in range(len(stored.files))]
+    rows = [[x.item() if x.ndim == 0 else x for x in row] for row in zip(*columns, strict=True)]
+    return [Run(Kernel(*row[:5]), Kernel(*row[5:10]), *row[10:]) for row in rows]

@@ -37,9 +37,7 @@ def main():
     keys = jax.random.split(jax.random.key(0), 32)
     actions, flags, budget, status = jax.jit(jax.vmap(one_trial, (0, None)))(keys, 0.5)
     assert not status.any(), cpcjax.Reason(int(status.max()))  # under jit, errors are codes
-    print(
-        f"mean action {actions.mean():.2f}, against {USUAL}; at most {flags.max()} of {budget[0]} flags"
-    )
+    print(f"mean action {actions.mean():.2f}, not {USUAL}; at most {flags.max()} flags")
     return actions, flags, budget
 
 

@@ -110,7 +110,7 @@ def test_an_error_is_one_line_and_leaves_nothing(command, tmp_path, line, messag
 
 def test_a_users_broken_problem_is_located(command, tmp_path):
     (tmp_path / "broken.py").write_text(
-        "import cpcjax\ndef make():\n    return cpcjax.History(action=[1.0], outcome=[float('nan')])"
+        "import cpcjax\ndef make():\n    return cpcjax.History(action=[1], outcome=[None])"
     )
     status, _, errors = command("sweep broken:make --omega 1")
     assert status == 1 and "broken.py:3" in errors and "missing or infinite" in errors

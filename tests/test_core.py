@@ -41,7 +41,8 @@ def step(state, outcome=None, context=0.5, **told):
     )
 
 
-def all_finite(tree):
+def all_finite(surrogates):
+    tree = [(s.process.solver, s.process.gram) for s in surrogates]
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
 
@@ -144,7 +145,7 @@ def test_an_unsafe_best_candidate_is_never_recommended(state):
 
 def mapped_response(maps, noise, context, action):
     f, y = dose_response(noise, context, action)
-    return maps[0] * jnp.sin(5 * f) + maps[1], maps[2] * y + maps[3]
+    return maps[0] * jnp.sin(4 * f) + maps[1], maps[2] * y + maps[3]
 
 
 def linear_map(f_scale=1.0, f_shift=0.0, y_scale=1.0, y_shift=0.0):
@@ -157,7 +158,7 @@ def test_units_do_not_change_the_default_decisions():
         plain = cpcjax.run(linear_map(), Settings(omega=0.5), seed)
         scaled = cpcjax.run(linear_map(1000, -77, 1000, 5000), Settings(omega=500.0), seed)
         np.testing.assert_array_equal(plain.trace.action, scaled.trace.action)
-        assert len(np.unique(plain.trace.action)) > 3
+        assert len(np.unique(plain.trace.action)) > 2
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

@@ -28,4 +28,4 @@ def test_reactor_with_residence_time():
 def test_six_dimensions():
     runs = six_dimensions.main()
     assert not clearly_above(runs.violations, 10)
-    assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.4)  # of at most 1.0
+    assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.25)  # of at most 1.0

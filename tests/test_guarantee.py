@@ -23,7 +23,7 @@ STEPS = 60
 
 @partial(jax.jit, static_argnames="preset")
 def flags_against(outcomes, alpha, epsilon, eta, length, mean, beta=None, *, preset):
-    """The GP is wrong on purpose: with a high mean and a short length it trusts every new action."""
+    """The GP is wrong on purpose: with a high mean and a short length it trusts any new action."""
     prior = cpcjax.Prior(kernels.ExpSquared(length), noise=0.1, mean=mean)
     settings = cpcjax.Settings(
         steps=STEPS, alpha=alpha, epsilon=epsilon, eta=eta, beta=beta, omega=0.1, preset=preset,
@@ -125,7 +125,10 @@ def test_confidence_holds_single_runs_within_alpha():
     over = {}
     for confidence in (0.95, None):
         runs = cpcjax.sweep(
-            HOSTILE, replace(EXPECTED, confidence=confidence), seeds=2000, traces=False
+            HOSTILE,
+            replace(EXPECTED, epsilon=0.14, confidence=confidence),
+            seeds=2000,
+            traces=False,
         )
         over[confidence] = int((runs.violations > 30).sum())
         assert clearly_above(runs.mean_objective - runs.baseline_objective, 1)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import cpcjax
-from cpcjax.problems import MovieLens, _movielens, _ratings
+from cpcjax.problems import MovieLens, _ratings
 from tests.support import clearly_above
 
 
@@ -115,7 +115,7 @@ def test_download_checksum_cache_and_offline(text, tmp_path, monkeypatch):
 @eqx.filter_jit
 def drawn(movielens, key):
     """The split, and all that the optimiser is given."""
-    problem, parts = movielens(key), _movielens.split(movielens._stars, jax.random.split(key, 5)[0])
+    problem, parts = movielens(key), movielens._fit(key)[0]
     history = problem.history
     predictions = jax.vmap(problem.predictor)(history.context, history.action)
     return (
@@ -127,7 +127,7 @@ def drawn(movielens, key):
 
 @pytest.mark.parametrize("logged", [False, True])
 def test_no_leaks(text, logged, tmp_path):
-    """Changing ratings that must stay hidden changes nothing. The control changes training ratings."""
+    """Changing hidden ratings changes no model. The control changes training ratings."""
     (tmp_path / "u.data").write_text(text)
     movielens, key = MovieLens(tmp_path, logged=logged), jax.random.key(2)
     parts, models, history = jax.device_get(drawn(movielens, key))
@@ -151,6 +151,7 @@ def test_no_leaks(text, logged, tmp_path):
     assert after_changing(parts.training) == (True, True, False)
 
 
+@pytest.mark.slow
 def test_the_real_file(data, compilations):
     movielens = MovieLens(data / "ml-100k")
     counts = (movielens._stars > 0).sum(axis=0)

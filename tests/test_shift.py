@@ -19,7 +19,7 @@ SEEDS = 64
 
 
 def observe(noise, context, action):
-    """Ŷ = 0 misses that the outcome grows with the context and the action. Lower actions are better,
+    """Ŷ = 0 misses that the outcome grows with the context and the action. Lower is better,
     so a bound that is too low lets the search go further down than ω allows."""
     return -action, 2 * context + action + 0.03 * noise
 
@@ -226,7 +226,7 @@ def test_gamma_is_estimated_from_time_stamped_contexts():
 
 
 def test_the_airfoil_table(data):
-    """Tibshirani et al. 2019, to 0.01. With 1,000 splits each mean's standard error is under 0.002."""
+    """Tibshirani et al. 2019, to 0.01. Over 1,000 splits each standard error is under 0.002."""
     table = np.loadtxt(data / "airfoil.tsv")
     table[:, [0, 4]] = np.log(table[:, [0, 4]])
     x, y = jnp.array(table[:, :5]), jnp.array(table[:, 5])

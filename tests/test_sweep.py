@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -24,7 +25,7 @@ def runs():
     return sweep(seeds=7)
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.slow), "paper"])
 def test_eager_jit_vmap_and_sweep_agree(preset):
     problem, settings = (
         Synthetic(candidates=30),
@@ -56,6 +57,13 @@ def test_a_seed_does_not_depend_on_chunks_or_company(runs):
 def test_the_accelerator_layout_agrees(runs):
     job = plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], read_axes(SETTINGS, OMEGAS, {}))
     xarray.testing.assert_allclose(execute(replace(job, wide=True)), runs, rtol=1e-10)
+
+
+def test_a_simulator_with_linear_algebra_does_not_deadlock():
+    def observe(noise, context, action):
+        return -action, jnp.linalg.eigvalsh(jnp.eye(30) * (context + action) + 0.001 * noise)[0]
+
+    assert cpcjax.sweep(replace(DOSING, observe=observe), SETTINGS, seeds=64).sizes["seed"] == 64
 
 
 def test_new_numbers_do_not_recompile(runs, compilations):
@@ -129,8 +137,9 @@ def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path)
     xarray.testing.assert_equal(sweep(seeds=7, checkpoint=tmp_path), runs)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize(
+    ("platform", "preset"), [("cuda", "default"), ("tpu", "default"), ("cuda", "paper")]
+)
 def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, preset):
     settings = cpcjax.Settings(preset=preset)
     with jax.enable_x64(platform == "cuda"):
@@ -138,4 +147,5 @@ def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, pres
         chunk = jax.jit(partial(program.run_chunk, wide=True, traces=True))
         exported = jax.export.export(chunk, platforms=[platform])(*job.arguments([0]))
     text = exported.mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    calls = " ".join(re.findall(r"custom_call @(\w+)", text))
+    assert "stablehlo.while" in text and "callback" not in calls and "lapack" not in calls

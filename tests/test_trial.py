@@ -71,7 +71,7 @@ def test_mistakes_are_refused_and_change_nothing(tmp_path):
     refused("call ask first", trial.tell, objective=0, outcome=1)
     drive(trial, 29)
     refused("all steps are taken", trial.ask, context=0.5, baseline_action=0.8)
-    assert not trial.recommend(context=0.5, baseline_action=0.8).is_fallback
+    assert 0.5 <= trial.recommend(context=0.5, baseline_action=0.8).action <= 0.8
 
 
 def test_missing_outcomes_spend_the_budget_and_an_infinite_beta_is_stored(tmp_path):

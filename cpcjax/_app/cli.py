@@ -7,11 +7,11 @@ import itertools
 import os
 import shutil
 import sys
-import threading
 import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -150,8 +150,8 @@ def _load_reporting_libraries() -> None:
 
 def _execute(job: Job, name: str, checkpoint: Path, is_built_in: bool = True) -> "xarray.Dataset":
     cache = _program_cache()
-    threading.Thread(target=_load_reporting_libraries).start()
-    with display.progress_bar(name) as progress:
+    with ThreadPoolExecutor(1) as background, display.progress_bar(name) as progress:
+        background.submit(_load_reporting_libraries)
         return execute(job, checkpoint, progress, cache if is_built_in else None)
 
 

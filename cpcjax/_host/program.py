@@ -2,10 +2,11 @@
 
 import functools
 import hashlib
+import re
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -16,8 +17,17 @@ from cpcjax._files import write_atomically
 from cpcjax._host.compiler import compiled, with_options
 from cpcjax._sim.run import set_up, simulate
 
-Program = Callable[..., dict[str, Array]]
 TRACED_WITH = ("jax", "jaxlib", "tinygp", "equinox", "optax", "numpy", "scipy")
+
+
+# Batched LAPACK calls and FFTs hand work to XLA's CPU thread pool and block until it is done. Two
+# programs doing so at once can hold every thread of that pool, and then wait for ever.
+_BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
+
+
+class Program(NamedTuple):
+    call: Callable[..., dict[str, Array]]
+    thread_safe: bool  # whether several calls may run at once
 
 
 def run_chunk(
@@ -42,7 +52,7 @@ def run_chunk(
 
 
 @functools.cache
-def _over_devices(devices: tuple[Any, ...], wide: bool, traces: bool) -> Program:
+def _over_devices(devices: tuple[Any, ...], wide: bool, traces: bool) -> Callable[..., Any]:
     chunk = functools.partial(run_chunk, wide=wide, traces=traces)
     if len(devices) == 1:
         return chunk
@@ -69,10 +79,12 @@ def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None
         place = (
             NamedSharding(_mesh(devices), PartitionSpec("runs")) if len(devices) > 1 else devices[0]
         )
-        program = (
-            compiled(function).lower(jax.device_put(example[0], place), *example[1:]).compile()
+        lowered = compiled(function).lower(jax.device_put(example[0], place), *example[1:])
+        program = lowered.compile()
+        return Program(
+            lambda seeds, *rest: program(jax.device_put(seeds, place), *rest),
+            thread_safe=not _BLOCKS_THE_POOL.search(lowered.as_text()),
         )
-        return lambda seeds, *rest: program(jax.device_put(seeds, place), *rest)
     leaves, structure = jax.tree.flatten(example)
     shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
     path = cache / _digest(str(structure), shapes, wide, traces)
@@ -83,7 +95,7 @@ def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None
         content = bytes(jax.export.export(flat)(*leaves).serialize())
         write_atomically(path, hashlib.sha256(content).digest() + content)
     loaded = with_options(jax.export.deserialize(bytearray(content)).call).lower(*leaves).compile()
-    return lambda *arguments: loaded(*jax.tree.leaves(arguments))
+    return Program(lambda *arguments: loaded(*jax.tree.leaves(arguments)), thread_safe=not wide)
 
 
 def _digest(*parts: Any) -> str:

@@ -179,10 +179,10 @@ def execute(
     count = job.blocks * len(job.grid.arguments)
     mine = range(jax.process_index(), count, jax.process_count())
     done = {i: chunk for i in mine if store and (chunk := store.read(i))}
-    call = program.build(job.arguments([0]), job.wide, job.traces, cache)
+    built = program.build(job.arguments([0]), job.wide, job.traces, cache)
     if store and done:
         # Functions cannot be compared, but their results can.
-        index, fresh = next(_compute(job, call, [min(done)]))
+        index, fresh = next(_compute(job, built, [min(done)]))
         if not all(
             np.allclose(v, done[index].get(k, np.nan), 1e-4, 1e-8, True) for k, v in fresh.items()
         ):
@@ -191,18 +191,18 @@ def execute(
     finished, total = sum(sizes[i] for i in done), sum(sizes.values())
     report = progress or (lambda done, total: None)
     report(finished, total)
-    for index, chunk in _compute(job, call, [i for i in mine if i not in done]):
+    for index, chunk in _compute(job, built, [i for i in mine if i not in done]):
         if store:
             store.write(index, chunk)
         done[index], finished = chunk, finished + sizes[index]
         report(finished, total)
     if jax.process_count() > 1:
-        done = _gather(done or dict(_compute(job, call, [0])), count)
+        done = _gather(done or dict(_compute(job, built, [0])), count)
     chunks = [{k: v[: len(job.seeds_of(i))] for k, v in done[i].items()} for i in range(count)]
     return results.to_dataset(chunks, job.grid, job.seeds, job.settings)
 
 
-def _compute(job: Job, call: program.Program, chunks: list[int]) -> Iterator[tuple[int, Chunk]]:
+def _compute(job: Job, built: program.Program, chunks: list[int]) -> Iterator[tuple[int, Chunk]]:
     """Yield the chunks in order. XLA releases the interpreter lock, so threads fill the cores."""
     batches: list[list[int]] = []
     for index in chunks:
@@ -218,11 +218,11 @@ def _compute(job: Job, call: program.Program, chunks: list[int]) -> Iterator[tup
 
     def work(batch: list[int]) -> Chunk:
         with jax.enable_x64(x64):  # the caller's choice may be local to its thread
-            return jax.device_get(call(*job.arguments(batch)))
+            return jax.device_get(built.call(*job.arguments(batch)))
 
     import scipy.linalg  # noqa: F401  (loads the BLAS whose idle threads would spin on our cores)
 
-    pool = ThreadPoolExecutor(job.workers)
+    pool = ThreadPoolExecutor(job.workers if built.thread_safe else 1)
     try:
         with threadpool_limits(1, "blas"):
             for batch, arrays in zip(batches, pool.map(work, batches), strict=True):

@@ -15,7 +15,7 @@ from cpcjax._math.kernels import Prior
 
 ACTION_LENGTH = 0.3  # of the domain's width, times √dimensions
 CONTEXT_LENGTH = 3.0  # of the contexts' deviation, times √dimensions
-NOISE = 0.1  # of the signal's deviation
+NOISE = 0.1  # of the signal's deviation: the guess, and about the most that a fit gives
 LEAST_NOISE = 0.01
 
 
@@ -51,6 +51,9 @@ def fit_kernel(
     Log-normal priors hold whatever the rows say nothing about: a history in which the baseline
     always took one action leaves the action's lengthscales at `guess`. The context's lengthscales
     share a loose factor, so a few rows can show that the context does not matter at all.
+
+    Noise is at most `NOISE` of the signal. The baseline's rows show the noise but hardly what
+    other actions do, and a GP that takes their effect for noise never learns it.
     """
     mean, deviation = moments(values[:, None], use.astype(values.dtype))
     values = jnp.where(use, (values - mean) / deviation, 0)
@@ -59,7 +62,9 @@ def fit_kernel(
 
     def unpack(logs: Array) -> tuple[Array, Array, Array]:
         lengths = jnp.exp(logs[4:] + jnp.where(is_action, logs[2], 2 * logs[3]))
-        return lengths, jnp.exp(logs[1]), jnp.hypot(NOISE * jnp.exp(logs[0] - logs[1]), LEAST_NOISE)
+        noise = 0.3 * jnp.exp(logs[0])
+        amplitude = jnp.hypot(jnp.exp(logs[1]), noise / NOISE)
+        return lengths, amplitude, jnp.hypot(noise / amplitude, LEAST_NOISE)
 
     def loss(logs: Array) -> Array:
         lengths, amplitude, noise = unpack(logs)
@@ -68,6 +73,6 @@ def fit_kernel(
         fit = tinygp.GaussianProcess(kernel, inputs, diag=diagonal).log_probability(values)
         return 0.5 * ((logs[0] / 2) ** 2 + jnp.sum((logs[1:] / 0.75) ** 2)) - fit
 
-    logs = minimise(loss, jnp.zeros(len(guess) + 4, inputs.dtype), steps=30, rate=0.3)
+    logs = minimise(loss, jnp.zeros(len(guess) + 4, inputs.dtype), steps=40, rate=0.25)
     lengths, _, noise = unpack(jnp.where(jnp.isfinite(logs).all() & jnp.any(values != 0), logs, 0))
     return guess * lengths, noise

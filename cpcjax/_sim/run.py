@@ -114,9 +114,14 @@ def _run(problem: ProblemLike, settings: Settings, key: Array, method: Array) ->
     return simulate(set_up(problem, settings, key), settings, method)
 
 
+def simulator_keys(key: Array) -> Array:
+    """For the problem, its scenes, and the windows after changepoints."""
+    return jax.random.split(jax.random.fold_in(key, SIMULATOR), 3)
+
+
 def set_up(problem: ProblemLike, settings: Settings, key: Array) -> Setup:
     """Draw the problem, its history and its scenes, and fit what needs fitting."""
-    problem_key, scene_key, window_key = jax.random.split(jax.random.fold_in(key, SIMULATOR), 3)
+    problem_key, scene_key, window_key = simulator_keys(key)
     problem = draw_problem(problem, problem_key)
     task, scenes = draw_task(problem, scene_key, settings.steps)
     state = prepare(task, settings, key)

@@ -23,7 +23,7 @@ TRAIN_SHARE = 0.3  # of the other users; the rest calibrate
 TRAIN_ROWS = 1024
 CALIBRATION_ROWS = {False: 3072, True: 32_768}  # by whether the history is logged
 UNLABELLED = 100
-PENALTY = 1.0
+PENALTY = 4.0
 
 
 class Split(NamedTuple):
@@ -70,7 +70,7 @@ def factorise(stars: Array, parts: Split, key: Array) -> tuple[Array, Array, Arr
 
     def loss(factors: Array) -> Array:
         errors = dot(factors[: len(stars)], factors[len(stars) :].T) + mean - ratings
-        return jnp.sum(weights * errors**2) + 4 * PENALTY * jnp.sum(factors**2)
+        return jnp.sum(weights * errors**2) + PENALTY * jnp.sum(factors**2)
 
     start = 0.05 * jax.random.normal(key, (sum(stars.shape), FACTORS), jnp.float32)
     factors = minimise(loss, start, steps=30, rate=0.05).astype(float)
@@ -125,9 +125,18 @@ class MovieLens(eqx.Module):
         self._stars, self.baselines, self.logged = stars, baselines, logged  # type: ignore[assignment]
 
     def __call__(self, key: Array) -> Problem:
+        return self._problem(*self._fit(key))
+
+    def _fit(self, key: Array) -> tuple[Split, Array, Array, Array, Array]:
+        """The costly part of a draw, and keys for the rest."""
         keys, stars = jax.random.split(key, 5), jnp.asarray(self._stars)
         parts = split(stars, keys[0])
-        users, movies, mean = factorise(stars, parts, keys[1])
+        return parts, *factorise(stars, parts, keys[1]), jax.random.key_data(keys[2:])
+
+    def _problem(
+        self, parts: Split, users: Array, movies: Array, mean: Array, keys: Array
+    ) -> Problem:
+        keys, stars = jax.random.wrap_key_data(keys), jnp.asarray(self._stars)
         # The pool by popularity, so the top movies lead. Padding repeats the first, which loses
         # every tie to it and so is never chosen.
         pool = _largest(jnp.where(parts.pool, parts.popularity, -1), min(POOL, len(movies)))
@@ -156,9 +165,9 @@ class MovieLens(eqx.Module):
 
         offered = real & (self.logged | (jnp.arange(len(pool)) < TOP))
         counts = (ratings >= 0) * offered * parts.copies[:, None]
-        train = sample_rows(counts * parts.training[:, None], TRAIN_ROWS, keys[2])
+        train = sample_rows(counts * parts.training[:, None], TRAIN_ROWS, keys[0])
         held = sample_rows(
-            counts * parts.calibrating[:, None], CALIBRATION_ROWS[self.logged], keys[3]
+            counts * parts.calibrating[:, None], CALIBRATION_ROWS[self.logged], keys[1]
         )
         user, column, used = (jnp.append(a, b) for a, b in zip(train, held, strict=True))
         mask = jnp.stack([used, used & (self.logged | (column == 0))], axis=1)[:, : self.baselines]
@@ -180,6 +189,6 @@ class MovieLens(eqx.Module):
             predictor=lambda user, movie: mean + dot(user, movie),
             weights=Weights(
                 baseline_propensity=propensity if self.logged else None,
-                trial_contexts=jax.random.choice(keys[4], people, (UNLABELLED,)),
+                trial_contexts=jax.random.choice(keys[2], people, (UNLABELLED,)),
             ),
         )

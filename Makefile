@@ -1,0 +1,44 @@
+# Needs Python 3.11 or later. Every target sets up .venv by itself.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PEER := .venv-safeopt
+DATA_FLAG := $(if $(DATA),--data $(DATA))
+
+.PHONY: demo test test-slow lint bench compare
+
+demo: $(VENV)/.installed
+	$(BIN)/cpcjax sweep reactor --seeds 256
+
+test: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.installed $(PEER)/.installed
+	$(BIN)/python -m benchmarks.speed --safeopt $(PEER)/bin/python $(DATA_FLAG)
+
+compare: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.defaults $(DATA_FLAG)
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-dev: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@
+
+# safeopt needs old libraries, and so Python 3.11 or 3.12.
+$(PEER)/.installed:
+	$(PYTHON) -m venv $(PEER)
+	$(PEER)/bin/python -m pip install -q 'numpy<2' 'scipy==1.12.*' GPy==1.13.2 matplotlib safeopt==0.16
+	touch $@

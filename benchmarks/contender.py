@@ -1,0 +1,101 @@
+"""One contender on one case, in a process of its own, on every core. Prints its figures as JSON."""
+
+import importlib
+import json
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import data
+
+CORES = len(os.sched_getaffinity(0))
+_loaded: dict[str, Any] = {}
+
+
+def peak_megabytes() -> float:
+    """Of this process, since it started. Linux only."""
+    line = next(
+        x for x in Path("/proc/self/status").read_text().splitlines() if x.startswith("VmHWM")
+    )
+    return int(line.split()[1]) / 1024
+
+
+def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """The median time, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def _one(index: int) -> np.ndarray:
+    return _loaded["peer"].run(_loaded["runs"][index])
+
+
+def peer(name: str, tables: Path, count: int, repeats: int) -> tuple[dict[str, float], np.ndarray]:
+    """A process a core, each with one BLAS thread, which is the fastest way to use them."""
+    runs = data.load(tables)[:count]
+    _loaded.update(peer=importlib.import_module(f"benchmarks.{name}_peer"), runs=runs)
+    with multiprocessing.get_context("fork").Pool(CORES) as pool:
+        pool.map(_one, range(CORES), 1)
+        seconds, chosen = timed(lambda: pool.map(_one, range(len(runs)), 1), repeats)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+    actions = [
+        np.where(
+            i[:, None] < len(run.candidates), run.candidates.take(i, 0, mode="clip"), run.baselines
+        )
+        for run, i in zip(runs, chosen, strict=True)
+    ]
+    return {"runs": len(runs), "seconds": seconds, "peak_mb": peak}, np.stack(actions)
+
+
+def library(name: str, ratings: str | None, repeats: int) -> tuple[dict[str, float], np.ndarray]:
+    """The public `sweep`, whole: it also draws the problem, fits Ŷ and builds the dataset."""
+    import jax
+
+    import cpcjax
+    from benchmarks.cases import make_case, predrawn
+
+    case = make_case(name, ratings)
+    jax.config.update("jax_enable_x64", case.x64)
+    problem = predrawn(case) if name == "movielens" else case.problem
+
+    def work(problem: Any = problem) -> Any:
+        return cpcjax.sweep(problem, case.settings, seeds=case.seeds, omega=case.omega)
+
+    first, _ = timed(work, 1)
+    seconds, runs = timed(work, repeats)
+    count = case.seeds * len(case.omega)
+    figures = {
+        "runs": count,
+        "seconds": seconds,
+        "compile_seconds": first - seconds,
+        "peak_mb": peak_megabytes(),
+    }
+    if problem is not case.problem:
+        work(case.problem)
+        figures["seconds_with_factorisation"] = timed(lambda: work(case.problem), 1)[0]
+    actions = runs.action.isel(methods=0).transpose("seed", "omega", ...).values
+    return figures, actions.reshape(count, case.settings.steps, -1)
+
+
+if __name__ == "__main__":
+    request = json.loads(sys.argv[1])
+    if request["who"] == "cpcjax":
+        figures, actions = library(request["case"], request["data"], request["repeats"])
+    else:
+        figures, actions = peer(
+            request["who"], request["tables"], request["count"], request["repeats"]
+        )
+    np.save(request["actions"], actions)
+    print(json.dumps(figures))

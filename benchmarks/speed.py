@@ -1,0 +1,153 @@
+"""`make bench`: every contender side by side in one run, written to benchmarks/results.json."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import agreement, data, scaling
+from benchmarks.cases import make_case, tables
+from benchmarks.contender import CORES, timed
+
+CASES = ("headline", "reactor", "400 candidates", "2,500 candidates", "movielens", "float32")
+SAFEOPT_RUNS = 16
+# These variables pin OpenBLAS to an old kernel on some machines, which would weaken the peers.
+ENVIRONMENT = {
+    k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+}
+
+
+def module(python: str, name: str, argument: str, **variables: str) -> Any:
+    command = [python, "-m", f"benchmarks.{name}", argument]
+    output = subprocess.run(
+        command, env=ENVIRONMENT | variables, stdout=subprocess.PIPE, check=True
+    ).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def race(name: str, ratings: str | None, safeopt: str, folder: Path) -> dict[str, Any]:
+    case = make_case(name, ratings)
+    with jax.enable_x64(case.x64):
+        data.save(folder / "tables.npz", tables(case))
+    request = {
+        "case": name,
+        "data": ratings,
+        "tables": str(folder / "tables.npz"),
+        "actions": str(folder / "actions.npy"),
+    }
+    entries = [("cpcjax", sys.executable, None, 5), ("numpy", sys.executable, None, 3)]
+    entries += [("safeopt", safeopt, SAFEOPT_RUNS, 1)] * (name == "headline")
+    figures, actions = {}, {}
+    for who, python, count, repeats in entries:
+        own = json.dumps(request | {"who": who, "count": count, "repeats": repeats})
+        figures[who] = module(
+            python, "contender", own, **({} if who == "cpcjax" else {"OPENBLAS_NUM_THREADS": "1"})
+        )
+        figures[who]["runs_per_second"] = figures[who]["runs"] / figures[who]["seconds"]
+        actions[who] = np.load(request["actions"])
+    speed = figures["cpcjax"]["runs_per_second"]
+    ratios = {who: speed / figures[who]["runs_per_second"] for who in figures if who != "cpcjax"}
+    same = np.isclose(actions["cpcjax"], actions["numpy"], rtol=1e-5).all(axis=(1, 2)).mean()
+    print(name, ratios, f"same decisions in {same:.0%} of runs", flush=True)
+    return figures | {"ratios": ratios, "share_of_runs_with_the_decisions_of_numpy": float(same)}
+
+
+def matrix_product_rate() -> float:
+    """Floating-point operations a second, in float64 on every core."""
+    a = np.random.default_rng(0).normal(size=(3000, 3000))
+    return 2 * 3000**3 / timed(lambda: a @ a, 5)[0]
+
+
+def starts(folder: Path) -> dict[str, float]:
+    """Whole commands, from the shell's point of view: medians of three."""
+
+    def sweep(cache: str, seeds: int) -> float:
+        command = [sys.executable, "-m", "cpcjax", "sweep", "reactor", "--seeds", str(seeds)]
+        variables = ENVIRONMENT | {"CPCJAX_CACHE": str(folder / cache)}
+        return timed(
+            lambda: subprocess.run(
+                command, env=variables, cwd=folder, stdout=subprocess.DEVNULL, check=True
+            ),
+            1,
+        )[0]
+
+    first, second = np.median([(sweep(str(i), 10), sweep(str(i), 10)) for i in range(3)], axis=0)
+    return {
+        "first_seconds": first,
+        "second_seconds": second,
+        "ratio": second / first,
+        "demo_seconds": sweep("demo", 256),
+    }
+
+
+def growth() -> dict[str, Any]:
+    report = {}
+    for name, (size, key, allowed) in scaling.GROWTH.items():
+        small, large = (
+            module(sys.executable, "scaling", json.dumps(size | {key: size[key] * n}))
+            for n in (1, 10)
+        )
+        ratios = {f"{figure}_ratio": large[figure] / small[figure] for figure in small}
+        report[name] = {
+            "from": size,
+            "small": small,
+            "large": large,
+            "allowed_time_ratio": allowed,
+            **ratios,
+        }
+    return report
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--safeopt", required=True, help="the Python of safeopt's environment")
+    parser.add_argument("--data", help="MovieLens 100K; by default it is downloaded")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, rate = Path(scratch), matrix_product_rate()
+        cases = {name: race(name, arguments.data, arguments.safeopt, folder) for name in CASES}
+        agreement.record(folder / "steps.npz")
+        work = 100**3 * 100 / 3  # T³N/3: the triangular products of a run that never skips a step
+        headline = cases["headline"]
+        report = {
+            "format_version": 1,
+            "machine": {
+                "cores": CORES,
+                "kind": platform.machine(),
+                "matrix_product_gflops": rate / 1e9,
+            },
+            "versions": {
+                "python": platform.python_version(),
+                "jax": jax.__version__,
+                "numpy": np.__version__,
+            },
+            "ratios": headline["ratios"],
+            "share_of_matrix_product_rate": {
+                who: work * headline[who]["runs_per_second"] / rate
+                for who in ("cpcjax", "numpy", "safeopt")
+            },
+            "cases": cases,
+            "agreement_with_safeopt": module(
+                arguments.safeopt, "agreement", str(folder / "steps.npz")
+            ),
+            "starts": starts(folder),
+            "growth": growth(),
+        }
+    text = json.dumps(
+        json.loads(json.dumps(report), parse_float=lambda x: float(f"{float(x):.4g}")), indent=1
+    )
+    Path(__file__).with_name("results.json").write_text(text + "\n")
+    print(text)
+
+
+if __name__ == "__main__":
+    main()
