@@ -51,7 +51,7 @@ def make_case(name: str, data: str | None) -> Case:
         "headline": headline,
         "float32": headline._replace(x64=False),
         "400 candidates": headline._replace(problem=Synthetic(candidates=400), seeds=32),
-        "2,500 candidates": headline._replace(problem=Synthetic(candidates=2500), seeds=8),
+        "2,500 candidates": headline._replace(problem=Synthetic(candidates=2500), seeds=4),
         "reactor": Case(Reactor(), PAPER, (0.01, 5.0, 20.0, 40.0), 128),
     }[name]
 

@@ -1,7 +1,8 @@
-"""`safeopt` 0.16 with GPy, driven with the same β schedule and bound. It needs its own environment."""
+"""`safeopt` 0.16 with GPy, on the same β schedule and bound. It needs its own environment."""
 
 import collections
 import collections.abc
+import warnings
 
 import numpy as np
 
@@ -14,6 +15,8 @@ import safeopt
 from scipy.special import ndtri
 
 from benchmarks.data import Kernel, Run
+
+warnings.filterwarnings("ignore", "Your kernel has a different input")  # f ignores the context
 
 
 class SafeOpt(safeopt.SafeOpt):

@@ -1,4 +1,4 @@
-"""One sweep of the defaults at a given size, in a process of its own. Prints its figures as JSON."""
+"""One sweep of the defaults at a given size, in a process of its own. Prints JSON."""
 
 import json
 import sys
@@ -13,7 +13,7 @@ SMALL = {"seeds": 1000, "candidates": 100, "steps": 100, "history": 400}
 GROWTH = {
     "seeds": (SMALL, "seeds", 10),
     "candidates": (SMALL | {"seeds": 32, "candidates": 1000}, "candidates", 10),
-    "steps": (SMALL | {"seeds": 32}, "steps", 1000),
+    "steps": (SMALL | {"seeds": 32, "steps": 50}, "steps", 1000),
     "calibration rows": (SMALL | {"seeds": 8, "history": 100_103}, "history", 12),
 }
 

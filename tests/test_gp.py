@@ -56,7 +56,7 @@ def test_posterior_matches_tinygp_and_the_general_path(name):
         process = condition(prior, inputs[:, :2], inputs[:, 2:], values, jnp.asarray(points[:-1]))
         assert type(process.solver) is expected
         found = gp.posterior(process, points, context)
-        return found.mean, found.std, found.covariance(3), found.covariance(11)
+        return found.mean, found.std, *found.covariance(np.array([3, 11]))
 
     @jax.jit
     def exact():
@@ -116,7 +116,7 @@ def test_expanders_match_refitting():
         process = condition(Prior(RBF, noise=0.1, mean=0.0), actions, none, values, points[:-1])
         qs = [gp.posterior(process, points, none[0])]
         safe = safe_set.certified(qs, beta)
-        each = jax.vmap(lambda i: safe_set.is_expander(qs, safe, beta, i))(jnp.arange(40))
+        each = safe_set.are_expanders(qs, safe, beta, jnp.arange(40))
         return safe, safe & each, safe_set._may_expand(qs, safe, beta)
 
     counts = np.zeros(2)

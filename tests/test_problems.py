@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import cpcjax
 from cpcjax.problems import Reactor, Synthetic, reactor
-from cpcjax.problems._synthetic import _waves
+from cpcjax.problems._synthetic import _bumps
 from tests.support import clearly_above
 
 
@@ -63,8 +63,8 @@ def test_the_reactor_has_a_selectivity_at_no_time():
 @pytest.mark.parametrize(("length", "width"), [(1, 1), (0.1, 1), (1, 5)])
 def test_the_synthetic_functions_have_the_stated_kernels(length, width):
     x = np.linspace(0, width, 30)[:, None]
-    waves = _waves(x, length, width)
-    np.testing.assert_allclose(waves @ waves.T, np.exp(-0.5 * ((x - x.T) / length) ** 2), atol=2e-5)
+    bumps = _bumps(x, length, width)
+    np.testing.assert_allclose(bumps @ bumps.T, np.exp(-0.5 * ((x - x.T) / length) ** 2), atol=2e-5)
 
 
 def test_the_defaults_are_safe_and_make_progress_on_the_reactor():

@@ -51,11 +51,13 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 class Function(eqx.Module):
     """Any callable as a pytree: the arrays and floats inside it are traced, the rest is static."""
 
-    traced: Any
-    rest: Any = eqx.field(static=True)
+    traced: list[Any]
+    rest: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
 
     def __call__(self, *arguments: Any) -> Any:
-        return eqx.combine(self.traced, self.rest)(*arguments)
+        leaves = [b if a is None else a for a, b in zip(self.traced, self.rest, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)(*arguments)
 
 
 def as_function(function: Any) -> Any:
@@ -64,7 +66,9 @@ def as_function(function: Any) -> Any:
         return function
     if not callable(function):
         raise ValueError(f"expected a function, got {type(function).__name__}")
-    return Function(*eqx.partition(function, lambda x: eqx.is_array(x) or isinstance(x, float)))
+    leaves, structure = jax.tree.flatten(function)
+    traced, rest = eqx.partition(leaves, lambda x: eqx.is_array(x) or isinstance(x, float))
+    return Function(traced, tuple(rest), structure)
 
 
 class Tabulated(eqx.Module):

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import platform
 import re
 from collections.abc import Callable
 from importlib import metadata
@@ -14,12 +15,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cpcjax._core.settings import Settings
 from cpcjax._files import write_atomically
-from cpcjax._host.compiler import compiled, with_options
+from cpcjax._host.compiler import with_options
 from cpcjax._sim.run import set_up, simulate
+from cpcjax._version import __version__
 
-TRACED_WITH = ("jax", "jaxlib", "tinygp", "equinox", "optax", "numpy", "scipy")
+_LIBRARIES = ("jax", "jaxlib", "tinygp", "equinox", "optax", "numpy", "scipy")
 
-
+_CONFIGURATION = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
 # Batched LAPACK calls and FFTs hand work to XLA's CPU thread pool and block until it is done. Two
 # programs doing so at once can hold every thread of that pool, and then wait for ever.
 _BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
@@ -51,59 +53,78 @@ def run_chunk(
     return each(one_seed, seeds)
 
 
-@functools.cache
-def _over_devices(devices: tuple[Any, ...], wide: bool, traces: bool) -> Callable[..., Any]:
-    chunk = functools.partial(run_chunk, wide=wide, traces=traces)
-    if len(devices) == 1:
-        return chunk
-    split, whole = PartitionSpec("runs"), PartitionSpec()
-    specs = split, whole, whole, whole
-    return jax.shard_map(
-        chunk, mesh=_mesh(devices), in_specs=specs, out_specs=split, check_vma=False
-    )
-
-
-def _mesh(devices: tuple[Any, ...]) -> Mesh:
-    return Mesh(list(devices), ("runs",))
-
-
 def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None) -> Program:
     """Compile for arguments like `example`. The seeds are split between the local devices.
 
-    With `cache`, tracing is skipped next time too. That is sound only if the package's source and
+    With `cache`, the next process skips tracing too. That is sound only if the package's source and
     the arguments' structure determine the program, so not for a user's own functions.
     """
-    devices = tuple(jax.local_devices())
-    function = _over_devices(devices, wide, traces)
-    if cache is None or len(devices) > 1:
-        place = (
-            NamedSharding(_mesh(devices), PartitionSpec("runs")) if len(devices) > 1 else devices[0]
-        )
-        lowered = compiled(function).lower(jax.device_put(example[0], place), *example[1:])
-        program = lowered.compile()
-        return Program(
-            lambda seeds, *rest: program(jax.device_put(seeds, place), *rest),
-            thread_safe=not _BLOCKS_THE_POOL.search(lowered.as_text()),
-        )
     leaves, structure = jax.tree.flatten(example)
-    shapes = [(leaf.shape, leaf.dtype.name) for leaf in leaves]
-    path = cache / _digest(str(structure), shapes, wide, traces)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    configuration = tuple(getattr(jax.config, name, None) for name in _CONFIGURATION)
+    return _build(structure, shapes, wide, traces, cache, configuration)
+
+
+@functools.lru_cache(maxsize=32)
+def _build(
+    structure: Any,
+    shapes: tuple[Any, ...],
+    wide: bool,
+    traces: bool,
+    cache: Path | None,
+    configuration: Any,
+) -> Program:
+    def chunk(*leaves: Array) -> dict[str, Array]:
+        return run_chunk(*jax.tree.unflatten(structure, leaves), wide=wide, traces=traces)
+
+    function: Callable[..., Any] = chunk
+    mesh = Mesh(jax.local_devices(), ("runs",))
+    specs = (PartitionSpec("runs"), *[PartitionSpec()] * (len(shapes) - 1))
+    places = [NamedSharding(mesh, spec) if mesh.size > 1 else None for spec in specs]
+    if mesh.size > 1:
+        function = jax.shard_map(
+            chunk, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
+        )
+    elif cache is not None:
+        function = _traced_once(
+            chunk, shapes, cache / _digest(str(structure), shapes, wide, traces, configuration)
+        )
+    placed = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=p)
+        for x, p in zip(shapes, places, strict=True)
+    ]
+    lowered = with_options(function).lower(*placed)
+    program = lowered.compile()
+
+    def call(*arguments: Any) -> dict[str, Array]:
+        leaves = jax.tree.leaves(arguments)
+        return program(*(jax.device_put(leaves, places) if mesh.size > 1 else leaves))
+
+    return Program(call, thread_safe=not _BLOCKS_THE_POOL.search(lowered.as_text()))
+
+
+def _traced_once(
+    function: Callable[..., Any], shapes: tuple[Any, ...], path: Path
+) -> Callable[..., Any]:
+    """The function as StableHLO, which is stored behind its checksum."""
     stored = path.read_bytes() if path.is_file() else b""
     content = stored[32:]
     if hashlib.sha256(content).digest() != stored[:32]:
-        flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
-        content = bytes(jax.export.export(flat)(*leaves).serialize())
+        content = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
         write_atomically(path, hashlib.sha256(content).digest() + content)
-    loaded = with_options(jax.export.deserialize(bytearray(content)).call).lower(*leaves).compile()
-    return Program(lambda *arguments: loaded(*jax.tree.leaves(arguments)), thread_safe=not wide)
+    return jax.export.deserialize(bytearray(content)).call
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Of everything that a result depends on."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"cpcjax": __version__, "python": platform.python_version(), **libraries}
 
 
 def _digest(*parts: Any) -> str:
-    names = "jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable"
-    context = jax.default_backend(), [getattr(jax.config, name, None) for name in names]
-    digest = hashlib.sha256(
-        repr((parts, context, [metadata.version(n) for n in TRACED_WITH])).encode()
-    )
+    context = jax.default_backend()
+    digest = hashlib.sha256(repr((parts, context, versions())).encode())
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()

@@ -2,8 +2,6 @@
 
 import io
 import json
-import platform
-from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +12,8 @@ from cpcjax._core.settings import Settings
 from cpcjax._files import PathLike, refuse_newer, write_atomically
 from cpcjax._host import codec
 from cpcjax._host.grid import Grid
-from cpcjax._host.program import TRACED_WITH
+from cpcjax._host.program import versions
 from cpcjax._sim.run import Result, Trace
-from cpcjax._version import __version__
 
 if TYPE_CHECKING:
     import pandas
@@ -45,13 +42,12 @@ def to_dataset(
             *order, ...
         )
     steps = {"step": np.arange(1, settings.steps + 1)} if "action" in variables else {}
-    versions = {"cpcjax": __version__, "python": platform.python_version()}
     attributes = {
         "format_version": FORMAT_VERSION,
         "steps": settings.steps,
         "alpha": float(settings.alpha),
         "settings": codec.dumps(settings),
-        "versions": codec.dumps(versions | {name: metadata.version(name) for name in TRACED_WITH}),
+        "versions": codec.dumps(versions()),
         "backend": jax.default_backend(),
     }
     return xarray.Dataset(variables, {name: axes[name] for name in order} | steps, attributes)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from cpcjax._core import limits
 from cpcjax._core.settings import Settings
-from cpcjax._core.state import raise_for_status
+from cpcjax._core.state import Task, raise_for_status
 from cpcjax._files import PathLike
 from cpcjax._host import program, results
 from cpcjax._host.checkpoint import Checkpoint, Chunk
@@ -135,10 +135,7 @@ def plan_job(
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
     if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
         raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
-    task = jax.eval_shape(
-        lambda p: draw_task(draw_problem(p, jax.random.key(0)), jax.random.key(0), 1)[0].shapes(),
-        as_pytree(problem),
-    )
+    task = jax.eval_shape(_any_task, as_pytree(problem))
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 2 * len(task.constraints))
@@ -158,10 +155,15 @@ def plan_job(
         wide, workers = fits >= 1, 1
         size = max(1, min(fits, math.ceil(len(seeds) / jax.device_count())))
     else:
-        size = math.ceil(CPU_CHUNK_RUNS / grid.variants) if one_run < 2e7 else 1
+        size = math.ceil(CPU_CHUNK_RUNS / grid.variants) if one_run < 5e6 else 1
         room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
         workers = max(1, min(_cores() // devices, room))
     return Job(grid, settings, numbers.astype(np.int32), traces, wide, chunk_size or size, workers)
+
+
+def _any_task(problem: ProblemLike) -> Task:
+    key = jax.random.key(0)
+    return draw_task(draw_problem(problem, key), key, 1)[0].shapes()
 
 
 def _cores() -> int:

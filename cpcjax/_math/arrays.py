@@ -1,5 +1,6 @@
 """Small array helpers shared by the mathematics."""
 
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +28,13 @@ def cast(tree: Tree, dtype: Any) -> Tree:
         return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     return jax.tree.map(convert, tree)
+
+
+def highest(x: Array) -> Array:
+    """`x.max()`. On a CPU that is one long chain of comparisons; this runs eight side by side."""
+    size = -(-len(x) // 8)
+    starts = {min(i * size, len(x) - size) for i in range(8)}
+    return reduce(jnp.maximum, [x[start : start + size] for start in sorted(starts)]).max()
 
 
 def resize(rows: Array, size: int) -> Array:

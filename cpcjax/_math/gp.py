@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cpcjax._math import kernels, solvers
-from cpcjax._math.arrays import cast
+from cpcjax._math.arrays import cast, highest
 from cpcjax._math.kernels import Prior
 
 
@@ -37,7 +37,7 @@ class Posterior(NamedTuple):
     std: Float[Array, " points"]
     noise: Float[Array, " points"]  # the variance of an observation's noise
     scale: Float[Array, ""]  # the largest prior deviation: the unit of the acquisition
-    covariance: Callable[[Array], Array]  # of the point with this index and every point
+    covariance: Callable[[Array], Array]  # of the points with these indices and every point
 
 
 def make_gp(
@@ -96,6 +96,6 @@ def posterior(gp: GP, points: Array, context: Array) -> Posterior:
         mean=gp.offset + level + mean,
         std=jnp.sqrt(amplitude * jnp.maximum(variance, 0)),
         noise=amplitude * solvers.noise_variance(gp.prior, prior_variance),
-        scale=jnp.sqrt(amplitude * prior_variance.max()) + jnp.finfo(mean.dtype).tiny,
+        scale=jnp.sqrt(amplitude * highest(prior_variance)) + jnp.finfo(mean.dtype).tiny,
         covariance=lambda i: amplitude * covariance(i),
     )

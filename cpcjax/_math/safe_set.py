@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._math.arrays import take, ulp
+from cpcjax._math.arrays import dot, highest, take, ulp
 from cpcjax._math.gp import Posterior
 
 
@@ -26,7 +26,7 @@ def best(score: Array, among: Array) -> Array:
     If `among` is empty, or its scores are NaN, this is the last point: the fallback.
     """
     score = jnp.where(among & ~jnp.isnan(score), score, -jnp.inf)
-    ties = (score >= score.max() - tolerance(score)) & (score > -jnp.inf)
+    ties = (score >= highest(score) - tolerance(score)) & (score > -jnp.inf)
     return jnp.min(jnp.where(ties, jnp.arange(len(score), dtype=jnp.int32), len(score) - 1))
 
 
@@ -41,21 +41,21 @@ def certified(qs: Sequence[Posterior], beta: Array | float, noisy: bool = False)
 
 def maximisers(f: Posterior, safe: Array, beta: Array) -> Array:
     """Safe points whose upper bound on f reaches the best safe lower bound."""
-    floor = jnp.max(jnp.where(safe, f.mean - beta * f.std, -jnp.inf))
+    floor = highest(jnp.where(safe, f.mean - beta * f.std, -jnp.inf))
     return safe & (f.mean + beta * f.std >= floor - tolerance(floor) * f.scale)
 
 
-def is_expander(
-    qs: Sequence[Posterior], safe: Array, beta: Array, index: Array, noisy: bool = False
+def are_expanders(
+    qs: Sequence[Posterior], safe: Array, beta: Array, indices: Array, noisy: bool = False
 ) -> Array:
-    """Whether observing μ + βσ at this point would certify a point that is not yet safe."""
-    imagined = []
+    """For each of these points: would observing μ + βσ there certify a point not yet safe?"""
+    gained = jnp.array(True)
     for q in qs:
-        covariance, std = q.covariance(index), take(q.std, index)
-        gain = covariance / (std**2 + take(q.noise, index))
-        variance = jnp.maximum(q.std**2 - gain * covariance, 0)
-        imagined.append(q._replace(mean=q.mean + gain * beta * std, std=jnp.sqrt(variance)))
-    return jnp.any(certified(imagined, beta, noisy) & ~safe)
+        covariance, std = q.covariance(indices), q.std[indices, None]
+        gain = covariance * (1 / (std**2 + q.noise[indices, None]))
+        mean, variance = q.mean + gain * (beta * std), q.std**2 - gain * covariance
+        gained &= (mean >= 0) & (mean**2 >= beta**2 * (variance + q.noise if noisy else variance))
+    return dot(gained.astype(jnp.float32), (~safe).astype(jnp.float32)) > 0  # `any`, vectorised
 
 
 def _may_expand(qs: Sequence[Posterior], safe: Array, beta: Array) -> Array:
@@ -66,7 +66,7 @@ def _may_expand(qs: Sequence[Posterior], safe: Array, beta: Array) -> Array:
     """
     possible = (beta > 0) & (beta < jnp.inf)
     for q in qs:
-        needed = jnp.min(jnp.where(safe | (q.std == 0), jnp.inf, -q.mean / q.std))
+        needed = -highest(jnp.where(safe | (q.std == 0), -jnp.inf, q.mean / q.std))
         share = q.std**2 / (q.std**2 + q.noise)
         reach = beta * (share - jnp.sqrt(1 - share) + tolerance(share))
         possible &= (reach >= needed) | (len(qs) > 1)
@@ -84,25 +84,30 @@ def most_uncertain(
     """SafeOpt's choice: the most uncertain maximiser or expander.
 
     Only a point that would beat the best maximiser needs the expander test, so points are tested
-    from the most uncertain down, and the first that passes wins.
+    in batches from the most uncertain down, until the most uncertain one left has qualified.
     """
     score = reduce(jnp.maximum, [p.std / p.scale for p in (f, *qs)])
-    known = maximisers(f, safe, objective_beta)
-    hopeful = known | (safe & _may_expand(qs, safe, beta))
-    last = len(score) - 1
+    qualified = maximisers(f, safe, objective_beta)
+    hopeful = qualified | (safe & _may_expand(qs, safe, beta))
+    batch, everyone = min(len(score), 8 if len(score) < 1000 else 16), jnp.arange(len(score))
+    Search = tuple[Array, Array, Array]
 
-    def unsettled(search: tuple[Array, Array, Array]) -> Array:
-        return ~search[2]
+    def unsettled(search: Search) -> Array:
+        hopeful, qualified, index = search
+        return take(hopeful & ~qualified, index)
 
-    def test(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        hopeful, index, _ = search
-        passed = is_expander(qs, safe, beta, index, noisy) | ~take(hopeful, index)
-        hopeful &= passed | (jnp.arange(last + 1) != index)
-        index = best(score, hopeful)
-        return hopeful, index, passed | take(known, index)
+    def test(search: Search) -> Search:
+        hopeful, qualified, index = search
+        priority = jnp.where(hopeful & ~qualified & (score >= 0), score, -1)
+        priority = jnp.where(everyone == index, jnp.inf, priority)
+        indices = jax.lax.top_k(priority.astype(jnp.float32), batch)[1]
+        passed = are_expanders(qs, safe, beta, indices, noisy)
+        verdict = jnp.zeros_like(everyone).at[indices].set(jnp.where(passed, 1, -1))
+        qualified |= hopeful & (verdict > 0)
+        hopeful &= qualified | (verdict == 0)
+        return hopeful, qualified, best(score, hopeful)
 
-    first = best(score, hopeful)
-    return jax.lax.while_loop(unsettled, test, (hopeful, first, take(known, first)))[1]
+    return jax.lax.while_loop(unsettled, test, (hopeful, qualified, best(score, hopeful)))[2]
 
 
 def highest_bound(f: Posterior, among: Array, beta: Array | float) -> Array:

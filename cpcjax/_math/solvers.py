@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cpcjax._math import kernels
-from cpcjax._math.arrays import dot, put, take
+from cpcjax._math.arrays import dot, put
 from cpcjax._math.kernels import Prior
 
 BLOCKS = 4
@@ -29,7 +29,7 @@ BLOCKS = 4
 class Prediction(NamedTuple):
     mean: Float[Array, " points"]
     variance: Float[Array, " points"]
-    covariance: Callable[[Array], Array]  # of the point with this index and every point
+    covariance: Callable[[Array], Array]  # of the points with these indices and every point
 
 
 def noise_variance(prior: Prior, variance: Array) -> Array:
@@ -43,9 +43,11 @@ def prior_variance(prior: Prior, points: Array, context: Array) -> Array:
     return jax.vmap(lambda x: kernels.evaluate(prior, x, context, x, context))(points)
 
 
-def _prior_covariance(prior: Prior, points: Array, context: Array, index: Array) -> Array:
-    action = take(points, index)
-    return jax.vmap(lambda x: kernels.evaluate(prior, x, context, action, context))(points)
+def _prior_covariance(prior: Prior, points: Array, context: Array, indices: Array) -> Array:
+    def pair(a: Array, b: Array) -> Array:
+        return kernels.evaluate(prior, a, context, b, context)
+
+    return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(points[indices], points)
 
 
 class General(eqx.Module):
@@ -86,9 +88,9 @@ class General(eqx.Module):
             mean, variance, v = jax.lax.cond(count > start, solve, skip, mean, variance)
             blocks.append(v)
 
-        def covariance(index: Array) -> Array:
-            explained = sum(dot(take(v, index, axis=1), v) for v in blocks)
-            return _prior_covariance(prior, points, context, index) - explained
+        def covariance(indices: Array) -> Array:
+            left = _prior_covariance(prior, points, context, indices)
+            return left - sum(dot(v[:, indices].T, v) for v in blocks)
 
         return Prediction(mean, variance, covariance)
 
@@ -155,11 +157,12 @@ class ContextFree(Product):
         means = jnp.where(is_last, dot(solved, self.whitened)[:, None], self.means)
         explained = jnp.where(is_last, dot(solved, solved), self.explained)
 
-        def covariance(index: Array) -> Array:
-            column = self.column(prior, take(points, index), context)
-            weights = dot(dot(self.inverse, column), self.inverse)
-            known = jnp.where(is_last, dot(weights, baseline), self._times_table(prior, weights))
-            return _prior_covariance(prior, points, context, index) - known
+        def covariance(indices: Array) -> Array:
+            columns = jax.vmap(self.column, (None, 0, None))(prior, points[indices], context)
+            weights = dot(dot(columns, self.inverse.T), self.inverse)
+            known = self._times_table(prior, weights)
+            known = jnp.where(is_last, dot(weights, baseline)[:, None], known)
+            return _prior_covariance(prior, points, context, indices) - known
 
         variance = prior_variance(prior, points, context) - explained
         return Prediction(mix[0] * means[0] + mix[1] * means[1], variance, covariance)
@@ -196,8 +199,8 @@ class FiniteRank(eqx.Module):
         half = dot(self.root.T.reshape(-1, *shape), right)
         v = _combine(half, left)
 
-        def covariance(index: Array) -> Array:
-            return _combine(dot(dot(half, take(left, index, axis=1)), half)[None], left)[0]
+        def covariance(indices: Array) -> Array:
+            return _combine(dot(dot(half, left[:, indices]).T, half), left)
 
         return Prediction(mean, _combine(jnp.ones_like(half.T[:1]), v**2)[0], covariance)
 

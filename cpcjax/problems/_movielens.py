@@ -146,7 +146,7 @@ class MovieLens(eqx.Module):
         ratings = (stars[:, pool].astype(float) - 1) / 4
 
         def index(rows: Array, row: Array) -> Array:
-            return jnp.argmin(jnp.sum((rows - row) ** 2, axis=1))
+            return jnp.argmin(jnp.einsum("ij,ij->i", rows, rows) - 2 * dot(rows, row))
 
         def observe(_: Array, user: Array, movie: Array) -> tuple[Array, Array]:
             column = index(candidates, movie)

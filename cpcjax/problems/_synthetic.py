@@ -14,17 +14,19 @@ from cpcjax._math.arrays import dot
 from cpcjax._sim.problem import Problem
 
 
-def _waves(x: Array, length: float, width: float) -> Array:
-    """Features whose products sum to exp(−(x − x′)² / 2ℓ²), within 1e-5, up to `width` apart.
+def _centres(length: float, width: float) -> np.ndarray:
+    return np.arange(-2.5 * length, width + 3 * length, 0.6 * length)
 
-    They are the trapezoid rule on the kernel's spectrum, so a draw needs no factorisation.
+
+def _bumps(x: Array, length: float, width: float) -> Array:
+    """Features whose products sum to exp(−(x − x′)² / 2ℓ²), within 1e-5, for x in [0, width].
+
+    That kernel is the convolution of two narrower ones, and these are the integral's trapezoid
+    rule. So a draw from the process is a sum of bumps with normal weights.
     """
-    spacing = 2 * np.pi / (width / length + 5)
-    frequency = np.arange(0, 5, spacing)
-    mass = np.exp(-0.5 * frequency**2) * np.where(frequency > 0, 2, 1)
-    size = np.tile(np.sqrt(mass / mass.sum()), 2)
-    phase = np.repeat([0, np.pi / 2], len(frequency))
-    return size * jnp.cos(np.tile(frequency, 2) * x / length - phase)
+    return (0.6 * (2 / np.pi) ** 0.5) ** 0.5 * jnp.exp(
+        -(((x - _centres(length, width)) / length) ** 2)
+    )
 
 
 class Synthetic(eqx.Module):
@@ -58,18 +60,15 @@ class Synthetic(eqx.Module):
         limits.refuse_over_limit(limits.run_bytes(2, self.candidates, self.history, 5, 2, 4))
 
     def __call__(self, key: Array) -> Problem:
-        shapes = [
-            jax.eval_shape(lambda x, a=a: _waves(x, *a), 0.0).size
-            for a in ((1, 1), (0.1, 1), (1, 5))
-        ]
+        shapes = [len(_centres(*scales)) for scales in ((1, 1), (0.1, 1), (1, 5))]
         draws = jax.random.normal(key, (shapes[1] + 2, shapes[2]))
         z, error, g = draws[0, : shapes[0]], draws[1], 1.2**0.5 * draws[2:]
 
         def mean(c: Array, item: Array) -> Array:
-            return jnp.sum(_waves(item, 0.1, 1)[:, None] * g * _waves(c, 1, 5)) + 5 * c
+            return dot(dot(_bumps(item, 0.1, 1), g), _bumps(c, 1, 5)) + 5 * c
 
         def observe(noise: Array, c: Array, item: Array) -> tuple[Array, Array]:
-            return dot(z, _waves(item, 1, 1)), mean(c, item) + self.noise * noise
+            return dot(z, _bumps(item, 1, 1)), mean(c, item) + self.noise * noise
 
         def context(key: Array, step: Array) -> Array:
             done = 1 - self.gamma ** jnp.maximum(step - self.shift_at + 1, 0)
@@ -77,7 +76,7 @@ class Synthetic(eqx.Module):
 
         def predictor(c: Array, item: Array) -> Array:
             smooth, rough = (
-                dot(error, _waves(c + item, 0.25, 1.25)),
+                dot(error, _bumps(3 * (c + item), 1, 5)),
                 2**0.5 * jnp.sin(997 * (c + item)),
             )
             bias, scatter = (0.0 if x is None else x for x in (self.bias, self.scatter))

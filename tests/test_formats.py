@@ -1,0 +1,55 @@
+"""Files that released versions wrote still open, whole. Never regenerate a sample: add one."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cpcjax
+from cpcjax._host.checkpoint import Checkpoint
+from cpcjax._host.results import runs_table
+from tests.support import ROOT, drive
+
+SAMPLES = ROOT / "tests" / "samples"
+
+
+def test_trial_version_1(tmp_path):
+    """It has a predictor, a missing outcome, a correction, both renewals and a pending proposal."""
+    trial = cpcjax.Trial.load(
+        shutil.copy(SAMPLES / "trial-1.sqlite", tmp_path), predictor=lambda c, a: c + a
+    )
+    stored = pd.read_csv(SAMPLES / "trial-1-log.csv", parse_dates=["at"]).fillna(
+        {"corrected_from": ""}
+    )
+    pd.testing.assert_frame_equal(trial.log()[stored.columns], stored, check_dtype=False)
+    assert trial.pending.context == [0.25] and trial.state.flags == stored["is_flagged"].sum() > 0
+    trial.tell(objective=0.0, outcome=1.0)
+    assert len(drive(trial, 2, 9)) == 2
+
+
+def test_sweep_version_1():
+    dataset, stored = (
+        cpcjax.load_sweep(SAMPLES / "sweep-1"),
+        pd.read_csv(SAMPLES / "sweep-1" / "runs.csv"),
+    )
+    assert (stored.pop("format_version") == 1).all()
+    pd.testing.assert_frame_equal(runs_table(dataset)[stored.columns], stored, check_dtype=False)
+    np.testing.assert_array_equal(dataset.is_fallback.sum("step"), dataset.fallbacks)
+
+
+def test_checkpoint_version_1():
+    folder = SAMPLES / "checkpoint-1"
+    chunk = Checkpoint(folder, json.loads((folder / "checkpoint.json").read_text())).read(0)
+    np.testing.assert_array_equal(chunk["is_flagged"].sum(axis=-1), chunk["flagged"])
+
+
+def test_newer_and_damaged_sweeps_are_refused(tmp_path):
+    dataset = cpcjax.load_sweep(SAMPLES / "sweep-1")
+    dataset.assign_attrs(format_version=2).to_netcdf(tmp_path / "sweep.nc", engine="scipy")
+    with pytest.raises(ValueError, match="upgrade cpcjax"):
+        cpcjax.load_sweep(tmp_path)
+    (tmp_path / "sweep.nc").write_bytes((SAMPLES / "sweep-1" / "sweep.nc").read_bytes()[:-100])
+    with pytest.raises(ValueError, match="damaged"):
+        cpcjax.load_sweep(tmp_path)

@@ -1,0 +1,74 @@
+"""The public surface is a promise. Add to tests/public.txt freely; never change or remove a line."""
+
+import dataclasses
+import doctest
+import enum
+import importlib
+import inspect
+
+import pytest
+
+import cpcjax
+from cpcjax._app.arguments import make_parser
+from tests.support import ROOT
+
+STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
+
+
+def parameters(name, function):
+    """A line a parameter, so that a new option only adds a line."""
+    yield name
+    listed = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for position, p in enumerate(listed):
+        place = "keyword" if p.kind is p.KEYWORD_ONLY else position
+        yield f"{name}({p.name}) {place} " + (
+            "required" if p.default is p.empty else f"= {p.default!r}"
+        )
+
+
+def describe(name, thing):
+    if inspect.ismodule(thing):
+        for member in thing.__all__:
+            yield from describe(f"{name}.{member}", getattr(thing, member))
+    elif thing is cpcjax.State:
+        fields = {field.name for field in dataclasses.fields(thing)}
+        yield from (f"{name}.{x}" for x in STATE if x in fields or hasattr(thing, x))
+    elif isinstance(thing, enum.EnumType):
+        yield from (f"{name}.{member.name} = {member.value}" for member in thing)
+    elif hasattr(thing, "_fields"):
+        yield from (f"{name}.{field}" for field in thing._fields)
+    elif thing is cpcjax.Plan:
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+    elif callable(thing) and thing is not cpcjax.TrialFileError:
+        yield from parameters(name, thing.__init__ if inspect.isclass(thing) else thing)
+        for member, value in vars(thing).items() if thing is cpcjax.Trial else ():
+            if not member.startswith("_"):
+                yield from describe(
+                    f"{name}.{member}",
+                    None if isinstance(value, property) else getattr(thing, member),
+                )
+    else:
+        yield name
+
+
+def surface():
+    yield from describe("cpcjax", cpcjax)
+    yield from (f"cpcjax.Trace.{field}" for field in cpcjax.Result.__annotations__["trace"]._fields)
+    for command, parser in make_parser()._subparsers._group_actions[0].choices.items():
+        for action in parser._actions[1:]:
+            yield f"cpcjax {command} {' '.join(action.option_strings) or action.dest} = {action.default!r}"
+
+
+def test_the_surface_is_the_pinned_one():
+    assert sorted(surface()) == sorted((ROOT / "tests" / "public.txt").read_text().splitlines())
+
+
+def test_every_public_name_is_in_the_api_page():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in cpcjax.__all__ if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("module", ["cpcjax._core.diagnostics", "cpcjax.problems.reactor"])
+def test_docstring_examples(module):
+    failed, tried = doctest.testmod(importlib.import_module(module))
+    assert tried and not failed
