@@ -11,7 +11,7 @@ from tinygp import kernels, transforms
 import cpcjax
 from benchmarks.data import Kernel, Run
 from cpcjax._core.optimizer import conformal_bound
-from cpcjax._core.state import arm
+from cpcjax._core.setup import arm
 from cpcjax._sim.problem import observe
 from cpcjax._sim.run import set_up, simulator_keys
 from cpcjax.problems import MovieLens, Reactor, Synthetic

@@ -9,8 +9,9 @@ from cpcjax._core.diagnostics import (
     estimate_coverage_gap,
     estimate_gamma,
 )
-from cpcjax._core.optimizer import Feedback, Proposal, ask, init, recommend, tell
+from cpcjax._core.optimizer import ask, init, recommend, tell
 from cpcjax._core.reasons import Reason
+from cpcjax._core.records import Feedback, Proposal
 from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
 from cpcjax._core.state import State
 from cpcjax._core.task import Constraint, History, Weights

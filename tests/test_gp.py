@@ -114,7 +114,7 @@ def test_expanders_match_refitting():
     @jax.jit
     def closed_form(actions, values, beta):
         process = condition(Prior(RBF, noise=0.1, mean=0.0), actions, none, values, points[:-1])
-        qs = [gp.posterior(process, points, none[0])]
+        qs = [gp.posterior(process, jnp.asarray(points), none[0])]
         safe = safe_set.certified(qs, beta)
         each = safe_set.are_expanders(qs, safe, beta, jnp.arange(40))
         return safe, safe & each, safe_set._may_expand(qs, safe, beta)

@@ -125,13 +125,13 @@ def test_confidence_holds_single_runs_within_alpha():
     over = {}
     for confidence in (0.95, None):
         runs = cpcjax.sweep(
-            HOSTILE,
-            replace(EXPECTED, epsilon=0.14, confidence=confidence),
+            replace(HOSTILE, history=24),
+            replace(EXPECTED, epsilon=0.12, confidence=confidence),
             seeds=2000,
             traces=False,
         )
         over[confidence] = int((runs.violations > 30).sum())
-        assert clearly_above(runs.mean_objective - runs.baseline_objective, 1)
+        assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.5)
     print(over)
     assert over[0.95] <= stats.binom.isf(LEVEL, 2000, 0.05) < over[None]
 

@@ -1,4 +1,4 @@
-"""The public surface is a promise. Add to tests/public.txt freely; never change or remove a line."""
+"""The public surface is a promise. Add to tests/public.txt; never change or remove a line."""
 
 import dataclasses
 import doctest
@@ -56,7 +56,8 @@ def surface():
     yield from (f"cpcjax.Trace.{field}" for field in cpcjax.Result.__annotations__["trace"]._fields)
     for command, parser in make_parser()._subparsers._group_actions[0].choices.items():
         for action in parser._actions[1:]:
-            yield f"cpcjax {command} {' '.join(action.option_strings) or action.dest} = {action.default!r}"
+            flag = " ".join(action.option_strings) or action.dest
+            yield f"cpcjax {command} {flag} = {action.default!r}"
 
 
 def test_the_surface_is_the_pinned_one():

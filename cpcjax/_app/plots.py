@@ -62,7 +62,9 @@ def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
     for method in methods:
         runs = dataset.sel(methods=method)
         _curve(fallbacks, omega, runs["fallbacks"], COLOURS[method], method)
-        _curve(best, omega, runs["best_safe_objective"], COLOURS[method], method)
+        # Paired with each seed's own baseline, so that the band is that of the gain.
+        level = runs["baseline_objective"] - runs["baseline_objective"].mean("seed")
+        _curve(best, omega, runs["best_safe_objective"] - level, COLOURS[method], method)
     best.axhline(
         float(dataset["baseline_objective"].mean()),
         color="grey",

@@ -76,7 +76,7 @@ STUDIES = {
         (0.01,),
         {"shift": 4.0, "history": 2000},
         "problem.gamma",
-        (0.99, 0.995, 0.996, 0.997, 0.998, 0.999),
+        (0.98, 0.99, 0.995, 0.996, 0.998, 0.999),
         "γ",
         {"handled": Arm({"drift": Drift(gamma=0.999)}, "drift.gamma"), "ignored": Arm()},
     ),

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpcjax._core import counterfactual
@@ -14,7 +15,7 @@ from cpcjax._core.optimizer import at_changepoint
 from cpcjax._core.rows import Rows, read_rows
 from cpcjax._core.state import State
 from cpcjax._core.task import History
-from cpcjax._core.values import finite
+from cpcjax._core.values import finite, is_concrete
 from cpcjax._core.weighting import read_contexts
 from cpcjax._math.shift import make_detector
 
@@ -25,6 +26,11 @@ def reweight(state: State, contexts: Any) -> State:
     This needs overlap with the history. Where there is none, the bound is infinite and steps fall
     back. Inside a scan, set `Settings.changepoint`, so that the state keeps its structure.
     """
+    used = _calibration(state).training.mask
+    if len(used) and is_concrete(used) and not np.any(used):
+        raise ValueError(
+            "no rows are left to learn weights from: recalibrate with History(train_rows=...)"
+        )
     return _reweight(state, finite(contexts, "contexts"))
 
 

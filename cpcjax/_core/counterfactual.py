@@ -110,6 +110,11 @@ def tabulate(calibration: Calibration, drift: Drift | None, step: Array | int) -
     return replace(calibration, table=each(calibration.scores, weights(calibration, drift, step)))
 
 
+def has_valid_weights(calibration: Calibration) -> Array:
+    assert calibration.table is not None
+    return calibration.table.valid.all()
+
+
 def bound(calibration: Calibration, epsilon: Array, context: Array, baselines: Array) -> Bound:
     """Û = Ŷ + spread · quantile at each baseline's action, and the highest of them."""
     assert calibration.table is not None
@@ -123,7 +128,7 @@ def bound(calibration: Calibration, epsilon: Array, context: Array, baselines: A
     reason = jnp.where(jnp.isfinite(margins).all(), Reason.CANDIDATE, reason)
     reason = jnp.where(jnp.isfinite(predictions).all(), reason, Reason.INVALID_INPUT)
     reason = jnp.where(
-        (test > 0).all() & calibration.table.valid.all(), reason, Reason.INVALID_WEIGHT
+        (test > 0).all() & has_valid_weights(calibration), reason, Reason.INVALID_WEIGHT
     )
     return Bound(jnp.max(predictions + margins, axis=0), predictions[0], reason)
 

@@ -7,73 +7,27 @@ outcome → q and flag → GPs and β
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
 from cpcjax._core import counterfactual
 from cpcjax._core.counterfactual import Bound
 from cpcjax._core.reasons import Reason
+from cpcjax._core.records import Beliefs, Choice, Feedback, Proposal
 from cpcjax._core.rows import Rows, signs
 from cpcjax._core.settings import Settings
-from cpcjax._core.state import (
-    CANDIDATES,
-    DETECTOR,
-    State,
-    Task,
-    arm,
-    as_key,
-    make_task,
-    prepare,
-    raise_for_status,
-)
+from cpcjax._core.setup import Task, arm, as_key, make_task, prepare, raise_for_status
+from cpcjax._core.state import CANDIDATES, DETECTOR, State
 from cpcjax._core.task import Constraint, History, Weights
 from cpcjax._core.values import is_concrete, read_row
 from cpcjax._math import domain, safe_set, schedule, shift
-from cpcjax._math.arrays import same_action, take
-from cpcjax._math.gp import Posterior
+from cpcjax._math.arrays import cast, same_action, take
 
 UNCONSTRAINED_BETA = 2.0
 PROBE_BETA = -1.5
-
-
-class Proposal(NamedTuple):
-    """An action, and what `tell` needs to judge it. Read it by name: it may gain fields."""
-
-    action: Float[Array, "*action"]  # shaped like one candidate
-    is_fallback: Bool[Array, ""]
-    reason: Int[Array, ""]  # a `Reason`
-    bound: Float[Array, " k"]  # on the baseline's outcome, or the threshold
-    beta: Float[Array, ""]
-    flags_left: Int[Array, ""]
-    prediction: Float[Array, " k"]  # Ŷ at the baseline's action
-    context: Float[Array, " c"]
-    baseline_action: Float[Array, " d"]  # the first baseline's, which is the fallback
-
-
-class Feedback(NamedTuple):
-    """How a step turned out."""
-
-    is_flagged: Bool[Array, ""]
-    q: Float[Array, " k"]  # outcome − bound + ω, mirrored when minimising; ω on a fallback
-    is_fallback: Bool[Array, ""]  # of the action that was taken
-
-
-class Beliefs(NamedTuple):
-    """The posteriors at one step's points: declared-safe actions, candidates, then the fallback."""
-
-    points: Float[Array, "points d"]
-    f: Posterior
-    qs: list[Posterior]
-    safe: Bool[Array, " points"]
-
-
-class Choice(NamedTuple):
-    action: Float[Array, " d"]
-    is_probe: Bool[Array, ""]
-    any_safe: Bool[Array, ""]  # whether the safe set held more than the fallback
 
 
 def init(
@@ -117,13 +71,12 @@ def start(task: Task, settings: Settings, key: Array) -> State:
 
 def ask(state: State, *, context: Any = None, baseline_action: Any) -> Proposal:
     """The next action, given the context and what the baseline, or each baseline, would do."""
-    return _ask(
-        state, state.layout.read_context(context), state.layout.read_baselines(baseline_action)
-    )
+    layout = state.layout
+    return _ask(state, layout.read_context(context), layout.read_baselines(baseline_action))
 
 
 def decide(state: State, context: Array, baselines: Array) -> Proposal:
-    context, baselines = context.astype(state.dtype), baselines.astype(state.dtype)
+    context, baselines = cast((context, baselines), state.dtype)
     return propose(state, context, baselines[0], conformal_bound(state, context, baselines))
 
 
@@ -134,9 +87,8 @@ def conformal_bound(state: State, context: Array, baselines: Array) -> Bound:
     if state.calibration is not None:
         bound = counterfactual.bound(state.calibration, state.epsilon, context, baselines)
     values = []
-    for value, sign, c in zip(
-        bound.value, signs(state.constraints, int), state.constraints, strict=True
-    ):
+    for value, c in zip(bound.value, state.constraints, strict=True):
+        sign = -1 if c.minimize else 1
         if c.threshold is not None:
             value = sign * c.threshold
         elif c.limits is not None:
@@ -233,11 +185,9 @@ def propose(
 def _objective_beta(state: State) -> Array:
     """β_f. Where it is the schedule's, it stays finite, as ∞ · 0 would be NaN."""
     rules, left = state.settings.preset, 1 - state.step.astype(state.dtype) / state.settings.steps
-    beta = (
-        jnp.minimum(current_beta(state), 1e6)
-        if rules.objective_beta is None
-        else rules.objective_beta
-    )
+    beta = rules.objective_beta
+    if beta is None:
+        beta = jnp.minimum(current_beta(state), 1e6)
     return beta * left**2 if rules.taper else beta
 
 
@@ -305,42 +255,32 @@ def record(
     """Form q, count the flag, and update the GPs, the calibration rows and the detector."""
     sign, settings = signs(state.constraints, state.dtype), state.settings
     objective, outcome = objective.astype(state.dtype), sign * outcome.astype(state.dtype)
-    action, context, baseline = (
-        jnp.ravel(proposal.action),
-        proposal.context,
-        proposal.baseline_action,
-    )
+    action = jnp.ravel(proposal.action)
+    context, baseline = proposal.context, proposal.baseline_action
     trusted = proposal.is_fallback | same_action(action, state.safe_actions).any()
     q = outcome - sign * proposal.bound + state.omega
     q = jnp.where(trusted & state.relative, state.omega, q)
     flagged = ~trusted & ~jnp.all(jnp.isfinite(q) & (q >= 0))
 
-    values = [objective] + [
-        (q if s.models_q else outcome)[k] for k, s in enumerate(state.surrogates[1:])
-    ]
+    values = [(q if s.models_q else outcome)[k] for k, s in enumerate(state.surrogates[1:])]
     surrogates = tuple(
         surrogate.observe(action, context, baseline, value)
-        for surrogate, value in zip(state.surrogates, values, strict=True)
+        for surrogate, value in zip(state.surrogates, [objective, *values], strict=True)
     )
     after = replace(state, step=state.step + 1, flags=state.flags + flagged, surrogates=surrogates)
     if isinstance(state.domain, domain.Sampler):
         after = replace(after, domain=domain.remember(state.domain, action, objective, ~flagged))
     if state.detector is not None:
         watched = shift.watch(state.detector, context, state.step_key(DETECTOR), settings.steps)
-        latch = at_changepoint(state)
-        after = replace(
-            after, detector=replace(watched, wealth=jnp.where(latch, jnp.inf, watched.wealth))
-        )
+        wealth = jnp.where(at_changepoint(state), jnp.inf, watched.wealth)  # an alarm stays on
+        after = replace(after, detector=replace(watched, wealth=wealth))
     if settings.drift is not None and state.calibration is not None:
         first = jnp.arange(state.layout.baselines) == 0
         row = Rows(context, action, outcome, objective, state.step.astype(state.dtype), first)[None]
         use = is_scheduled(state) & proposal.is_fallback
-        calibration = counterfactual.add_row(
-            state.calibration, row, sign * proposal.prediction, use
-        )
-        after = replace(
-            after, calibration=counterfactual.tabulate(calibration, settings.drift, after.step)
-        )
+        grown = counterfactual.add_row(state.calibration, row, sign * proposal.prediction, use)
+        grown = counterfactual.tabulate(grown, settings.drift, after.step)
+        after = replace(after, calibration=grown)
     return after, Feedback(flagged, q, proposal.is_fallback)
 
 
@@ -354,11 +294,10 @@ def recommend(state: State, *, context: Any = None, baseline_action: Any) -> Pro
 
 
 def conclude(state: State, context: Array, baselines: Array) -> Proposal:
-    context, baselines = context.astype(state.dtype), baselines.astype(state.dtype)
+    context, baselines = cast((context, baselines), state.dtype)
     bound, fixed = conformal_bound(state, context, baselines), state.settings.preset.recommend_beta
-    beta, objective_beta = (
-        (current_beta(state), _objective_beta(state)) if fixed is None else (fixed, fixed)
-    )
+    beta = current_beta(state) if fixed is None else fixed
+    objective_beta = _objective_beta(state) if fixed is None else fixed
     halt = _first_reason(
         (state.status != 0, state.status),
         (at_changepoint(state), Reason.CHANGEPOINT),

@@ -13,7 +13,8 @@ import numpy as np
 
 from cpcjax._core.optimizer import start
 from cpcjax._core.settings import Settings
-from cpcjax._core.state import State, Task, make_task, raise_for_status, split_history
+from cpcjax._core.setup import Task, make_task, raise_for_status, split_history
+from cpcjax._core.state import State
 from cpcjax._core.task import History, Weights
 from cpcjax._core.values import Tabulated, column_names
 from cpcjax._host import frames

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from cpcjax._core import optimizer
-from cpcjax._core.optimizer import Proposal
 from cpcjax._core.reasons import Reason
+from cpcjax._core.records import Proposal
 from cpcjax._core.rows import signs
 from cpcjax._core.state import State
 from cpcjax._host import events

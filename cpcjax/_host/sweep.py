@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from cpcjax._core import limits
 from cpcjax._core.settings import Settings
-from cpcjax._core.state import Task, raise_for_status
+from cpcjax._core.setup import Task, raise_for_status
 from cpcjax._files import PathLike
 from cpcjax._host import program, results
 from cpcjax._host.checkpoint import Checkpoint, Chunk

@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 from cpcjax._core import adapt, optimizer
-from cpcjax._core.optimizer import Feedback, Proposal
+from cpcjax._core.counterfactual import has_valid_weights
 from cpcjax._core.reasons import Reason
+from cpcjax._core.records import Feedback, Proposal
 from cpcjax._core.settings import Rules, Settings
 from cpcjax._core.state import State
 from cpcjax._core.task import Constraint, History, Weights
@@ -164,7 +165,7 @@ class Trial:
             if kind == "correct"
             else events.apply(self._replay, event)
         )
-        if after.state.calibration is not None and not np.all(after.state.calibration.table.valid):  # type: ignore[union-attr]
+        if kind == "reweight" and not has_valid_weights(after.state.calibration):  # type: ignore[arg-type]
             raise ValueError(str(Reason.INVALID_WEIGHT))
         if self._journal is not None:
             self._journal.append(codec.encode(event))
