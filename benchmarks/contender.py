@@ -1,4 +1,4 @@
-"""One contender on one case, in a process of its own, on every core. Prints its figures as JSON."""
+"""One contender on one case, in a process of its own, on every core. `speed` calls the turns."""
 
 import importlib
 import json
@@ -42,13 +42,22 @@ def _one(index: int) -> np.ndarray:
     return _loaded["peer"].run(_loaded["runs"][index])
 
 
-def peer(name: str, tables: Path, count: int, repeats: int) -> tuple[dict[str, float], np.ndarray]:
+def serve(work: Callable[[], Any], runs: int) -> Any:
+    """Do the work once for each line of input, and report its rate. Returns the last result."""
+    print("ready", flush=True)
+    for _ in iter(sys.stdin.readline, ""):
+        seconds, result = timed(work, 1)
+        print(runs / seconds, flush=True)
+    return result
+
+
+def peer(name: str, tables: Path, count: int | None) -> tuple[dict[str, float], np.ndarray]:
     """A process a core, each with one BLAS thread, which is the fastest way to use them."""
     runs = data.load(tables)[:count]
     _loaded.update(peer=importlib.import_module(f"benchmarks.{name}_peer"), runs=runs)
     with multiprocessing.get_context("fork").Pool(CORES) as pool:
         pool.map(_one, range(CORES), 1)
-        seconds, chosen = timed(lambda: pool.map(_one, range(len(runs)), 1), repeats)
+        chosen = serve(lambda: pool.map(_one, range(len(runs)), max(len(runs) // 64, 1)), len(runs))
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
     actions = [
         np.where(
@@ -56,10 +65,10 @@ def peer(name: str, tables: Path, count: int, repeats: int) -> tuple[dict[str, f
         )
         for run, i in zip(runs, chosen, strict=True)
     ]
-    return {"runs": len(runs), "seconds": seconds, "peak_mb": peak}, np.stack(actions)
+    return {"runs": len(runs), "peak_mb": peak}, np.stack(actions)
 
 
-def library(name: str, ratings: str | None, repeats: int) -> tuple[dict[str, float], np.ndarray]:
+def library(name: str, ratings: str | None) -> tuple[dict[str, float], np.ndarray]:
     """The public `sweep`, whole: it also draws the problem, fits Ŷ and builds the dataset."""
     import jax
 
@@ -69,33 +78,27 @@ def library(name: str, ratings: str | None, repeats: int) -> tuple[dict[str, flo
     case = make_case(name, ratings)
     jax.config.update("jax_enable_x64", case.x64)
     problem = predrawn(case) if name == "movielens" else case.problem
+    count = case.seeds * len(case.omega)
 
     def work(problem: Any = problem) -> Any:
         return cpcjax.sweep(problem, case.settings, seeds=case.seeds, omega=case.omega)
 
-    first, _ = timed(work, 1)
-    seconds, runs = timed(work, repeats)
-    count = case.seeds * len(case.omega)
-    figures = {
-        "runs": count,
-        "seconds": seconds,
-        "compile_seconds": first - seconds,
-        "peak_mb": peak_megabytes(),
-    }
+    figures = {"runs": count, "compile_seconds": timed(work, 1)[0] - timed(work, 1)[0]}
+    actions = serve(work, count).action.isel(methods=0).transpose("seed", "omega", ...).values
+    figures["peak_mb"] = peak_megabytes()
     if problem is not case.problem:
         work(case.problem)
-        figures["seconds_with_factorisation"] = timed(lambda: work(case.problem), 1)[0]
-    actions = runs.action.isel(methods=0).transpose("seed", "omega", ...).values
+        figures["runs_per_second_with_factorisation"] = (
+            count / timed(lambda: work(case.problem), 1)[0]
+        )
     return figures, actions.reshape(count, case.settings.steps, -1)
 
 
 if __name__ == "__main__":
     request = json.loads(sys.argv[1])
     if request["who"] == "cpcjax":
-        figures, actions = library(request["case"], request["data"], request["repeats"])
+        figures, actions = library(request["case"], request["data"])
     else:
-        figures, actions = peer(
-            request["who"], request["tables"], request["count"], request["repeats"]
-        )
+        figures, actions = peer(request["who"], request["tables"], request["count"])
     np.save(request["actions"], actions)
     print(json.dumps(figures))

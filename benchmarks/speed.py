@@ -18,44 +18,56 @@ from benchmarks.cases import make_case, tables
 from benchmarks.contender import CORES, timed
 
 CASES = ("headline", "reactor", "400 candidates", "2,500 candidates", "movielens", "float32")
-SAFEOPT_RUNS = 16
+TURNS, SAFEOPT_RUNS = 5, 8
 # These variables pin OpenBLAS to an old kernel on some machines, which would weaken the peers.
 ENVIRONMENT = {
     k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 }
 
 
-def module(python: str, name: str, argument: str, **variables: str) -> Any:
+def module(python: str, name: str, argument: str) -> Any:
     command = [python, "-m", f"benchmarks.{name}", argument]
-    output = subprocess.run(
-        command, env=ENVIRONMENT | variables, stdout=subprocess.PIPE, check=True
-    ).stdout
+    output = subprocess.run(command, env=ENVIRONMENT, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
 def race(name: str, ratings: str | None, safeopt: str, folder: Path) -> dict[str, Any]:
-    case = make_case(name, ratings)
+    """The contenders take turns, so that a machine's changing speed touches them alike."""
+    case, pythons = make_case(name, ratings), {"cpcjax": sys.executable, "numpy": sys.executable}
+    pythons |= {"safeopt": safeopt} if name == "headline" else {}
     with jax.enable_x64(case.x64):
         data.save(folder / "tables.npz", tables(case))
-    request = {
-        "case": name,
-        "data": ratings,
-        "tables": str(folder / "tables.npz"),
-        "actions": str(folder / "actions.npy"),
-    }
-    entries = [("cpcjax", sys.executable, None, 5), ("numpy", sys.executable, None, 3)]
-    entries += [("safeopt", safeopt, SAFEOPT_RUNS, 1)] * (name == "headline")
-    figures, actions = {}, {}
-    for who, python, count, repeats in entries:
-        own = json.dumps(request | {"who": who, "count": count, "repeats": repeats})
-        figures[who] = module(
-            python, "contender", own, **({} if who == "cpcjax" else {"OPENBLAS_NUM_THREADS": "1"})
+    request = {"case": name, "data": ratings, "tables": str(folder / "tables.npz")}
+    processes: dict[str, Any] = {}
+    for who, python in pythons.items():
+        own = {
+            "who": who,
+            "actions": str(folder / who),
+            "count": SAFEOPT_RUNS if who == "safeopt" else None,
+        }
+        processes[who] = subprocess.Popen(
+            [python, "-m", "benchmarks.contender", json.dumps(request | own)],
+            env=ENVIRONMENT | ({} if who == "cpcjax" else {"OPENBLAS_NUM_THREADS": "1"}),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
         )
-        figures[who]["runs_per_second"] = figures[who]["runs"] / figures[who]["seconds"]
-        actions[who] = np.load(request["actions"])
+        processes[who].stdout.readline()
+    rates: dict[str, list[float]] = {who: [] for who in pythons}
+    for turn in range(TURNS):
+        for who, process in processes.items():
+            if who != "safeopt" or turn % 2 == 0:
+                process.stdin.write(b"go\n")
+                rates[who].append(float(process.stdout.readline()))
+    figures = {
+        who: json.loads(process.communicate()[0])
+        | {"runs_per_second": np.median(rates[who]), "turns": rates[who]}
+        for who, process in processes.items()
+    }
     speed = figures["cpcjax"]["runs_per_second"]
     ratios = {who: speed / figures[who]["runs_per_second"] for who in figures if who != "cpcjax"}
-    same = np.isclose(actions["cpcjax"], actions["numpy"], rtol=1e-5).all(axis=(1, 2)).mean()
+    ours, theirs = np.load(folder / "cpcjax.npy"), np.load(folder / "numpy.npy")
+    same = np.isclose(ours, theirs, rtol=1e-5).all(axis=(1, 2)).mean()
     print(name, ratios, f"same decisions in {same:.0%} of runs", flush=True)
     return figures | {"ratios": ratios, "share_of_runs_with_the_decisions_of_numpy": float(same)}
 

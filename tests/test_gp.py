@@ -44,11 +44,13 @@ def condition(prior, actions, contexts, values, candidates, rescale=False):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_posterior_matches_tinygp_and_the_general_path(name):
+def test_posterior_matches_tinygp_and_the_general_path(name, monkeypatch):
+    if name in ("sum", "given product"):
+        monkeypatch.setattr(solvers, "TILE", 5)  # uneven tiles
     prior, solver = CASES[name]
     prior = Prior(prior.kernel, context_kernel=prior.context_kernel, noise=prior.noise, mean=0.3)
     rng = np.random.default_rng(0)
-    inputs, values, points = rng.normal(size=(45, 3)), rng.normal(size=45), rng.normal(size=(12, 2))
+    inputs, values, points = rng.normal(size=(45, 3)), rng.normal(size=45), rng.normal(size=(13, 2))
     values[7], context = np.nan, np.array([0.4])
     kernel = kernels.Custom(lambda x, z: evaluate(prior, x[:2], x[2:], z[:2], z[2:]))
 
@@ -56,14 +58,14 @@ def test_posterior_matches_tinygp_and_the_general_path(name):
         process = condition(prior, inputs[:, :2], inputs[:, 2:], values, jnp.asarray(points[:-1]))
         assert type(process.solver) is expected
         found = gp.posterior(process, points, context)
-        return found.mean, found.std, *found.covariance(np.array([3, 11]))
+        return found.mean, found.std, *found.covariance(np.array([3, 12]))
 
     @jax.jit
     def exact():
         known = tinygp.GaussianProcess(kernel, np.delete(inputs, 7, 0), diag=0.01, mean=0.3)
-        at = np.column_stack([points, np.full(12, 0.4)])
+        at = np.column_stack([points, np.full(13, 0.4)])
         found = known.condition(np.delete(values, 7), at, diag=0.0).gp
-        return found.mean, jnp.sqrt(found.variance), found.covariance[3], found.covariance[11]
+        return found.mean, jnp.sqrt(found.variance), found.covariance[3], found.covariance[12]
 
     fast = jax.jit(lambda: moments(prior, solver))()
     general = jax.jit(lambda: moments(Prior(kernel, noise=0.1, mean=0.3), solvers.General))()

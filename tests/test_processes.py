@@ -16,7 +16,7 @@ from tests.support import ROOT, python
 
 pytestmark = pytest.mark.slow
 SWEEP = ["-m", "cpcjax", "sweep", "synthetic", "--preset", "paper", "--omega", "0.1", "1"]
-UNEVEN = [*SWEEP, "--seeds", "19"]  # 7 chunks, the last one short
+UNEVEN = [*SWEEP, "--seeds", "23"]  # 5 chunks, the last one short
 
 
 def swept(out, *arguments, **environment):

@@ -17,7 +17,7 @@ from tests.support import DOSING, GIVEN_PRIORS
 
 SETTINGS = cpcjax.Settings(steps=30, alpha=0.3, omega=0.3, epsilon=0.02, eta=0.3, **GIVEN_PRIORS)
 OMEGAS = [0.1, 0.3]
-sweep = partial(cpcjax.sweep, DOSING, SETTINGS, omega=OMEGAS, methods=["cpc", "bo"])
+sweep = partial(cpcjax.sweep, DOSING, SETTINGS, omega=OMEGAS, methods=["cpc", "bo"], chunk_size=4)
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +68,9 @@ def test_a_simulator_with_linear_algebra_does_not_deadlock():
 
 def test_new_numbers_do_not_recompile(runs, compilations):
     other = replace(SETTINGS, alpha=0.4, epsilon=0.05, eta=1, omega=2)
-    cpcjax.sweep(DOSING, other, omega=[1, 2], methods=["oracle", "cpc"], seeds=range(100, 120))
+    cpcjax.sweep(
+        DOSING, other, omega=[1, 2], methods=["oracle", "cpc"], seeds=range(100, 120), chunk_size=4
+    )
     assert not compilations
     cpcjax.run(DOSING, SETTINGS, 0)
     assert compilations  # so the listener works

@@ -27,7 +27,8 @@ from cpcjax._sim.run import as_pytree
 if TYPE_CHECKING:
     import xarray
 
-CPU_CHUNK_RUNS = 16
+CPU_CHUNK_RUNS = 32
+SMALL_RUN_BYTES = 2e6  # larger runs take longer, so a chunk holds fewer
 ACCELERATOR_CHUNK_BYTES = 2e9
 SEED_LIMIT = 2**31
 
@@ -155,9 +156,10 @@ def plan_job(
         wide, workers = fits >= 1, 1
         size = max(1, min(fits, math.ceil(len(seeds) / jax.device_count())))
     else:
-        size = math.ceil(CPU_CHUNK_RUNS / grid.variants) if one_run < 5e6 else 1
+        size = max(1, int(CPU_CHUNK_RUNS * min(1, SMALL_RUN_BYTES / one_run)) // grid.variants)
         room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
-        workers = max(1, min(_cores() // devices, room))
+        # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
+        workers = max(1, min(2 * _cores() // devices, room))
     return Job(grid, settings, numbers.astype(np.int32), traces, wide, chunk_size or size, workers)
 
 

@@ -1,5 +1,6 @@
 """Small array helpers shared by the mathematics."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -51,6 +52,29 @@ def put(rows: Array, index: Array, row: Array) -> Array:
 def take(rows: Array, index: Array, axis: int = 0) -> Array:
     """One row, by an index that is known to be in range."""
     return jax.lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)
+
+
+def by_tiles(
+    function: Callable[[Callable[[Array], Array]], tuple[Array, ...]], size: int, most: int
+) -> tuple[Array, ...]:
+    """Work along a last axis of length `size`, `most` columns at a time, and join the results.
+
+    `function` gets a function that cuts its tile out of an array.
+    """
+    count = -(-size // most)
+    if count == 1:
+        return function(lambda x: x)
+    width = -(-size // count)
+
+    def tile(start: Array) -> tuple[Array, ...]:
+        return function(lambda x: jax.lax.dynamic_slice_in_dim(x, start, width, axis=-1))
+
+    def join(tiles: Array) -> Array:
+        """The last tile was moved back to fit, so its start repeats the tile before it."""
+        whole = jnp.moveaxis(tiles[:-1], 0, -2).reshape(*tiles.shape[1:-1], -1)
+        return jnp.concatenate([whole, tiles[-1, ..., count * width - size :]], axis=-1)
+
+    return tuple(map(join, jax.lax.map(tile, width * jnp.arange(count))))
 
 
 def moments(rows: Array, weights: Array) -> tuple[Array, Array]:

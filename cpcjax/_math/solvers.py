@@ -20,10 +20,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cpcjax._math import kernels
-from cpcjax._math.arrays import dot, put
+from cpcjax._math.arrays import by_tiles, dot, put
 from cpcjax._math.kernels import Prior
 
-BLOCKS = 4
+BLOCKS = 4  # of rows of L⁻¹
+TILE = 512  # points at a time, so that the work stays in the cache however many there are
+
+Cross = Callable[[int, Callable[[Array], Array]], Array]
 
 
 class Prediction(NamedTuple):
@@ -63,30 +66,39 @@ class General(eqx.Module):
         pair = jax.vmap(kernels.evaluate, (None, 0, 0, None, None))
         return pair(prior, self.actions, self.contexts, action, context)
 
-    def cross(self, prior: Prior, points: Array, context: Array) -> Callable[[int], Array]:
-        """n → the prior covariance of the first n observations with every point."""
+    def cross(self, prior: Prior, points: Array, context: Array) -> Cross:
+        """(n, a choice of columns) → the prior covariance of the first n observations with them."""
         full = jax.vmap(self.column, (None, 0, None), 1)(prior, points, context)
-        return lambda stop: full[:stop]
+        return lambda stop, columns: columns(full[:stop])
 
     def predict(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Prediction:
         """V = L⁻¹ cross by blocks of rows, skipping L⁻¹'s zeros and the rows not yet filled."""
         cross, targets = self.cross(prior, points, context), jnp.sum(self.whitened * mix, axis=1)
-        mean, variance = jnp.zeros_like(points[:, 0]), prior_variance(prior, points, context)
-        size, blocks = max(-(-len(targets) // BLOCKS), 16), []
-        for start in range(0, len(targets), size):
-            rows = slice(start, start + size)
+        size, prior_part = (
+            max(-(-len(targets) // BLOCKS), 16),
+            prior_variance(prior, points, context),
+        )
 
-            def solve(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
-                v = dot(self.inverse[rows, : rows.stop], cross(rows.stop))
-                return mean + dot(targets[rows], v), variance - jnp.sum(v**2, axis=0), v
+        def tile(columns: Callable[[Array], Array]) -> tuple[Array, ...]:
+            variance = columns(prior_part)
+            mean, blocks = jnp.zeros_like(variance), []
+            for start in range(0, len(targets), size):
+                rows = slice(start, start + size)
 
-            def skip(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
-                return mean, variance, jnp.zeros((len(targets[rows]), len(mean)), mean.dtype)
+                def solve(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
+                    v = dot(self.inverse[rows, : rows.stop], cross(rows.stop, columns))
+                    return mean + dot(targets[rows], v), variance - jnp.sum(v**2, axis=0), v
 
-            mean, variance, v = jax.lax.cond(count > start, solve, skip, mean, variance)
-            blocks.append(v)
+                def skip(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
+                    return mean, variance, jnp.zeros((len(targets[rows]), len(mean)), mean.dtype)
+
+                mean, variance, v = jax.lax.cond(count > start, solve, skip, mean, variance)
+                blocks.append(v)
+            return mean, variance, *blocks
+
+        mean, variance, *blocks = by_tiles(tile, len(points), TILE)
 
         def covariance(indices: Array) -> Array:
             left = _prior_covariance(prior, points, context, indices)
@@ -98,19 +110,18 @@ class General(eqx.Module):
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
     ) -> tuple[Self, Array]:
         variance = kernels.evaluate(prior, action, context, action, context)
-        solved = dot(self.inverse, self.column(prior, action, context))
+        # Column `count` of L⁻¹ is still zero, so storing the inputs first changes nothing below,
+        # and it lets XLA update them in place.
+        actions, contexts = put(self.actions, count, action), put(self.contexts, count, context)
+        grown = replace(self, actions=actions, contexts=contexts)
+        solved = dot(self.inverse, grown.column(prior, action, context))
         pivot = jnp.maximum(variance - dot(solved, solved), 0) + noise_variance(prior, variance)
         scale = jax.lax.rsqrt(pivot)
         unit = jnp.arange(len(solved)) == count
         row = jnp.where(use, (unit - dot(solved, self.inverse)) * scale, 0)
         residuals = jnp.where(use, (targets - dot(solved, self.whitened)) * scale, 0)
-        grown = replace(
-            self,
-            actions=put(self.actions, count, action),
-            contexts=put(self.contexts, count, context),
-            inverse=put(self.inverse, count, row),
-            whitened=put(self.whitened, count, residuals),
-        )
+        inverse, whitened = put(self.inverse, count, row), put(self.whitened, count, residuals)
+        grown = replace(grown, inverse=inverse, whitened=whitened)
         return grown.tabulate(prior, count, action, row, residuals), residuals
 
     def tabulate(
@@ -126,13 +137,13 @@ class Product(General):
     candidates: Float[Array, "N+1 d"]  # the last is a placeholder for the baseline's action
     table: Float[Array, "rows N+1"]  # the action kernel between observations and candidates
 
-    def cross(self, prior: Prior, points: Array, context: Array) -> Callable[[int], Array]:
+    def cross(self, prior: Prior, points: Array, context: Array) -> Cross:
         baseline = kernels.against(prior.kernel, self.actions, points[-1])[:, None]
         similar = kernels.against(prior.context_kernel, self.contexts, context)[:, None]
 
-        def first(stop: int) -> Array:
-            is_last = jnp.arange(len(points)) == len(points) - 1
-            return jnp.where(is_last, baseline[:stop], self.table[:stop]) * similar[:stop]
+        def first(stop: int, columns: Callable[[Array], Array]) -> Array:
+            is_last = columns(jnp.arange(len(points))) == len(points) - 1
+            return jnp.where(is_last, baseline[:stop], columns(self.table[:stop])) * similar[:stop]
 
         return first
 
