@@ -51,9 +51,9 @@ def serve(work: Callable[[], Any], runs: int) -> Any:
     return result
 
 
-def peer(name: str, tables: Path, count: int | None) -> tuple[dict[str, float], np.ndarray]:
+def peer(name: str, tables: Path, stride: int) -> tuple[dict[str, float], np.ndarray]:
     """A process a core, each with one BLAS thread, which is the fastest way to use them."""
-    runs = data.load(tables)[:count]
+    runs = data.load(tables)[::stride]
     _loaded.update(peer=importlib.import_module(f"benchmarks.{name}_peer"), runs=runs)
     with multiprocessing.get_context("fork").Pool(CORES) as pool:
         pool.map(_one, range(CORES), 1)
@@ -99,6 +99,6 @@ if __name__ == "__main__":
     if request["who"] == "cpcjax":
         figures, actions = library(request["case"], request["data"])
     else:
-        figures, actions = peer(request["who"], request["tables"], request["count"])
+        figures, actions = peer(request["who"], request["tables"], request["stride"])
     np.save(request["actions"], actions)
     print(json.dumps(figures))

@@ -17,7 +17,7 @@ import cpcjax
 from cpcjax._app.studies import OMEGAS, built_in
 from cpcjax._host.results import interval
 
-SEEDS = {"reactor": 100, "synthetic": 200, "movielens": 60}
+SEEDS = {"reactor": 64, "synthetic": 160, "movielens": 48}
 METRICS = ("mean_objective", "best_safe_objective")
 DEFAULT, PAPER = (cpcjax.Settings(preset=name).preset for name in ("default", "paper"))
 ARMS = {

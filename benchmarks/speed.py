@@ -18,7 +18,8 @@ from benchmarks.cases import make_case, tables
 from benchmarks.contender import CORES, timed
 
 CASES = ("headline", "reactor", "400 candidates", "2,500 candidates", "movielens", "float32")
-TURNS, SAFEOPT_RUNS = 5, 8
+TURNS = 5
+SAFEOPT_STRIDE = 9  # it is slow, and its time varies much by seed: one turn, on every ninth run
 # These variables pin OpenBLAS to an old kernel on some machines, which would weaken the peers.
 ENVIRONMENT = {
     k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
@@ -43,7 +44,7 @@ def race(name: str, ratings: str | None, safeopt: str, folder: Path) -> dict[str
         own = {
             "who": who,
             "actions": str(folder / who),
-            "count": SAFEOPT_RUNS if who == "safeopt" else None,
+            "stride": SAFEOPT_STRIDE if who == "safeopt" else 1,
         }
         processes[who] = subprocess.Popen(
             [python, "-m", "benchmarks.contender", json.dumps(request | own)],
@@ -56,7 +57,7 @@ def race(name: str, ratings: str | None, safeopt: str, folder: Path) -> dict[str
     rates: dict[str, list[float]] = {who: [] for who in pythons}
     for turn in range(TURNS):
         for who, process in processes.items():
-            if who != "safeopt" or turn % 2 == 0:
+            if who != "safeopt" or turn == TURNS // 2:
                 process.stdin.write(b"go\n")
                 rates[who].append(float(process.stdout.readline()))
     figures = {
