@@ -19,7 +19,7 @@ from benchmarks.contender import CORES, timed
 
 CASES = ("headline", "reactor", "400 candidates", "2,500 candidates", "movielens", "float32")
 TURNS = 5
-SAFEOPT_STRIDE = 9  # it is slow, and its time varies much by seed: one turn, on every ninth run
+SAFEOPT_STRIDE = 17  # it is slow, and its time varies much by seed: one turn, on every 17th run
 # These variables pin OpenBLAS to an old kernel on some machines, which would weaken the peers.
 ENVIRONMENT = {
     k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
