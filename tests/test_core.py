@@ -145,7 +145,7 @@ def test_an_unsafe_best_candidate_is_never_recommended(state):
 
 def mapped_response(maps, noise, context, action):
     f, y = dose_response(noise, context, action)
-    return maps[0] * jnp.sin(4 * f) + maps[1], maps[2] * y + maps[3]
+    return maps[0] * jnp.cos(5 * f + 2) + maps[1], maps[2] * y + maps[3]
 
 
 def linear_map(f_scale=1.0, f_shift=0.0, y_scale=1.0, y_shift=0.0):
