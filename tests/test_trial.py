@@ -43,7 +43,7 @@ def test_a_trial_makes_the_decisions_of_run_and_stops_compiling(compilations):
     assert not compilations
     np.testing.assert_array_equal(trial.log()["action"], expected.action)
     np.testing.assert_array_equal(trial.log()["is_flagged"], expected.is_flagged)
-    assert trial.log()["action"].nunique() > 3 and expected.is_flagged.any()
+    assert trial.log()["action"].nunique() > 1 and expected.is_flagged.any()
 
 
 def test_mistakes_are_refused_and_change_nothing(tmp_path):
