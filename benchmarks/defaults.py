@@ -15,7 +15,7 @@ import numpy as np
 
 import cpcjax
 from cpcjax._app.studies import OMEGAS, built_in
-from cpcjax._host.results import interval
+from cpcjax._sweep.results import interval
 
 SEEDS = {"reactor": 64, "synthetic": 160, "movielens": 48}
 METRICS = ("mean_objective", "best_safe_objective")

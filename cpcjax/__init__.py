@@ -9,21 +9,21 @@ from cpcjax._core.diagnostics import (
     estimate_coverage_gap,
     estimate_gamma,
 )
+from cpcjax._core.inputs import Constraint, History, Weights
 from cpcjax._core.optimizer import ask, init, recommend, tell
 from cpcjax._core.reasons import Reason
 from cpcjax._core.records import Feedback, Proposal
 from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
 from cpcjax._core.state import State
-from cpcjax._core.task import Constraint, History, Weights
-from cpcjax._host.journal import TrialFileError
-from cpcjax._host.plan import Plan
-from cpcjax._host.results import load_sweep
-from cpcjax._host.sweep import sweep
-from cpcjax._host.trial import Trial
 from cpcjax._math.domain import Box
 from cpcjax._math.kernels import Prior
 from cpcjax._sim.problem import Problem
 from cpcjax._sim.run import Result, run
+from cpcjax._sweep.results import load_sweep
+from cpcjax._sweep.sweep import sweep
+from cpcjax._trial.journal import TrialFileError
+from cpcjax._trial.plan import Plan
+from cpcjax._trial.trial import Trial
 from cpcjax._version import __version__
 
 __all__ = [

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import cpcjax
-from cpcjax._host.checkpoint import Checkpoint
-from cpcjax._host.results import runs_table
+from cpcjax._sweep.checkpoint import Checkpoint
+from cpcjax._sweep.results import runs_table
 from tests.support import ROOT, drive
 
 SAMPLES = ROOT / "tests" / "samples"

@@ -9,9 +9,10 @@ import pytest
 import xarray
 
 import cpcjax
-from cpcjax._host import program
-from cpcjax._host.grid import read_axes
-from cpcjax._host.sweep import execute, plan_job
+from cpcjax._sweep import program
+from cpcjax._sweep.grid import read_axes
+from cpcjax._sweep.job import plan_job
+from cpcjax._sweep.sweep import execute
 from cpcjax.problems import Reactor, Synthetic
 from tests.support import DOSING, GIVEN_PRIORS
 

@@ -22,14 +22,15 @@ from cpcjax._app import display, plots
 from cpcjax._app.arguments import make_parser
 from cpcjax._app.history_file import read_columns
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
+from cpcjax._core.inputs import Constraint, History
 from cpcjax._core.settings import Changepoint, Drift, Settings
-from cpcjax._core.task import Constraint, History
-from cpcjax._files import cache_folder
-from cpcjax._host import results
-from cpcjax._host.grid import read_axes
-from cpcjax._host.sweep import Job, execute, plan_job
-from cpcjax._host.trial import Trial
+from cpcjax._host.files import cache_folder
 from cpcjax._sim.problem import Problem, ProblemLike
+from cpcjax._sweep import results
+from cpcjax._sweep.grid import read_axes
+from cpcjax._sweep.job import Job, plan_job
+from cpcjax._sweep.sweep import execute
+from cpcjax._trial.trial import Trial
 
 if TYPE_CHECKING:
     import xarray

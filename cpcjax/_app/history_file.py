@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cpcjax._files import decode
+from cpcjax._host.files import decode
 
 MOST_BYTES = 256 * 2**20
 HEADER_SEARCH = 20  # lines of title above the header, at most

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpcjax._files import write_atomically
-from cpcjax._host.results import interval
+from cpcjax._host.files import write_atomically
+from cpcjax._sweep.results import interval
 
 if TYPE_CHECKING:
     import xarray

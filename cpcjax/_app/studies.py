@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cpcjax._core.settings import Changepoint, Drift
-from cpcjax._files import PathLike
+from cpcjax._host.files import PathLike
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import METHODS
 from cpcjax.problems import MovieLens, Reactor, Synthetic

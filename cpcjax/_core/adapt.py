@@ -11,10 +11,10 @@ from jax import Array
 
 from cpcjax._core import counterfactual
 from cpcjax._core.counterfactual import Calibration
+from cpcjax._core.inputs import History
 from cpcjax._core.optimizer import at_changepoint
 from cpcjax._core.rows import Rows, read_rows
 from cpcjax._core.state import State
-from cpcjax._core.task import History
 from cpcjax._core.values import finite, is_concrete
 from cpcjax._core.weighting import read_contexts
 from cpcjax._math.shift import make_detector

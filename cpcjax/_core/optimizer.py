@@ -15,13 +15,14 @@ from jaxtyping import Array
 
 from cpcjax._core import counterfactual
 from cpcjax._core.counterfactual import Bound
+from cpcjax._core.inputs import Constraint, History, Weights
 from cpcjax._core.reasons import Reason
 from cpcjax._core.records import Beliefs, Choice, Feedback, Proposal
 from cpcjax._core.rows import Rows, signs
 from cpcjax._core.settings import Settings
-from cpcjax._core.setup import Task, arm, as_key, make_task, prepare, raise_for_status
+from cpcjax._core.setup import arm, as_key, prepare, raise_for_status
 from cpcjax._core.state import CANDIDATES, DETECTOR, State
-from cpcjax._core.task import Constraint, History, Weights
+from cpcjax._core.task import Task, make_task
 from cpcjax._core.values import is_concrete, read_row
 from cpcjax._math import domain, safe_set, schedule, shift
 from cpcjax._math.arrays import cast, same_action, take

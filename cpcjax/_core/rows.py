@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._core.task import Constraint, History
+from cpcjax._core.inputs import Constraint, History
 from cpcjax._core.values import Layout
 
 MOST_TRAINING_ROWS = 1024

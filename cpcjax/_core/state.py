@@ -10,12 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._core import counterfactual
 from cpcjax._core.counterfactual import Calibration
-from cpcjax._core.rows import (
-    Rows,
-)
+from cpcjax._core.inputs import Constraint
+from cpcjax._core.rows import Rows
 from cpcjax._core.settings import Settings
 from cpcjax._core.surrogates import Surrogate
-from cpcjax._core.task import Constraint
 from cpcjax._core.values import Layout
 from cpcjax._math.conformal import effective_size
 from cpcjax._math.domain import Sampler

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from tinygp import kernels, transforms
 
+from cpcjax._core.inputs import Constraint
 from cpcjax._core.rows import Rows
 from cpcjax._core.settings import Settings
-from cpcjax._core.task import Constraint
 from cpcjax._math import fit, gp
 from cpcjax._math.arrays import moments
 from cpcjax._math.kernels import Prior

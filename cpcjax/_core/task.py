@@ -1,142 +1,88 @@
-"""What the user knows beforehand: the history, the constraints and the weights."""
+"""All that describes a problem, checked and gathered into one pytree."""
 
-from collections.abc import Callable
+import math
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from cpcjax._core.values import as_function, column_names, finite, is_concrete
+from cpcjax._core import limits
+from cpcjax._core.inputs import Constraint, History, Weights
+from cpcjax._core.settings import Settings
+from cpcjax._core.values import as_function, finite, is_concrete
+from cpcjax._math.domain import Box
 
 
-class History(eqx.Module):
-    """Past observations, one row each: lists, arrays, or the columns of a data frame.
+class Task(eqx.Module):
+    """The arguments of `init` that describe the problem, as one pytree."""
 
-    Without `Weights`, every row must come from the baseline, in the trial's population.
+    candidates: Any
+    history: History | None
+    constraints: tuple[Constraint, ...]
+    predictor: Any
+    weights: Weights
+    safe_actions: Any
 
-    Args:
-        context: (n,) or (n, c). Leave it out if the problem has no context.
-        action: (n,) or (n, d), like the candidates.
-        outcome: Y: (n,), or (n, k) with a column for each constraint.
-        objective: f, (n,), if it was recorded.
-        time: For `Drift`: when each row was seen, in steps, where the trial starts at 0 and the
-            past is negative. By default the rows are one step apart, the last one newest.
-        mask: (n,) false for padding, or (n, m) true where row i counts for baseline j.
-        train_rows: Train on this many leading rows and calibrate on the rest. By default the
-            rows are shuffled and about half train, 1,024 at most; none do if nothing is fitted.
-    """
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        is_box = isinstance(self.candidates, Box)
+        return self.candidates.lower.shape if is_box else self.candidates.shape[1:]
 
-    context: Any
-    action: Any
-    outcome: Any
-    objective: Any
-    time: Any
-    mask: Any
-    train_rows: int | None = eqx.field(static=True)
-    _names: tuple[tuple[str, ...] | None, ...] = eqx.field(static=True, repr=False)
+    @property
+    def dtype(self) -> Any:
+        """The candidates' precision is the precision of the whole run."""
+        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.candidates)[0].dtype)
 
-    def __init__(
-        self,
-        *,
-        context: Any = None,
-        action: Any,
-        outcome: Any,
-        objective: Any = None,
-        time: Any = None,
-        mask: Any = None,
-        train_rows: int | None = None,
-    ) -> None:
-        self.action = _column(action, "action", 2, None)
-        rows = len(self.action)
-        self.outcome = _column(outcome, "outcome", 2, rows)
-        self.context = None if context is None else _column(context, "context", 2, rows)
-        self.objective = None if objective is None else _column(objective, "objective", 1, rows)
-        self.time = None if time is None else _column(time, "time", 1, rows)
-        self.mask = None if mask is None else _column(mask, "mask", 2, rows) != 0
-        if train_rows is not None and not 0 <= train_rows < rows:
-            raise ValueError(f"train_rows must leave some of the {rows} rows to calibrate on")
-        if time is not None and is_concrete(self.time) and np.any(self.time > 0):
-            raise ValueError("history time counts steps before the trial: subtract its start time")
-        self.train_rows = None if train_rows is None else int(train_rows)
-        self._names = column_names(context), column_names(action), column_names(outcome)
+    def shapes(self) -> "Task":
+        """The task without its functions, which may hold values of the trace that made it."""
+        return replace(self, predictor=None, weights=Weights())
 
-
-def _column(value: Any, name: str, most_axes: int, rows: int | None) -> Any:
-    array = finite(value, f"history {name}")
-    if not 1 <= array.ndim <= most_axes:
-        shapes = "(n,)" if most_axes == 1 else "(n,) or (n, columns)"
-        raise ValueError(f"history {name} must have shape {shapes}, not {array.shape}")
-    if rows is not None and len(array) != rows:
-        raise ValueError(f"history {name} has {len(array)} rows and action has {rows}: align them")
-    return array
-
-
-class Constraint(eqx.Module):
-    """What one column of the outcome must satisfy. By default: Y ≥ the baseline's Y − ω.
-
-    Args:
-        minimize: Lower outcomes are better.
-        threshold: Compare with this number instead of with the baseline. ω does not apply.
-        omega: This constraint's own tolerance, in place of `Settings.omega`.
-        limits: (low, high) that the outcome can never pass. The bound is clipped to them.
-    """
-
-    minimize: bool = eqx.field(static=True, default=False, kw_only=True)
-    threshold: Any = eqx.field(default=None, kw_only=True)
-    omega: Any = eqx.field(default=None, kw_only=True)
-    limits: Any = eqx.field(default=None, kw_only=True)
-
-    def __check_init__(self) -> None:
-        if self.threshold is not None and self.omega is not None:
-            raise ValueError(
-                "a constraint takes a threshold or an omega: move the threshold instead"
-            )
-        if not is_concrete(self):
-            return
-        if self.threshold is not None and finite(self.threshold, "threshold").ndim:
-            raise ValueError("threshold must be one number: use a Constraint for each outcome")
-        if self.omega is not None and not 0 <= self.omega < np.inf:
-            raise ValueError(f"omega must be finite and at least 0, not {self.omega}")
-        if self.limits is not None and not (
-            len(self.limits) == 2 and self.limits[0] < self.limits[1]
-        ):
-            raise ValueError(f"limits must be (low, high) with low < high, not {self.limits}")
-
-
-class Weights(eqx.Module):
-    """How the history differs from the baseline in the trial's population. The parts multiply.
-
-    Args:
-        baseline_propensity: (context, action) → the baseline's probability or density of that
-            action; one value for each baseline. Give it when another policy logged the history.
-        logging_propensity: (context, action) → the same for the policy that logged the history.
-            If left out, it is estimated on the training rows; that needs finite candidates.
-        context_ratio: context → p_trial(context) / p_history(context), if it is known.
-        trial_contexts: Unlabelled contexts from the trial's population, to learn that ratio from.
-    """
-
-    baseline_propensity: Any
-    logging_propensity: Any
-    context_ratio: Any
-    trial_contexts: Any
-    _names: tuple[str, ...] | None = eqx.field(static=True, repr=False)
-
-    def __init__(
-        self,
-        *,
-        baseline_propensity: Callable[..., Any] | None = None,
-        logging_propensity: Callable[..., Any] | None = None,
-        context_ratio: Callable[..., Any] | None = None,
-        trial_contexts: Any = None,
-    ) -> None:
-        if logging_propensity is not None and baseline_propensity is None:
-            raise ValueError("logging_propensity needs baseline_propensity to divide: give both")
-        if context_ratio is not None and trial_contexts is not None:
-            raise ValueError("give context_ratio or trial_contexts to learn it from, not both")
-        self.baseline_propensity = as_function(baseline_propensity)
-        self.logging_propensity = as_function(logging_propensity)
-        self.context_ratio = as_function(context_ratio)
-        self.trial_contexts = (
-            None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
+    def run_bytes(self, settings: Settings) -> int:
+        """The memory that one run needs at most."""
+        box = isinstance(self.candidates, Box)
+        size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
+        return limits.run_bytes(
+            steps=settings.steps + settings.preset.warm_start + 2,
+            points=self.candidates.points if box else self.candidates.shape[0],
+            rows=self.history.action.shape[0] if self.history else 0,
+            columns=sum(math.prod(column.shape[1:]) for column in columns) or size,
+            processes=1 + len(self.constraints),
+            item=self.dtype.itemsize,
         )
-        self._names = column_names(trial_contexts)
+
+
+def make_task(
+    candidates: Any,
+    history: History | None,
+    constraints: Any,
+    predictor: Any,
+    weights: Weights | None,
+    safe_actions: Any,
+) -> Task:
+    """Check and convert what the user handed in."""
+    if isinstance(candidates, Box):
+        lower, upper = finite(candidates.lower, "Box lower"), finite(candidates.upper, "Box upper")
+        ordered = lower.shape == upper.shape and (
+            not is_concrete(candidates) or np.all(lower < upper)
+        )
+        if not ordered or lower.ndim > 1 or candidates.points < 8:
+            raise ValueError("a Box needs lower < upper, both of shape () or (d,), and points >= 8")
+        candidates = replace(candidates, lower=lower, upper=upper)
+    else:
+        candidates = finite(candidates, "candidates")
+        if candidates.ndim not in (1, 2) or not candidates.size:
+            raise ValueError(f"candidates must have shape (N,) or (N, d), not {candidates.shape}")
+    if history is not None and not isinstance(history, History):
+        raise ValueError("history must be a cpcjax.History(context=..., action=..., outcome=...)")
+    constraints = Constraint() if constraints is None else constraints
+    constraints = (constraints,) if isinstance(constraints, Constraint) else tuple(constraints)
+    if not constraints or not all(isinstance(c, Constraint) for c in constraints):
+        raise ValueError("constraints must be one or more cpcjax.Constraint")
+    if weights is not None and not isinstance(weights, Weights):
+        raise ValueError("weights must be a cpcjax.Weights, such as Weights(context_ratio=...)")
+    safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
+    return Task(
+        candidates, history, constraints, as_function(predictor), weights or Weights(), safe_actions
+    )

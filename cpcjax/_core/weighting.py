@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from cpcjax._core.inputs import Weights
 from cpcjax._core.rows import Rows
-from cpcjax._core.task import Weights
 from cpcjax._core.values import Layout
 from cpcjax._math.weights import Propensity, Ratio, fit_propensity, fit_ratio, unit_ratio
 

@@ -1,1 +1,1 @@
-"""The host side: sweeps, live trials and their files."""
+"""What sweeps and trials share on the host: files, JSON and compiler options."""

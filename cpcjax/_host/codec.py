@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from tinygp import kernels, transforms
 
+from cpcjax._core.inputs import Constraint
 from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
-from cpcjax._core.task import Constraint
 from cpcjax._math.domain import Box
 from cpcjax._math.kernels import Prior
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._core.setup import Task, make_task
-from cpcjax._core.task import History
+from cpcjax._core.inputs import History
+from cpcjax._core.task import Task, make_task
 from cpcjax._core.values import as_function, finite
 from cpcjax._math.domain import Box
 

@@ -11,8 +11,9 @@ from cpcjax._core.counterfactual import Bound
 from cpcjax._core.reasons import Reason
 from cpcjax._core.rows import signs
 from cpcjax._core.settings import Settings
-from cpcjax._core.setup import Task, arm, as_key, prepare, raise_for_status
+from cpcjax._core.setup import arm, as_key, prepare, raise_for_status
 from cpcjax._core.state import State
+from cpcjax._core.task import Task
 from cpcjax._core.values import as_function, is_concrete
 from cpcjax._sim.problem import (
     Problem,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._core.task import Constraint, History, Weights
+from cpcjax._core.inputs import Constraint, History, Weights
 from cpcjax._math.arrays import dot
 from cpcjax._math.fit import minimise
 from cpcjax._sim.problem import Problem

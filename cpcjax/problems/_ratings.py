@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cpcjax._files import PathLike, cache_folder, decode, write_atomically
+from cpcjax._host.files import PathLike, cache_folder, decode, write_atomically
 
 URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
 MD5 = "6e47046882bad158b0efbb84cd5cb987"  # of u.data

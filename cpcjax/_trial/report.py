@@ -11,8 +11,8 @@ from cpcjax._core.reasons import Reason
 from cpcjax._core.records import Proposal
 from cpcjax._core.rows import signs
 from cpcjax._core.state import State
-from cpcjax._host import events
-from cpcjax._host.events import Event, Step
+from cpcjax._trial import events
+from cpcjax._trial.events import Event, Step
 
 if TYPE_CHECKING:
     import pandas

@@ -17,18 +17,19 @@ import numpy as np
 
 from cpcjax._core import adapt, optimizer
 from cpcjax._core.counterfactual import has_valid_weights
+from cpcjax._core.inputs import Constraint, History, Weights
 from cpcjax._core.reasons import Reason
 from cpcjax._core.records import Feedback, Proposal
 from cpcjax._core.settings import Rules, Settings
 from cpcjax._core.state import State
-from cpcjax._core.task import Constraint, History, Weights
 from cpcjax._core.values import finite, read_row
-from cpcjax._files import PathLike
-from cpcjax._host import codec, design, events, frames, report
+from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
-from cpcjax._host.events import Event, Step
-from cpcjax._host.journal import Journal, refuse_existing
-from cpcjax._host.plan import Plan, make_plan
+from cpcjax._host.files import PathLike
+from cpcjax._trial import design, events, frames, report
+from cpcjax._trial.events import Event, Step
+from cpcjax._trial.journal import Journal, refuse_existing
+from cpcjax._trial.plan import Plan, make_plan
 from cpcjax._version import __version__
 
 if TYPE_CHECKING:

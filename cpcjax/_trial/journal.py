@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from cpcjax._files import partial_name, refuse_newer
+from cpcjax._host.files import partial_name, refuse_newer
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")

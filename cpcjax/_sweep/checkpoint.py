@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cpcjax._files import refuse_newer, write_atomically
 from cpcjax._host import codec
+from cpcjax._host.files import refuse_newer, write_atomically
 
 FORMAT_VERSION = 1
 Chunk = dict[str, np.ndarray]

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from cpcjax._core.settings import Settings
-from cpcjax._files import PathLike, refuse_newer, write_atomically
 from cpcjax._host import codec
-from cpcjax._host.grid import Grid
-from cpcjax._host.program import versions
+from cpcjax._host.files import PathLike, refuse_newer, write_atomically
 from cpcjax._sim.run import Result, Trace
+from cpcjax._sweep.grid import Grid
+from cpcjax._sweep.program import versions
 
 if TYPE_CHECKING:
     import pandas

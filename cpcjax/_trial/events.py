@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from cpcjax._core import adapt, optimizer
+from cpcjax._core.inputs import History
 from cpcjax._core.reasons import Reason
 from cpcjax._core.records import Feedback, Proposal
 from cpcjax._core.state import State
-from cpcjax._core.task import History
-from cpcjax._host import design
+from cpcjax._trial import design
 
 Event = dict[str, Any]
 

@@ -11,14 +11,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from cpcjax._core.inputs import History, Weights
 from cpcjax._core.optimizer import start
 from cpcjax._core.settings import Settings
-from cpcjax._core.setup import Task, make_task, raise_for_status, split_history
+from cpcjax._core.setup import raise_for_status, split_history
 from cpcjax._core.state import State
-from cpcjax._core.task import History, Weights
+from cpcjax._core.task import Task, make_task
 from cpcjax._core.values import Tabulated, column_names
-from cpcjax._host import frames
 from cpcjax._host.compiler import compiled
+from cpcjax._trial import frames
 
 WEIGHT_FUNCTIONS = ("baseline_propensity", "logging_propensity", "context_ratio")
 COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")

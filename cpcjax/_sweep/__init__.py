@@ -1,0 +1,1 @@
+"""Many runs on the host: grids, chunks, devices, checkpoints and results."""

@@ -1,0 +1,115 @@
+"""A checked sweep, cut into chunks that suit the device."""
+
+import hashlib
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from cpcjax._core import limits
+from cpcjax._core.settings import Settings
+from cpcjax._core.task import Task
+from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
+from cpcjax._sim.run import as_pytree
+from cpcjax._sweep.grid import Grid, make_grid
+
+CPU_CHUNK_RUNS = 32
+SMALL_RUN_BYTES = 2e6  # larger runs take longer, so a chunk holds fewer
+ACCELERATOR_CHUNK_BYTES = 2e9
+SEED_LIMIT = 2**31
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked sweep. Chunk i is seed block i % blocks of outer point i // blocks."""
+
+    grid: Grid
+    settings: Settings
+    seeds: np.ndarray
+    traces: bool
+    wide: bool
+    chunk_size: int
+    workers: int
+
+    @property
+    def blocks(self) -> int:
+        return math.ceil(len(self.seeds) / self.chunk_size)
+
+    def seeds_of(self, chunk: int) -> np.ndarray:
+        start = chunk % self.blocks * self.chunk_size
+        return self.seeds[start : start + self.chunk_size]
+
+    def arguments(self, chunks: Sequence[int]) -> tuple[Any, ...]:
+        """The program's arguments for up to one chunk a device. Repeats fill what is left over."""
+        seeds = np.concatenate([np.resize(self.seeds_of(i), self.chunk_size) for i in chunks])
+        seeds = np.resize(seeds, self.chunk_size * jax.local_device_count())
+        return seeds, *self.grid.arguments[chunks[0] // self.blocks]
+
+    def describe(self) -> dict[str, Any]:
+        leaves = jax.tree.leaves(self.grid.arguments[0][0])
+        return {
+            "settings": self.settings,
+            "methods": self.grid.methods,
+            "axes": [
+                [name, axis.tolist()] for name, axis in (self.grid.inner | self.grid.outer).items()
+            ],
+            "seeds": hashlib.sha256(self.seeds.tobytes()).hexdigest(),
+            "problem": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest(),
+            "precision": jax.dtypes.canonicalize_dtype(float).name,
+            "traces": self.traces,
+            "chunk_size": self.chunk_size,
+        }
+
+
+def plan_job(
+    problem: ProblemLike,
+    settings: Settings,
+    seeds: int | Sequence[int],
+    methods: Sequence[str],
+    axes: dict[str, np.ndarray],
+    traces: bool = True,
+    chunk_size: int | None = None,
+) -> Job:
+    """Check the request, and refuse one that is too large before anything is allocated."""
+    methods = (methods,) if isinstance(methods, str) else methods
+    seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
+    if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
+        raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
+    task = jax.eval_shape(_any_task, as_pytree(problem))
+    one_run, item = task.run_bytes(settings), task.dtype.itemsize
+    limits.refuse_over_limit(one_run)
+    step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 2 * len(task.constraints))
+    runs = len(seeds) * len(methods) * math.prod(len(axis) for axis in axes.values())
+    kept = 3 * runs * (120 + traces * settings.steps * step_bytes)
+    limits.refuse_over_limit(
+        kept + one_run, f"a sweep of {runs:,} runs", "split the seeds, or drop the traces"
+    )
+    numbers = np.asarray(seeds)
+    distinct = numbers.dtype.kind in "iu" and len(np.unique(numbers)) == len(numbers)
+    if not distinct or numbers.min() < 0 or numbers.max() >= SEED_LIMIT:
+        raise ValueError("seeds must be different whole numbers from 0 to 2**31 - 1")
+    grid = make_grid(problem, settings, methods, axes)
+    devices, wide = jax.local_device_count(), jax.default_backend() != "cpu"
+    if wide:
+        fits = int(ACCELERATOR_CHUNK_BYTES // (one_run * grid.variants))
+        wide, workers = fits >= 1, 1
+        size = max(1, min(fits, math.ceil(len(seeds) / jax.device_count())))
+    else:
+        size = max(1, int(CPU_CHUNK_RUNS * min(1, SMALL_RUN_BYTES / one_run)) // grid.variants)
+        room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
+        # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
+        workers = max(1, min(2 * _cores() // devices, room))
+    return Job(grid, settings, numbers.astype(np.int32), traces, wide, chunk_size or size, workers)
+
+
+def _any_task(problem: ProblemLike) -> Task:
+    key = jax.random.key(0)
+    return draw_task(draw_problem(problem, key), key, 1)[0].shapes()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

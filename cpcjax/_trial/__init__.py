@@ -1,0 +1,1 @@
+"""Live trials on the host: their design, their record, and its file."""
