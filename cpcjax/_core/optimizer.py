@@ -149,7 +149,7 @@ def propose(
     state: State, context: Array, baseline: Array, bound: Bound, constrained: Array | bool = True
 ) -> Proposal:
     """Choose this step's action. Unless `constrained`, this is GP-UCB over all candidates."""
-    rules, beta, objective_beta = state.settings.preset, current_beta(state), _objective_beta(state)
+    beta = current_beta(state)
     halt = _first_reason(
         (state.status != 0, state.status),
         (state.step >= state.settings.steps, Reason.FINISHED),
@@ -159,28 +159,34 @@ def propose(
     )
 
     def search() -> Choice:
-        points, f, qs, safe = believe(state, context, baseline, bound.value, beta)
-        allowed = safe | jnp.logical_not(constrained)
-        if rules.probe and state.settings.beta is None:
-            spare = schedule.has_spare_flag(state.schedule, state.flags, state.step)
-            stuck = _is_informed(state) & ~safe_set.improves(f, safe, objective_beta)
-            allowed |= spare & stuck & safe_set.certified(qs, PROBE_BETA, rules.allow_for_noise)
-        if rules.acquisition == "ucb":
-            index = safe_set.highest_bound(f, allowed, objective_beta)
-        else:
-            index = safe_set.most_uncertain(
-                f, qs, allowed, beta, objective_beta, rules.allow_for_noise
-            )
-        if constrained is not True:
-            candidates = jnp.arange(len(points)) < len(points) - 1
-            anywhere = safe_set.highest_bound(f, candidates, UNCONSTRAINED_BETA)
-            index = jnp.where(constrained, index, anywhere)
+        beliefs = believe(state, context, baseline, bound.value, beta)
+        points, f, _, safe = beliefs
+        index = jax.lax.cond(
+            constrained,
+            lambda: _acquire(state, beliefs, beta),
+            lambda: safe_set.highest_bound(
+                f, jnp.arange(len(safe)) < len(safe) - 1, UNCONSTRAINED_BETA
+            ),
+        )
         return Choice(take(points, index), constrained & ~take(safe, index), safe[:-1].any())
 
     has_choice = (halt == Reason.CANDIDATE) & ((beta < jnp.inf) | (len(state.safe_actions) > 0))
     fall_back = Choice(baseline, jnp.array(False), jnp.array(False))
     choice = jax.lax.cond(has_choice | jnp.logical_not(constrained), search, lambda: fall_back)
     return _proposal(state, context, baseline, bound, beta, halt, choice)
+
+
+def _acquire(state: State, beliefs: Beliefs, beta: Array) -> Array:
+    """The index of the point to try: a safe one, or a probe if the safe ones promise nothing."""
+    _, f, qs, allowed = beliefs
+    rules, objective_beta = state.settings.preset, _objective_beta(state)
+    if rules.probe and state.settings.beta is None:
+        spare = schedule.has_spare_flag(state.schedule, state.flags, state.step)
+        stuck = _is_informed(state) & ~safe_set.improves(f, allowed, objective_beta)
+        allowed |= spare & stuck & safe_set.certified(qs, PROBE_BETA, rules.allow_for_noise)
+    if rules.acquisition == "ucb":
+        return safe_set.highest_bound(f, allowed, objective_beta)
+    return safe_set.most_uncertain(f, qs, allowed, beta, objective_beta, rules.allow_for_noise)
 
 
 def _objective_beta(state: State) -> Array:

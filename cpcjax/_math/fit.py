@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 import tinygp
 from jax import Array
 from tinygp import kernels, transforms
@@ -21,6 +20,8 @@ LEAST_NOISE = 0.01
 
 def minimise(loss: Callable[[Tree], Array], start: Tree, steps: int, rate: float) -> Tree:
     """Adam with a cosine decay. Its memory is short, or a steep start would stall the fit."""
+    import optax  # slow to import, and a program from the cache does not need it
+
     optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.8, b2=0.9)
 
     def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -90,8 +90,9 @@ def posterior(gp: GP, points: Array, context: Array) -> Posterior:
         amplitude = jnp.maximum(misfit, (gp.extremes.sum() / 2) ** 2)
         amplitude = jnp.where((gp.used > 0) & (amplitude > 0), amplitude, 1)
     mix = jnp.stack([jnp.ones_like(level), -level])
-    mean, variance, covariance = gp.solver.predict(gp.prior, gp.count, points, context, mix)
-    prior_variance = solvers.prior_variance(gp.prior, points, context)
+    mean, variance, prior_variance, covariance = gp.solver.predict(
+        gp.prior, gp.count, points, context, mix
+    )
     return Posterior(
         mean=gp.offset + level + mean,
         std=jnp.sqrt(amplitude * jnp.maximum(variance, 0)),

@@ -26,7 +26,8 @@ class Regression(eqx.Module):
 
 def _features(inputs: Array, centres: Array) -> Array:
     """Standardised inputs, scaled up to be penalised least, and bumps around the centres."""
-    distances = jnp.mean((inputs[:, None] - centres) ** 2, axis=-1)
+    squares = jnp.sum(inputs**2, axis=1, keepdims=True) + jnp.sum(centres**2, axis=1)
+    distances = jnp.maximum(squares - 2 * dot(inputs, centres.T), 0) / inputs.shape[1]
     return jnp.hstack([3 * inputs / inputs.shape[1] ** 0.5, jnp.exp(-0.5 * distances)])
 
 

@@ -32,6 +32,7 @@ Cross = Callable[[int, Callable[[Array], Array]], Array]
 class Prediction(NamedTuple):
     mean: Float[Array, " points"]
     variance: Float[Array, " points"]
+    prior_variance: Float[Array, " points"]
     covariance: Callable[[Array], Array]  # of the points with these indices and every point
 
 
@@ -41,7 +42,7 @@ def noise_variance(prior: Prior, variance: Array) -> Array:
     return jnp.maximum(prior.noise**2, floor * variance) + 1e-30
 
 
-def prior_variance(prior: Prior, points: Array, context: Array) -> Array:
+def _prior_variance(prior: Prior, points: Array, context: Array) -> Array:
     """k(x, x) at each point."""
     return jax.vmap(lambda x: kernels.evaluate(prior, x, context, x, context))(points)
 
@@ -51,6 +52,10 @@ def _prior_covariance(prior: Prior, points: Array, context: Array, indices: Arra
         return kernels.evaluate(prior, a, context, b, context)
 
     return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(points[indices], points)
+
+
+def _is_last(points: Array) -> Array:
+    return jnp.arange(len(points), dtype=jnp.int32) == len(points) - 1
 
 
 class General(eqx.Module):
@@ -76,13 +81,11 @@ class General(eqx.Module):
     ) -> Prediction:
         """V = L⁻¹ cross by blocks of rows, skipping L⁻¹'s zeros and the rows not yet filled."""
         cross, targets = self.cross(prior, points, context), jnp.sum(self.whitened * mix, axis=1)
-        size, prior_part = (
-            max(-(-len(targets) // BLOCKS), 16),
-            prior_variance(prior, points, context),
-        )
+        size = max(-(-len(targets) // BLOCKS), 16)
+        prior_variance = _prior_variance(prior, points, context)
 
         def tile(columns: Callable[[Array], Array]) -> tuple[Array, ...]:
-            variance = columns(prior_part)
+            variance = columns(prior_variance)
             mean, blocks = jnp.zeros_like(variance), []
             for start in range(0, len(targets), size):
                 rows = slice(start, start + size)
@@ -104,7 +107,7 @@ class General(eqx.Module):
             left = _prior_covariance(prior, points, context, indices)
             return left - sum(dot(v[:, indices].T, v) for v in blocks)
 
-        return Prediction(mean, variance, covariance)
+        return Prediction(mean, variance, prior_variance, covariance)
 
     def add(
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
@@ -142,7 +145,7 @@ class Product(General):
         similar = kernels.against(prior.context_kernel, self.contexts, context)[:, None]
 
         def first(stop: int, columns: Callable[[Array], Array]) -> Array:
-            is_last = columns(jnp.arange(len(points))) == len(points) - 1
+            is_last = columns(_is_last(points))
             return jnp.where(is_last, baseline[:stop], columns(self.table[:stop])) * similar[:stop]
 
         return first
@@ -164,7 +167,7 @@ class ContextFree(Product):
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Prediction:
         baseline = self.column(prior, points[-1], context)
-        solved, is_last = dot(self.inverse, baseline), jnp.arange(len(points)) == len(points) - 1
+        solved, is_last = dot(self.inverse, baseline), _is_last(points)
         means = jnp.where(is_last, dot(solved, self.whitened)[:, None], self.means)
         explained = jnp.where(is_last, dot(solved, solved), self.explained)
 
@@ -175,8 +178,11 @@ class ContextFree(Product):
             known = jnp.where(is_last, dot(weights, baseline)[:, None], known)
             return _prior_covariance(prior, points, context, indices) - known
 
-        variance = prior_variance(prior, points, context) - explained
-        return Prediction(mix[0] * means[0] + mix[1] * means[1], variance, covariance)
+        mean, variance = (
+            mix[0] * means[0] + mix[1] * means[1],
+            _prior_variance(prior, points, context),
+        )
+        return Prediction(mean, variance - explained, variance, covariance)
 
     def _times_table(self, prior: Prior, weights: Array) -> Array:
         anywhere = jnp.zeros_like(self.contexts[0])
@@ -199,12 +205,17 @@ class FiniteRank(eqx.Module):
 
     root: Float[Array, "r r"]  # the coefficients' covariance is root @ root.T
     weights: Float[Array, "2 r"]
+    table: Float[Array, "r_action N+1"] | None  # the candidates' features, where they are fixed
 
     def predict(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Prediction:
         """The context is contracted first, so the Kronecker features are never formed."""
-        left, right = jax.vmap(_features, (None, 0, None), (1, None))(prior, points, context)
+        if self.table is None:
+            left, right = _feature_table(prior, points, context)
+        else:
+            baseline, right = _features(prior, points[-1], context)
+            left = jnp.where(_is_last(points), baseline[:, None], self.table)
         shape = len(left), len(right)
         mean = _combine(dot(dot(mix, self.weights).reshape(shape), right)[None], left)[0]
         half = dot(self.root.T.reshape(-1, *shape), right)
@@ -213,7 +224,7 @@ class FiniteRank(eqx.Module):
         def covariance(indices: Array) -> Array:
             return _combine(dot(dot(half, left[:, indices]).T, half), left)
 
-        return Prediction(mean, _combine(jnp.ones_like(half.T[:1]), v**2)[0], covariance)
+        return Prediction(mean, _squares(v), _squares(left) * dot(right, right), covariance)
 
     def add(
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
@@ -232,6 +243,14 @@ def _features(prior: Prior, action: Array, context: Array) -> tuple[Array, Array
     parts = kernels.features(prior, action, context)
     assert parts is not None
     return parts
+
+
+def _feature_table(prior: Prior, points: Array, context: Array) -> tuple[Array, Array]:
+    return jax.vmap(_features, (None, 0, None), (1, None))(prior, points, context)
+
+
+def _squares(rows: Array) -> Array:
+    return _combine(jnp.ones((1, len(rows)), rows.dtype), rows**2)[0]
 
 
 def _combine(weights: Array, rows: Array) -> Array:
@@ -254,15 +273,18 @@ def make_solver(
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, action.dtype)
 
+    points = None
+    if candidates is not None and prior.context_kernel is not None:
+        points = jnp.vstack([candidates, action])
     if parts := jax.eval_shape(kernels.features, prior, action, context):
         rank = parts[0].size * parts[1].size
         if rank <= rows:
-            return FiniteRank(jnp.eye(rank, dtype=action.dtype), zeros(2, rank))
+            table = None if points is None else _feature_table(prior, points, context)[0]
+            return FiniteRank(jnp.eye(rank, dtype=action.dtype), zeros(2, rank), table)
     base = zeros(rows, action.size), zeros(rows, context.size), zeros(rows, rows), zeros(rows, 2)
-    if candidates is None or prior.context_kernel is None:
+    if points is None:
         return General(*base)
-    candidates = jnp.vstack([candidates, action])
-    size = len(candidates)
+    size = len(points)
     if kernels.is_constant(prior.context_kernel):
-        return ContextFree(*base, candidates, zeros(rows, size), zeros(2, size), zeros(size))
-    return Product(*base, candidates, zeros(rows, size))
+        return ContextFree(*base, points, zeros(rows, size), zeros(2, size), zeros(size))
+    return Product(*base, points, zeros(rows, size))

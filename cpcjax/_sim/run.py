@@ -42,9 +42,7 @@ class Trace(NamedTuple):
     is_fallback: Bool[Array, " T"]
     is_flagged: Bool[Array, " T"]
     is_violation: Bool[Array, " T"]  # really more than ω worse than a baseline
-    is_shortfall: Bool[
-        Array, " T"
-    ]  # the same on a fallback: against another baseline or a threshold
+    is_shortfall: Bool[Array, " T"]  # the same on a fallback, by another baseline or a threshold
     is_covered: Bool[Array, " T"]  # the bound held for every baseline
 
 
@@ -60,9 +58,7 @@ class Result(NamedTuple):
     baseline_objective: Float[Array, ""]  # the mean f that the baseline would have had
     miscovered: Int[Array, ""]
     infinite_bounds: Int[Array, ""]
-    effective_sample_size: Float[
-        Array, ""
-    ]  # of the calibration rows at the end; the least of any baseline
+    effective_sample_size: Float[Array, ""]  # at the end; the least of any baseline
     budget: Int[Array, ""]
     alpha_prime: Float[Array, ""]
     total_epsilon: Float[Array, ""]
@@ -158,9 +154,11 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         proposal = optimizer.propose(
             state, context, baseline, bound or bound_of(state, scene), constrained
         )
-        objective, outcome = observe(setup.problem, scene.noise, scene.context, proposal.action)
-        objective = jnp.where(proposal.is_fallback, scene.objectives[0], objective)
-        outcome = jnp.where(proposal.is_fallback, scene.outcomes[0], outcome)
+        objective, outcome = jax.lax.cond(
+            proposal.is_fallback,
+            lambda: (scene.objectives[0], scene.outcomes[0]),
+            lambda: observe(setup.problem, scene.noise, scene.context, proposal.action),
+        )
         state, feedback = optimizer.record(state, proposal, objective, outcome)
         seen = proposal.action, objective, outcome, proposal.bound, proposal.beta, proposal.reason
         return state, (*seen, feedback.is_flagged)
