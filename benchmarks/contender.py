@@ -38,8 +38,8 @@ def timed(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     return statistics.median(times), result
 
 
-def _one(index: int) -> np.ndarray:
-    return _loaded["peer"].run(_loaded["runs"][index])
+def _one(index: int) -> tuple[float, np.ndarray]:
+    return timed(lambda: _loaded["peer"].run(_loaded["runs"][index]), 1)
 
 
 def serve(work: Callable[[], Any], runs: int) -> Any:
@@ -57,7 +57,8 @@ def peer(name: str, tables: Path, stride: int) -> tuple[dict[str, float], np.nda
     _loaded.update(peer=importlib.import_module(f"benchmarks.{name}_peer"), runs=runs)
     with multiprocessing.get_context("fork").Pool(CORES) as pool:
         pool.map(_one, range(CORES), 1)
-        chosen = serve(lambda: pool.map(_one, range(len(runs)), max(len(runs) // 64, 1)), len(runs))
+        done = serve(lambda: pool.map(_one, range(len(runs)), max(len(runs) // 64, 1)), len(runs))
+    seconds, chosen = zip(*done, strict=True)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
     actions = [
         np.where(
@@ -65,7 +66,13 @@ def peer(name: str, tables: Path, stride: int) -> tuple[dict[str, float], np.nda
         )
         for run, i in zip(runs, chosen, strict=True)
     ]
-    return {"runs": len(runs), "peak_mb": peak}, np.stack(actions)
+    figures = {"runs": len(runs), "peak_mb": peak}
+    if stride > 1:  # few runs of uneven length: a core that idles at the end must not count
+        figures["runs_per_second"] = CORES / statistics.mean(seconds)
+        figures["relative_standard_error"] = (
+            statistics.stdev(seconds) / statistics.mean(seconds) / len(runs) ** 0.5
+        )
+    return figures, np.stack(actions)
 
 
 def library(name: str, ratings: str | None) -> tuple[dict[str, float], np.ndarray]:

@@ -19,11 +19,11 @@ from benchmarks.contender import CORES, timed
 
 CASES = ("headline", "reactor", "400 candidates", "2,500 candidates", "movielens", "float32")
 TURNS = 5
-SAFEOPT_STRIDE = 17  # it is slow, and its time varies much by seed: one turn, on every 17th run
-# These variables pin OpenBLAS to an old kernel on some machines, which would weaken the peers.
-ENVIRONMENT = {
-    k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-}
+SAFEOPT_STRIDE = 5  # it is slow, and its time varies much by seed: one turn, on every 5th run
+# The first two pin OpenBLAS to an old kernel on some machines, which would weaken the peers. The
+# last makes every start compile Python source, which an installed package does not.
+DROPPED = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE")
+ENVIRONMENT = {name: value for name, value in os.environ.items() if name not in DROPPED}
 
 
 def module(python: str, name: str, argument: str) -> Any:
@@ -61,8 +61,8 @@ def race(name: str, ratings: str | None, safeopt: str, folder: Path) -> dict[str
                 process.stdin.write(b"go\n")
                 rates[who].append(float(process.stdout.readline()))
     figures = {
-        who: json.loads(process.communicate()[0])
-        | {"runs_per_second": np.median(rates[who]), "turns": rates[who]}
+        who: {"runs_per_second": np.median(rates[who]), "turns": rates[who]}
+        | json.loads(process.communicate()[0])
         for who, process in processes.items()
     }
     speed = figures["cpcjax"]["runs_per_second"]
