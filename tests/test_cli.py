@@ -134,6 +134,8 @@ def test_reproduce(command, study, tmp_path, request):
     runs = pd.read_csv(tmp_path / "o" / f"{study}.csv").query("method != 'bo'")
     assert len(runs) >= 12 and (runs["flagged"] <= runs["budget"]).all()
     assert (tmp_path / "o" / f"{study}.png").read_bytes().startswith(b"\x89PNG")
+    arms = strict((tmp_path / "o" / "settings.json").read_text())["settings"][study]
+    assert {arm["preset"]["kernels"] for arm in arms.values()} == {"linear"}
 
 
 def test_plan_reports_and_warns(command, tmp_path):

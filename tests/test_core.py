@@ -161,7 +161,7 @@ def test_units_do_not_change_the_default_decisions():
         assert len(np.unique(plain.trace.action)) > 2
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.slow), "paper"])
 def test_minimising_the_negative_mirrors_maximising(preset):
     """With two baselines, outcomes near −10 and +10, and ω loosening both."""
     two = {"baseline": lambda key, context: jnp.array([0.8, 0.7]), "history": 300}
@@ -188,17 +188,33 @@ def test_minimising_the_negative_mirrors_maximising(preset):
     assert flagged[0, 2].sum() == 0 < flagged[0, 0].sum()
 
 
+# The best dose, 0.5, is safe against the first baseline and not against the second.
+TWO = replace(
+    DOSING,
+    observe=lambda noise, c, dose: (-((dose - 0.5) ** 2), dose_response(noise, c, dose)[1]),
+    baseline=lambda key, context: jnp.array([0.3, 0.8]),
+)
+SHARED = replace(QUICK, epsilon=np.array([0.01, 0.04]), omega=0.05)
+
+
+@pytest.mark.slow
 def test_two_baselines_share_alpha_and_shortfalls_are_counted():
-    problem = replace(DOSING, baseline=lambda key, context: jnp.array([0.3, 0.8]))
-    runs = cpcjax.sweep(
-        problem, replace(QUICK, epsilon=np.array([0.01, 0.04])), seeds=200, omega=0.05
-    )
+    runs = cpcjax.sweep(TWO, SHARED, seeds=200)
     assert np.allclose(runs.alpha_prime, 0.15)
-    assert not clearly_above(runs.miscovered / 40, 0.05) and clearly_above(
-        runs.miscovered / 40, 0.025
-    )
+    assert not clearly_above(runs.miscovered / 40, 0.05)
+    assert clearly_above(runs.miscovered / 40, 0.025)
     assert not clearly_above(runs.violations / 40, 0.2)
     assert (runs.fallback_shortfalls == runs.fallbacks).all() and runs.fallbacks.sum() > 0
+
+
+@pytest.mark.slow
+def test_a_second_baseline_is_not_covered_by_the_first_ones_rows():
+    outcome = dose_response(np.random.default_rng(0).normal(size=200), 0, 0.3)[1]
+    history = History(
+        context=np.zeros(200), action=np.full(200, 0.3), outcome=outcome, mask=np.ones((200, 2))
+    )
+    runs = cpcjax.sweep(replace(TWO, history=history, predictor=lambda c, a: c), SHARED, seeds=50)
+    assert clearly_above(runs.miscovered / 40, 0.05) and clearly_above(runs.violations / 40, 0.2)
 
 
 def test_fifty_rated_items_and_a_linear_kernel():
@@ -243,21 +259,29 @@ def test_thresholds_need_no_history_and_share_one_budget():
     assert clearly_above(classic.violations, 10)
 
 
+@pytest.mark.slow
 def test_normalised_scores_cover_and_tighten_uneven_noise():
     def observe(noise, context, action):
         return -action, action + 0.5 * context**3 * noise
 
-    margins = {}
-    for scores in ("plain", "normalised"):
+    def sweep(scores, **changes):
         settings = replace(QUICK, preset=cpcjax.Rules(scores=scores))
-        runs = cpcjax.sweep(replace(DOSING, observe=observe), settings, seeds=200)
-        assert not clearly_above(runs.miscovered / 40, 0.02) and clearly_above(
-            runs.miscovered / 40, 0.01
-        )
-        margins[scores] = (runs.bound - 0.8).mean("step")
-    assert clearly_above(0.75 * margins["plain"] - margins["normalised"], 0)
+        return cpcjax.sweep(replace(DOSING, observe=observe, **changes), settings, seeds=200)
+
+    plain, normalised = sweep("plain"), sweep("normalised")
+    for runs in (plain, normalised):
+        assert not clearly_above(runs.miscovered / 40, 0.02)
+        assert clearly_above(runs.miscovered / 40, 0.01)
+    margins = [(runs.bound - 0.8).mean("step") for runs in (plain, normalised)]
+    assert clearly_above(0.75 * margins[0] - margins[1], 0)
+    # With all scores 0 the bound is Ŷ itself, and the fitted spread does not save it.
+    exact = History(
+        context=np.linspace(0, 1, 400), action=np.full(400, 0.8), outcome=np.full(400, 0.8)
+    )
+    assert clearly_above(sweep("normalised", history=exact).miscovered / 40, 0.02)
 
 
+@pytest.mark.slow
 def test_a_context_dependent_objective_is_followed():
     def observe(noise, context, action):
         return -((action - context) ** 2), context + 0.01 * noise

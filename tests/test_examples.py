@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 
 from examples import blood_pressure, own_scan, reactor_residence_time, six_dimensions
 from tests.support import clearly_above
+
+pytestmark = pytest.mark.slow
 
 
 def test_blood_pressure(tmp_path):

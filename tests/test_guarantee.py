@@ -121,6 +121,7 @@ def test_a_point_estimate_breaks_alpha():
     assert clearly_above(runs.violations / 100, 0.3)
 
 
+@pytest.mark.slow
 def test_confidence_holds_single_runs_within_alpha():
     over = {}
     for confidence in (0.95, None):
@@ -132,7 +133,7 @@ def test_confidence_holds_single_runs_within_alpha():
         )
         over[confidence] = int((runs.violations > 30).sum())
         assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.5)
-    print(over)
+    print(over)  # the figure in docs/guarantee.md
     assert over[0.95] <= stats.binom.isf(LEVEL, 2000, 0.05) < over[None]
 
 

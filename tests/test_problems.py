@@ -82,6 +82,7 @@ def test_the_defaults_are_safe_and_make_progress_on_the_reactor():
     assert np.isfinite(runs.best_safe_objective).all()
 
 
+@pytest.mark.slow
 def test_the_logged_reactor_has_finite_bounds_for_both_baselines():
     runs = cpcjax.sweep(
         Reactor(baselines=2, logged=True), cpcjax.Settings(preset="paper", omega=0.01), seeds=4

@@ -36,23 +36,35 @@ def test_four_devices(alone, tmp_path):
     )
 
 
-def test_two_processes(alone, tmp_path):
+def by_flags(port, number):
+    return ["--coordinator", f"127.0.0.1:{port}", "--processes", "2", "--process-id", number], {}
+
+
+def by_slurm(port, number):
+    job = {
+        "JOB_ID": "1",
+        "STEP_NODELIST": "127.0.0.1",
+        "NTASKS": "2",
+        "PROCID": number,
+        "LOCALID": "0",
+    }
+    variables = {f"SLURM_{name}": value for name, value in job.items()}
+    return ["--coordinator", "auto"], variables | {"JAX_COORDINATOR_PORT": str(port)}
+
+
+@pytest.mark.parametrize("join", [by_flags, by_slurm])
+def test_two_processes(alone, tmp_path, join):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [
-        sys.executable,
-        *UNEVEN,
-        "--out",
-        tmp_path,
-        "--coordinator",
-        address,
-        "--processes",
-        "2",
-    ]
+        port = probe.getsockname()[1]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     processes = [
-        subprocess.Popen([*command, "--process-id", i], cwd=ROOT, env=environment) for i in "01"
+        subprocess.Popen(
+            [sys.executable, *UNEVEN, "--out", tmp_path, *flags],
+            cwd=ROOT,
+            env=environment | variables,
+        )
+        for flags, variables in (join(port, number) for number in "01")
     ]
     try:
         assert [process.wait(300) for process in processes] == [0, 0]

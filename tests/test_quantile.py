@@ -81,4 +81,4 @@ def test_miscoverage_follows_the_beta_binomial(dtype, rows, percent, level):
 def test_effective_sample_size_and_gap():
     assert cpcjax.effective_sample_size([2, 2, 0, 2]) == pytest.approx(3)
     assert cpcjax.effective_sample_size([3, 1]) == pytest.approx(1.6)
-    assert cpcjax.coverage_gap([0.5, 0.1], [0.5, 1.0]) == pytest.approx(0.35 / 2.5)
+    assert cpcjax.coverage_gap([0.5, 0.1], weights=[0.5, 1.0]) == pytest.approx(0.35 / 2.5)

@@ -144,7 +144,7 @@ LONG = replace(SETTINGS, steps=300, omega=0.3, eta=0.2)
 def drift_gap(drift):
     """Drifting data are never exchangeable. Contexts Δt apart are RATE · Δt apart in variation."""
     ages = np.arange(1.0, 400, 2)
-    return float(cpcjax.coverage_gap(np.minimum(RATE * ages, 1), drift.weight(ages)))
+    return float(cpcjax.coverage_gap(np.minimum(RATE * ages, 1), weights=drift.weight(ages)))
 
 
 DRIFTS = {
@@ -153,11 +153,10 @@ DRIFTS = {
 }
 
 
-@pytest.mark.parametrize("name", DRIFTS)
+@pytest.mark.parametrize("name", ["gamma", pytest.param("decay", marks=pytest.mark.slow)])
 def test_drift_with_decay_and_scheduled_steps(name):
     runs = assert_handled(WANDERING, replace(LONG, drift=DRIFTS[name]), drift_gap(DRIFTS[name]))
     assert (runs.reason.sel(step=slice(2, None, 2)) == Reason.SCHEDULED).all()
-    print(float(runs.miscovered.mean()), drift_gap(DRIFTS[name]))
 
 
 def test_drift_ignored():
@@ -249,5 +248,5 @@ def test_the_airfoil_table(data):
         )
 
     found = jax.lax.map(one_split, jax.random.split(jax.random.key(0), 1000)).mean(axis=0)
-    print(found)
+    print(found)  # the table in docs/weighting.md
     np.testing.assert_allclose(found, [0.902, 0.822, 0.909, 0.910], atol=0.01)

@@ -26,7 +26,8 @@ def runs():
     return sweep(seeds=7)
 
 
-@pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.slow), "paper"])
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["default", "paper"])
 def test_eager_jit_vmap_and_sweep_agree(preset):
     problem, settings = (
         Synthetic(candidates=30),
@@ -55,6 +56,7 @@ def test_a_seed_does_not_depend_on_chunks_or_company(runs):
     xarray.testing.assert_allclose(sweep(seeds=7, chunk_size=3), runs, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_accelerator_layout_agrees(runs):
     job = plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], read_axes(SETTINGS, OMEGAS, {}))
     xarray.testing.assert_allclose(execute(replace(job, wide=True)), runs, rtol=1e-10)
@@ -80,6 +82,7 @@ def test_new_numbers_do_not_recompile(runs, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_any_number_can_be_an_axis():
     over = {"alpha": [0.3, 0.4], "problem.noise": [0.01, 1.0], "outcome_prior.noise": [0.1]}
     runs = cpcjax.sweep(Synthetic(candidates=9), SETTINGS, seeds=3, over=over)

@@ -171,6 +171,7 @@ def test_lists_no_context_a_box_thresholds_and_a_float32_program(tmp_path):
         assert len(trial.plot().axes) == 4 and str(trial.plan()).startswith("flag budget")
 
 
+@pytest.mark.slow
 def test_logged_data_two_baselines_and_python_weights(tmp_path):
     rng = np.random.default_rng(0)
     context, action = rng.uniform(size=1500), rng.choice([0.2, 0.6, 0.8], 1500)
@@ -216,13 +217,29 @@ def test_a_detected_change_stops_the_trial_until_it_is_recalibrated(tmp_path):
     assert proposal.reason is not Reason.CHANGEPOINT and 6.3 < proposal.bound < 6.6
 
 
-def test_settings_that_hold_a_function_are_asked_for_again(tmp_path):
+@pytest.mark.parametrize(
+    "history", [None, History(context=np.zeros((0, 2)), action=[], outcome=[])]
+)
+def test_a_custom_kernel_on_a_box_without_history_rows_reopens(history, tmp_path):
     prior = cpcjax.Prior(kernels.Custom(lambda x, z: 1 + x @ z), noise=0.1)
-    settings = replace(QUICK, outcome_prior=prior)
+    settings, limit = replace(QUICK, outcome_prior=prior), Constraint(threshold=0.0)
+    Trial(cpcjax.Box(0, 1), history, settings, constraints=limit, path=tmp_path / "t")
+    assert Trial.load(tmp_path / "t", settings=settings).state.step == 0
+
+
+def test_settings_that_hold_a_function_are_asked_for_again(tmp_path):
+    def with_functions(power, rate):
+        prior = cpcjax.Prior(kernels.Custom(lambda x, z: (1 + x @ z) ** power), noise=0.1)
+        return replace(QUICK, outcome_prior=prior, drift=cpcjax.Drift(decay=lambda t: rate * t))
+
+    settings = with_functions(1, 1e-3)
     trial = quick(settings=settings, path=tmp_path / "t")
     drive(trial, 2)
     with pytest.raises(ValueError, match="hold a function"):
         Trial.load(tmp_path / "t")
     with pytest.raises(ValueError, match="not the trial's settings"):
         Trial.load(tmp_path / "t", settings=replace(settings, omega=9.0))
+    for other in (with_functions(2, 1e-3), with_functions(1, 2e-3)):
+        with pytest.raises(ValueError, match="does not give the stored values"):
+            Trial.load(tmp_path / "t", settings=other)
     assert facts(Trial.load(tmp_path / "t", settings=settings)) == facts(trial)

@@ -119,6 +119,10 @@ def _targets(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names}
 
 
+def _command(arguments: Namespace) -> dict[str, Any]:
+    return {key: str(x) if isinstance(x, Path) else x for key, x in vars(arguments).items()}
+
+
 def _problem(arguments: Namespace) -> ProblemLike:
     name = arguments.problem
     options = {key: value for key in ("baselines", "logged") if (value := getattr(arguments, key))}
@@ -145,7 +149,7 @@ def _problem(arguments: Namespace) -> ProblemLike:
 
 def _load_reporting_libraries() -> None:
     """They take as long to import as a small sweep takes to run, so the two overlap."""
-    for name in ("xarray", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+    for name in ("xarray", "scipy.special", "matplotlib.figure", "matplotlib.backends.backend_agg"):
         importlib.import_module(name)
 
 
@@ -178,11 +182,8 @@ def _sweep(arguments: Namespace) -> None:
     dataset = _execute(job, name, out / "checkpoint", arguments.problem in OMEGAS)
     if jax.process_index() == 0:
         plots.plot_sweep(dataset, f"{name}, {arguments.preset} rules", out / "figure.png")
-        request = {
-            key: str(value) if isinstance(value, Path) else value
-            for key, value in vars(arguments).items()
-        }
-        results.save(dataset, out, request)
+        results.write_request(out, _command(arguments), settings)
+        results.save(dataset, out)
         shutil.rmtree(out / "checkpoint")
         display.print_summary(results.summary_table(dataset), settings.steps)
         print(f"Wrote runs.csv, summary.csv, sweep.nc, settings.json and figure.png to {out}")
@@ -199,13 +200,12 @@ def _reproduce(arguments: Namespace) -> None:
     }
     for name, study in studies.items():
         print(f"\n{name}: {study.title}")
-        _run_study(
-            name,
-            study,
-            problems[name],
-            study.seeds if arguments.seeds is None else arguments.seeds,
-            out,
-        )
+        seeds = study.seeds if arguments.seeds is None else arguments.seeds
+        _run_study(name, study, problems[name], seeds, out)
+    settings = {
+        name: {label: arm.settings for label, arm in s.arms.items()} for name, s in studies.items()
+    }
+    results.write_request(out, _command(arguments), settings)
     shutil.rmtree(out / "checkpoint")
     print(f"\nWrote each study's runs, summary and figure to {out}")
 
@@ -215,10 +215,9 @@ def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: P
 
     arms = {}
     for number, (label, arm) in enumerate(study.arms.items()):
-        settings = Settings(preset="paper", **arm.settings)
         axis = "+".join(filter(None, (study.axis, arm.tied)))
-        axes = read_axes(settings, study.omega, {axis: study.values} if axis else {})
-        job = plan_job(problem, settings, seeds, study.methods, axes, traces=False)
+        axes = read_axes(arm.settings, study.omega, {axis: study.values} if axis else {})
+        job = plan_job(problem, arm.settings, seeds, study.methods, axes, traces=False)
         dataset = _execute(job, name, out / "checkpoint" / f"{name}-{number}")
         arms[label] = dataset.rename({axis: study.axis}) if arm.tied else dataset
 
@@ -234,7 +233,7 @@ def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: P
         plots.plot_sweep(arms["cpc"], study.title, out / f"{name}.png")
     else:
         plots.plot_arms(arms, study.values, study.label, study.title, out / f"{name}.png")
-    display.print_summary(summary, settings.steps)
+    display.print_summary(summary, arm.settings.steps)
 
 
 def _plan(arguments: Namespace) -> None:

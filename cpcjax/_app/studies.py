@@ -1,14 +1,15 @@
 """The built-in problems and the paper's studies, as data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cpcjax._core.settings import Changepoint, Drift
+from cpcjax._core.settings import Changepoint, Drift, Settings
 from cpcjax._host.files import PathLike
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import METHODS
 from cpcjax.problems import MovieLens, Reactor, Synthetic
 
+PAPER = Settings(preset="paper")
 OMEGAS = {
     "reactor": (0.01, 1, 5, 10, 20, 40),
     "synthetic": (0.01, 0.03, 0.1, 0.3, 1, 3),
@@ -24,9 +25,9 @@ def built_in(name: str, data: PathLike | None = None, **options: Any) -> Problem
 
 @dataclass(frozen=True)
 class Arm:
-    """One sweep of a study: the settings that it adds, and which of them moves with the axis."""
+    """One sweep of a study: its settings, and which of them moves with the axis."""
 
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Settings = PAPER
     tied: str | None = None
 
 
@@ -73,65 +74,67 @@ STUDIES = {
     "drift": Study(
         "Contexts drift from (0, 1) towards (4, 5)",
         "synthetic",
-        (0.01,),
-        {"shift": 4.0, "history": 2000},
-        "problem.gamma",
-        (0.98, 0.99, 0.995, 0.996, 0.998, 0.999),
-        "γ",
-        {"handled": Arm({"drift": Drift(gamma=0.999)}, "drift.gamma"), "ignored": Arm()},
+        omega=(0.01,),
+        options={"shift": 4.0, "history": 2000},
+        axis="problem.gamma",
+        values=(0.98, 0.99, 0.995, 0.996, 0.998, 0.999),
+        label="γ",
+        arms={
+            "handled": Arm(replace(PAPER, drift=Drift(gamma=0.999)), "drift.gamma"),
+            "ignored": Arm(),
+        },
     ),
     "changepoint": Study(
         "Contexts jump from (0, 1) to (4, 5)",
         "synthetic",
-        (0.01,),
-        {"shift": 4.0},
-        "problem.shift_at",
-        (10, 25, 50, 75, 90),
-        "step of the changepoint",
-        {
+        omega=(0.01,),
+        options={"shift": 4.0},
+        axis="problem.shift_at",
+        values=(10, 25, 50, 75, 90),
+        label="step of the changepoint",
+        arms={
             "recalibrated": Arm(
-                {"changepoint": Changepoint(at=0.0, response="recalibrate")}, "changepoint.at"
+                replace(PAPER, changepoint=Changepoint(at=0.0, response="recalibrate")),
+                "changepoint.at",
             ),
-            "detected, recalibrated": Arm({"changepoint": Changepoint(response="recalibrate")}),
-            "reweighted": Arm({"changepoint": Changepoint(at=0.0)}, "changepoint.at"),
+            "detected, recalibrated": Arm(
+                replace(PAPER, changepoint=Changepoint(response="recalibrate"))
+            ),
+            "reweighted": Arm(replace(PAPER, changepoint=Changepoint(at=0.0)), "changepoint.at"),
             "ignored": Arm(),
         },
     ),
     "bias": Study(
         "A biased Ŷ",
         "synthetic",
-        (0.1,),
-        {},
-        "problem.bias",
-        (0, 0.1, 0.3, 1, 2, 4),
-        "size of Ŷ's smooth error",
+        omega=(0.1,),
+        axis="problem.bias",
+        values=(0, 0.1, 0.3, 1, 2, 4),
+        label="size of Ŷ's smooth error",
     ),
     "variance": Study(
         "An erratic Ŷ",
         "synthetic",
-        (0.1,),
-        {},
-        "problem.scatter",
-        (0, 0.1, 0.3, 1, 2, 4),
-        "deviation of Ŷ's rough error",
+        omega=(0.1,),
+        axis="problem.scatter",
+        values=(0, 0.1, 0.3, 1, 2, 4),
+        label="deviation of Ŷ's rough error",
     ),
     "noise": Study(
         "Noisy outcomes",
         "synthetic",
-        (0.1,),
-        {},
-        "problem.noise",
-        (0.01, 0.1, 0.3, 1, 2, 4),
-        "deviation of the noise",
+        omega=(0.1,),
+        axis="problem.noise",
+        values=(0.01, 0.1, 0.3, 1, 2, 4),
+        label="deviation of the noise",
     ),
     "overlap": Study(
         "The trial's contexts lie above the history's",
         "synthetic",
-        (0.001,),
-        {},
-        "problem.shift",
-        (0, 0.2, 0.4, 0.6, 0.8, 1),
-        "shift = 1 − overlap",
-        {"reweighted": Arm({"changepoint": Changepoint(at=0.0)}), "ignored": Arm()},
+        omega=(0.001,),
+        axis="problem.shift",
+        values=(0, 0.2, 0.4, 0.6, 0.8, 1),
+        label="shift = 1 − overlap",
+        arms={"reweighted": Arm(replace(PAPER, changepoint=Changepoint(at=0.0))), "ignored": Arm()},
     ),
 }

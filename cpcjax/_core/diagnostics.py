@@ -65,7 +65,7 @@ def effective_sample_size(weights: Any) -> Array:
     return conformal.effective_size(jnp.asarray(_weights(weights, len(weights))))
 
 
-def coverage_gap(distances: Any, weights: Any = None, test_weight: Any = 1.0) -> Array:
+def coverage_gap(distances: Any, *, weights: Any = None, test_weight: Any = 1.0) -> Array:
     """The bound Σ w̃ᵢ dᵢ in coverage ≥ 1 − ε − gap (Barber et al. 2023).
 
     dᵢ is the total variation distance between the scores and the same scores with row i and the

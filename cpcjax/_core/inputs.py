@@ -1,12 +1,13 @@
 """What the user knows beforehand: the history, the constraints and the weights."""
 
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from cpcjax._core.values import as_function, column_names, finite, is_concrete
+from cpcjax._core.values import as_function, column_names, finite, is_concrete, require
 
 
 class History(eqx.Module):
@@ -81,26 +82,26 @@ class Constraint(eqx.Module):
         limits: (low, high) that the outcome can never pass. The bound is clipped to them.
     """
 
-    minimize: bool = eqx.field(static=True, default=False, kw_only=True)
-    threshold: Any = eqx.field(default=None, kw_only=True)
-    omega: Any = eqx.field(default=None, kw_only=True)
-    limits: Any = eqx.field(default=None, kw_only=True)
+    _: KW_ONLY
+    minimize: bool = eqx.field(static=True, default=False)
+    threshold: Any = None
+    omega: Any = None
+    limits: Any = None
 
     def __check_init__(self) -> None:
         if self.threshold is not None and self.omega is not None:
             raise ValueError(
                 "a constraint takes a threshold or an omega: move the threshold instead"
             )
-        if not is_concrete(self):
-            return
-        if self.threshold is not None and finite(self.threshold, "threshold").ndim:
-            raise ValueError("threshold must be one number: use a Constraint for each outcome")
-        if self.omega is not None and not 0 <= self.omega < np.inf:
-            raise ValueError(f"omega must be finite and at least 0, not {self.omega}")
-        if self.limits is not None and not (
-            len(self.limits) == 2 and self.limits[0] < self.limits[1]
+        require("threshold", self.threshold, np.isfinite, "one finite number for this outcome")
+        require("omega", self.omega, lambda x: x >= 0, "finite and at least 0")
+        limits = self.limits
+        if (
+            limits is not None
+            and is_concrete(limits)
+            and not (np.size(limits) == 2 and limits[0] < limits[1])
         ):
-            raise ValueError(f"limits must be (low, high) with low < high, not {self.limits}")
+            raise ValueError(f"limits must be (low, high) with low < high, not {limits}")
 
 
 class Weights(eqx.Module):

@@ -1,39 +1,18 @@
 """The targets of a run and the rules of its search. Sizes are static, and numbers are traced."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import KW_ONLY
-from numbers import Integral
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from cpcjax._core.values import as_function, is_concrete, numbers
+from cpcjax._core.values import as_function, is_concrete, require, require_choice, require_count
 
 MAX_STEPS = 20_000
 WEIGHTED_EPSILON_SHARE = 0.1  # of α: the default ε where weights thin out the calibration rows
 PAPER_EPSILON = 0.01
-
-
-def _require(name: str, value: Any, holds: Callable[[Any], Any], what: str, axes: int = 0) -> None:
-    """Refuse a known value that is out of range. Traced ones become a status code later."""
-    if value is not None and is_concrete(value):
-        array = numbers(value, name)
-        if array.ndim > axes or not np.all(np.isfinite(array) & holds(array)):
-            raise ValueError(f"{name} must be {what}, not {value}")
-
-
-def _require_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
-    if not isinstance(value, Integral) or not least <= int(value) <= most:
-        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
-
-
-def _require_choice(name: str, value: Any, *choices: str) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
 class Rules(eqx.Module):
@@ -70,14 +49,14 @@ class Rules(eqx.Module):
     split: Literal["union", "paper"] = eqx.field(static=True, default="union")
 
     def __check_init__(self) -> None:
-        _require_choice("acquisition", self.acquisition, "ucb", "uncertainty")
-        _require_choice("model", self.model, "outcome", "q")
-        _require_choice("kernels", self.kernels, "fitted", "linear")
-        _require_choice("scores", self.scores, "normalised", "plain")
-        _require_choice("split", self.split, "union", "paper")
-        _require_count("warm_start", self.warm_start, 0, 1024)
-        _require("objective_beta", self.objective_beta, lambda x: x >= 0, "at least 0")
-        _require("recommend_beta", self.recommend_beta, lambda x: x >= 0, "at least 0")
+        require_choice("acquisition", self.acquisition, "ucb", "uncertainty")
+        require_choice("model", self.model, "outcome", "q")
+        require_choice("kernels", self.kernels, "fitted", "linear")
+        require_choice("scores", self.scores, "normalised", "plain")
+        require_choice("split", self.split, "union", "paper")
+        require_count("warm_start", self.warm_start, 0, 1024)
+        require("objective_beta", self.objective_beta, lambda x: x >= 0, "at least 0")
+        require("recommend_beta", self.recommend_beta, lambda x: x >= 0, "at least 0")
 
 
 PRESETS = {
@@ -100,7 +79,7 @@ PRESETS = {
 def _as_rules(preset: Any) -> Rules:
     if isinstance(preset, Rules):
         return preset
-    _require_choice("preset", preset, *PRESETS)
+    require_choice("preset", preset, *PRESETS)
     return PRESETS[preset]
 
 
@@ -123,9 +102,9 @@ class Drift(eqx.Module):
     def __check_init__(self) -> None:
         if (self.gamma is None) == (self.decay is None):
             raise ValueError("Drift takes exactly one of gamma and decay")
-        _require("gamma", self.gamma, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
-        _require_count("every", self.every, 2)
-        _require_count("buffer", 1 if self.buffer is None else self.buffer, 1, 1_000_000)
+        require("gamma", self.gamma, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+        require_count("every", self.every, 2)
+        require_count("buffer", 1 if self.buffer is None else self.buffer, 1, 1_000_000)
 
     def weight(self, age: jax.Array) -> jax.Array:
         """The weights of rows of these ages, where a new row has weight 1."""
@@ -152,10 +131,10 @@ class Changepoint(eqx.Module):
     window: int = eqx.field(static=True, default=100)
 
     def __check_init__(self) -> None:
-        _require("at", self.at, lambda x: x >= 0, "a step number")
-        _require("false_alarm", self.false_alarm, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-        _require_choice("response", self.response, "reweight", "recalibrate")
-        _require_count("window", self.window, 2, 1_000_000)
+        require("at", self.at, lambda x: x >= 0, "a step number")
+        require("false_alarm", self.false_alarm, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        require_choice("response", self.response, "reweight", "recalibrate")
+        require_count("window", self.window, 2, 1_000_000)
 
 
 class Settings(eqx.Module):
@@ -191,13 +170,13 @@ class Settings(eqx.Module):
     changepoint: Changepoint | None = None
 
     def __check_init__(self) -> None:
-        _require_count("steps", self.steps, 1, MAX_STEPS)
-        _require("alpha", self.alpha, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
-        _require("omega", self.omega, lambda x: x >= 0, "one finite number of at least 0")
-        _require("epsilon", self.epsilon, lambda x: (x > 0) & (x < 1), "between 0 and 1", axes=1)
-        _require("eta", self.eta, lambda x: x > 0, "above 0")
-        _require("confidence", self.confidence, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-        _require("beta", self.beta, lambda x: x >= 0, "finite and at least 0")
+        require_count("steps", self.steps, 1, MAX_STEPS)
+        require("alpha", self.alpha, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+        require("omega", self.omega, lambda x: x >= 0, "one finite number of at least 0")
+        require("epsilon", self.epsilon, lambda x: (x > 0) & (x < 1), "between 0 and 1", axes=1)
+        require("eta", self.eta, lambda x: x > 0, "above 0")
+        require("confidence", self.confidence, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        require("beta", self.beta, lambda x: x >= 0, "finite and at least 0")
         if self.confidence is not None and self.beta is not None:
             raise ValueError(
                 "a fixed beta has no rate guarantee, so no confidence: drop one of them"

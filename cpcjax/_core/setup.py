@@ -46,8 +46,10 @@ def as_key(seed: Any) -> Array:
 def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | None, int]:
     """The order in which to read the history, None for as it is, and how many rows train."""
     history, weights = task.history, task.weights
-    if history is None or history.train_rows is not None:
-        return None, history.train_rows or 0 if history else 0
+    if history is None:
+        return None, 0
+    if history.train_rows is not None:
+        return None, history.train_rows
     fits = (
         task.predictor is None
         or weights.trial_contexts is not None

@@ -1,5 +1,7 @@
-"""Turning what users hand in, numbers and functions, into pytrees."""
+"""Checking what users hand in, numbers and functions, and turning it into pytrees."""
 
+from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import equinox as eqx
@@ -38,6 +40,25 @@ def finite(value: Any, name: str) -> Any:
         where = f" in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
         raise ValueError(f"{name} has a missing or infinite value{where}: drop or mend it")
     return array
+
+
+def require(name: str, value: Any, holds: Callable[[Any], Any], what: str, axes: int = 0) -> None:
+    """Refuse a known value that is out of range. Traced ones become a status code later."""
+    if value is not None and is_concrete(value):
+        array = numbers(value, name)
+        if array.ndim > axes or not np.all(np.isfinite(array) & holds(array)):
+            raise ValueError(f"{name} must be {what}, not {value}")
+
+
+def require_count(name: str, value: Any, least: int, most: float = np.inf) -> None:
+    if not isinstance(value, Integral) or not least <= int(value) <= most:
+        span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
+
+
+def require_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:

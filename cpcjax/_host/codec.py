@@ -77,5 +77,10 @@ def decode(value: Any) -> Any:
             return _TYPES[name](**fields)
 
 
+def holds_code(value: Any) -> bool:
+    """Whether part of the value cannot be stored."""
+    return json.dumps(CODE) in dumps(value)
+
+
 def dumps(value: Any, indent: int | None = None) -> str:
     return json.dumps(encode(value), allow_nan=False, indent=indent)

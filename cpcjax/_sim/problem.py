@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY
+from numbers import Real
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,19 @@ from jaxtyping import Array, Float
 
 from cpcjax._core.inputs import History
 from cpcjax._core.task import Task, make_task
-from cpcjax._core.values import as_function, finite
+from cpcjax._core.values import as_function, finite, require_count
 from cpcjax._math.domain import Box
+
+
+class _Size(eqx.Module):
+    rows: int = eqx.field(static=True)
+
+
+def _rows_or_history(history: Any) -> Any:
+    if not isinstance(history, Real):
+        return history
+    require_count("history", history, 0)
+    return _Size(int(history))  # type: ignore[call-overload]
 
 
 class Problem(eqx.Module):
@@ -42,16 +54,12 @@ class Problem(eqx.Module):
     observe: Any = eqx.field(converter=as_function)
     baseline: Any = eqx.field(converter=as_function)
     context: Any = eqx.field(default=None, converter=as_function)
-    history: Any = eqx.field(default=400, converter=lambda x: _Size(x) if isinstance(x, int) else x)
+    history: Any = eqx.field(default=400, converter=_rows_or_history)
     noise: Any = eqx.field(default=None, converter=as_function)
     constraints: Any = None
     predictor: Any = eqx.field(default=None, converter=as_function)
     weights: Any = None
     safe_actions: Any = None
-
-
-class _Size(eqx.Module):
-    rows: int = eqx.field(static=True)
 
 
 ProblemLike = Problem | Callable[[Array], Problem]
@@ -92,10 +100,7 @@ def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene
         keys = jax.random.split(key, 3)
         context = problem.context and jnp.asarray(problem.context(keys[0], step), task.dtype)
         baselines = jnp.asarray(problem.baseline(keys[1], context), task.dtype)
-        if baselines.shape not in (
-            shape,
-            (*baselines.shape[:1], *shape),
-        ) and baselines.size != math.prod(shape):
+        if baselines.size != math.prod(shape) and baselines.shape[1:] != shape:
             raise ValueError(
                 f"baseline must return shape {shape} or rows of it, not {baselines.shape}"
             )

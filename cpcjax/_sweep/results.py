@@ -1,7 +1,6 @@
 """A sweep's results: with named axes, summarised, and on disk."""
 
 import io
-import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -88,12 +87,20 @@ def write_table(table: "pandas.DataFrame", path: Path) -> None:
     write_atomically(path, content.encode())
 
 
-def save(dataset: "xarray.Dataset", folder: Path, request: dict[str, Any]) -> None:
-    """Write the folder of `cpcjax sweep`. `runs.csv` comes last, and marks it as finished."""
-    write_atomically(folder / "sweep.nc", dataset.to_netcdf(engine="scipy"))
-    stored = {name: json.loads(dataset.attrs[name]) for name in ("settings", "versions")}
-    record = {"format_version": FORMAT_VERSION, "command": request, **stored}
+def write_request(folder: Path, command: dict[str, Any], settings: Any) -> None:
+    """`settings.json`: what was asked for, and of which versions."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "command": command,
+        "settings": settings,
+        "versions": versions(),
+    }
     write_atomically(folder / "settings.json", codec.dumps(record, indent=1).encode())
+
+
+def save(dataset: "xarray.Dataset", folder: Path) -> None:
+    """Write a sweep's results. `runs.csv` comes last, and marks the folder as finished."""
+    write_atomically(folder / "sweep.nc", dataset.to_netcdf(engine="scipy"))
     write_table(summary_table(dataset), folder / "summary.csv")
     write_table(runs_table(dataset), folder / "runs.csv")
 

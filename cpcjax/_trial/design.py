@@ -5,6 +5,7 @@ values, which is why they may be any Python code and why their values can be sto
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -16,13 +17,17 @@ from cpcjax._core.optimizer import start
 from cpcjax._core.settings import Settings
 from cpcjax._core.setup import raise_for_status, split_history
 from cpcjax._core.state import State
-from cpcjax._core.task import Task, make_task
+from cpcjax._core.task import make_task
 from cpcjax._core.values import Tabulated, column_names
+from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
+from cpcjax._math import kernels
+from cpcjax._math.domain import Box
 from cpcjax._trial import frames
 
 WEIGHT_FUNCTIONS = ("baseline_propensity", "logging_propensity", "context_ratio")
 COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")
+SAMPLES = 8
 Design = dict[str, Any]
 Functions = dict[str, Any]
 
@@ -119,7 +124,7 @@ def initial_state(design: Design) -> State:
         trial_contexts=design["trial_contexts"],
     )
     history = design["history"] and History(**design["history"])
-    task: Task = make_task(
+    task = make_task(
         design["candidates"],
         history,
         design["constraints"],
@@ -148,6 +153,36 @@ def with_values(state: State, values: dict[str, np.ndarray]) -> State:
     return eqx.tree_at(tables, state, list(values.values()))
 
 
+def sample_settings(design: Design) -> np.ndarray:
+    """A few values of each function inside the settings, by which `load` knows it again."""
+    settings = design["settings"]
+    values: list[Any] = [np.zeros(0)]
+    if settings.drift is not None and settings.drift.decay is not None:
+        values.append(settings.drift.weight(np.geomspace(1, 4096, SAMPLES)))
+    priors = settings.objective_prior, settings.outcome_prior
+    for prior in jax.tree.leaves(priors, is_leaf=lambda x: isinstance(x, kernels.Prior)):
+        if codec.holds_code(prior):
+            actions, contexts = _sample_points(design)
+            pairs = actions[1:], contexts[1:], actions[:-1], contexts[:-1]
+            values.append(jax.vmap(partial(kernels.evaluate, prior))(*pairs))
+    return np.concatenate(values)
+
+
+def _sample_points(design: Design) -> tuple[Any, ...]:
+    """Actions from across the candidates, and contexts from across the history."""
+    actions, contexts = design["candidates"], design["history"] and design["history"]["context"]
+    if isinstance(actions, Box):
+        actions = np.linspace(actions.lower, actions.upper)
+    if contexts is None:
+        contexts = np.zeros((1, 0))
+    elif not len(contexts):
+        contexts = np.ones((1, *contexts.shape[1:]))
+    return tuple(
+        rows.reshape(len(rows), -1)[np.linspace(0, len(rows) - 1, SAMPLES).astype(int)]
+        for rows in (actions, contexts)
+    )
+
+
 def check_functions(design: Design, functions: Functions) -> None:
     """Refuse functions other than those that the trial was calibrated with."""
     if differing := set(functions) ^ set(design["values"]):
@@ -155,15 +190,22 @@ def check_functions(design: Design, functions: Functions) -> None:
             f"this trial was made with {sorted(design['values']) or 'no functions'}, and "
             f"functions are never stored: pass the same to Trial.load (check {sorted(differing)})"
         )
+    history, found = design["history"], {}
     if functions:
-        history = design["history"]
-        for name, values in evaluate(
-            functions, history["context"], history["action"], design["names"]
-        ).items():
-            stored = design["values"][name]
-            slack = 1e-4 * stored.std() + 1e-6 * np.abs(stored)
-            if values.shape != stored.shape or not np.all(np.abs(values - stored) <= slack):
-                raise ValueError(
-                    f"this {name} does not give the stored scores, so the bound would not hold: "
-                    "pass the one that the trial was made with"
-                )
+        found = evaluate(functions, history["context"], history["action"], design["names"])
+    for name, values in found.items():
+        if not _agree(values, design["values"][name]):
+            raise ValueError(
+                f"this {name} does not give the stored scores, so the bound would not hold: "
+                "pass the one that the trial was made with"
+            )
+    if not _agree(sample_settings(design), design["samples"]):
+        raise ValueError(
+            "the decay or a kernel in these settings does not give the stored values: "
+            "pass the one that the trial was made with"
+        )
+
+
+def _agree(values: np.ndarray, stored: np.ndarray) -> bool:
+    slack = 1e-4 * stored.std() if stored.size else 0
+    return values.shape == stored.shape and np.allclose(values, stored, 1e-6, slack)

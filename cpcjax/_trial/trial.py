@@ -27,7 +27,7 @@ from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
 from cpcjax._host.files import PathLike
 from cpcjax._trial import design, events, frames, report
-from cpcjax._trial.events import Event, Step
+from cpcjax._trial.events import Event
 from cpcjax._trial.journal import Journal, refuse_existing
 from cpcjax._trial.plan import Plan, make_plan
 from cpcjax._version import __version__
@@ -104,9 +104,9 @@ class Trial:
         )
         self._open(made, functions, [], None)
         if path is not None:
-            state = self._replay.state
-            chosen = {"epsilon": state.epsilon, "eta": state.schedule.eta, "cpcjax": __version__}
-            self._journal = Journal.create(Path(path), codec.encode(made | chosen | {"at": _now()}))
+            chosen = {"epsilon": self.state.epsilon, "eta": self.state.schedule.eta}
+            notes = {"samples": design.sample_settings(made), "cpcjax": __version__, "at": _now()}
+            self._journal = Journal.create(Path(path), codec.encode(made | chosen | notes))
 
     @classmethod
     @_in_float64
@@ -153,7 +153,7 @@ class Trial:
         record: list[Event],
         journal: Journal | None,
     ) -> None:
-        self._design, self._functions, self._names = made, functions, made["names"]
+        self._functions, self._names = functions, made["names"]
         self._initial, self._record, self._journal = design.initial_state(made), record, journal
         self._replay = events.replay(self._initial, record)
 
@@ -330,7 +330,7 @@ class Trial:
         )
 
     def _feedback(self) -> Feedback:
-        step: Step = self._replay.steps[-1]
+        step = self._replay.steps[-1]
         if step.overridden:
             warnings.warn(
                 "the guarantee does not cover this step: its action was neither the proposed one "

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from cpcjax._core import limits
+from cpcjax._core.values import require, require_count
 from cpcjax._math.arrays import dot
 from cpcjax._sim.problem import Problem
 
@@ -41,7 +42,7 @@ class Synthetic(eqx.Module):
         noise: The deviation of the outcome's noise.
         shift: How far the trial's contexts lie above the history's, at most 4.
         shift_at: The step at which that shift starts.
-        gamma: Below 1 the shift is gradual: the share 1 − γ^Δt of it has happened after Δt steps.
+        gamma: Above 0 the shift is gradual: the share 1 − γ^Δt of it has happened after Δt steps.
         bias: If given, Ŷ is the true mean plus `bias` times a smooth random error of variance 1.
         scatter: If given, Ŷ is the true mean plus `scatter` times a rough error of variance 1.
     """
@@ -57,6 +58,10 @@ class Synthetic(eqx.Module):
     scatter: Any = None
 
     def __check_init__(self) -> None:
+        require_count("candidates", self.candidates, 1)
+        require_count("history", self.history, 1)
+        require("shift", self.shift, lambda x: (x >= 0) & (x <= 4), "from 0 to 4")
+        require("gamma", self.gamma, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
         limits.refuse_over_limit(limits.run_bytes(2, self.candidates, self.history, 5, 2, 4))
 
     def __call__(self, key: Array) -> Problem:
