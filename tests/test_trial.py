@@ -224,7 +224,10 @@ def test_a_custom_kernel_on_a_box_without_history_rows_reopens(history, tmp_path
     prior = cpcjax.Prior(kernels.Custom(lambda x, z: 1 + x @ z), noise=0.1)
     settings, limit = replace(QUICK, outcome_prior=prior), Constraint(threshold=0.0)
     Trial(cpcjax.Box(0, 1), history, settings, constraints=limit, path=tmp_path / "t")
-    assert Trial.load(tmp_path / "t", settings=settings).state.step == 0
+    trial, context = Trial.load(tmp_path / "t", settings=settings), history and [0.1, 0.2]
+    assert trial.ask(context=context, baseline_action=0.5).action == 0.5
+    trial.tell(objective=0.0, outcome=5.0)
+    assert not trial.ask(context=context, baseline_action=0.5).is_fallback
 
 
 def test_settings_that_hold_a_function_are_asked_for_again(tmp_path):
