@@ -114,6 +114,14 @@ def test_a_users_broken_problem_is_located(command, tmp_path):
     )
     status, _, errors = command("sweep broken:make --omega 1")
     assert status == 1 and "broken.py:3" in errors and "missing or infinite" in errors
+    (tmp_path / "plain.py").write_text(
+        "import cpcjax, numpy\ndef observe(key, c, a):\n    return numpy.exp(a), a\n"
+        "problem = cpcjax.Problem(candidates=[1], observe=observe, baseline=lambda key, c: 1)\n"
+        "def nothing(): pass"
+    )
+    errors = command("sweep plain:problem --omega 1")[2]
+    assert "plain.py:3" in errors and "jax.numpy" in errors
+    assert "expected a cpcjax.Problem" in command("sweep plain:nothing --omega 1")[2]
 
 
 def test_variants_reach_the_sweep(command, tmp_path):

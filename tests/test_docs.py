@@ -13,6 +13,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.filterwarnings("ignore:a fixed beta")
 @pytest.mark.parametrize(
     "page",
     [

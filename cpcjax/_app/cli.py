@@ -25,7 +25,7 @@ from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
 from cpcjax._core.inputs import Constraint, History
 from cpcjax._core.settings import Changepoint, Drift, Settings
 from cpcjax._host.files import cache_folder
-from cpcjax._sim.problem import Problem, ProblemLike
+from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
 from cpcjax._sweep import results
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import Job, plan_job
@@ -63,9 +63,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _one_line(error: Exception) -> str:
     """The message; and for an error in the user's own code, its kind and place."""
     message = next(iter(str(error).strip().splitlines()), "")
+    frames = traceback.extract_tb(error.__traceback__)
+    if error.__cause__ is not None:
+        frames += traceback.extract_tb(error.__cause__.__traceback__)
     own = [
         frame
-        for frame in traceback.extract_tb(error.__traceback__)
+        for frame in frames
         if Path(frame.filename).is_relative_to(Path.cwd())
         and not Path(frame.filename).is_relative_to(PACKAGE)
         and not Path(frame.filename).is_relative_to(sys.prefix)
@@ -144,7 +147,7 @@ def _problem(arguments: Namespace) -> ProblemLike:
         return found
     parameters = inspect.signature(found).parameters.values()
     takes_key = any(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
-    return found if takes_key else found()
+    return found if takes_key else draw_problem(lambda key: found(), jax.random.key(0))
 
 
 def _load_reporting_libraries() -> None:
@@ -161,7 +164,8 @@ def _execute(job: Job, name: str, checkpoint: Path, is_built_in: bool = True) ->
 
 
 def _sweep(arguments: Namespace) -> None:
-    name = arguments.problem.rpartition(":")[2]
+    module, _, name = arguments.problem.rpartition(":")
+    name = f"{Path(module).name.removesuffix('.py')}-{name}" if module else name
     out = _output_folder(arguments, name)
     if arguments.coordinator:
         address = None if arguments.coordinator == "auto" else arguments.coordinator

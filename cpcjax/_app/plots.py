@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray
 
 COLOURS = {"cpc": "#0072b2", "oracle": "#009e73", "bo": "#d55e00"}
+STYLES = {"cpc": "o-", "oracle": "x:", "bo": "s--"}  # so that lines that coincide all show
 ARM_COLOURS = ("#0072b2", "#009e73", "#cc79a7")
 
 
@@ -61,10 +62,11 @@ def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
     rates.set(title=f"Flagged and true violations at ω = {omega.min():g}", ylabel="share of steps")
     for method in methods:
         runs = dataset.sel(methods=method)
-        _curve(fallbacks, omega, runs["fallbacks"], COLOURS[method], method)
+        look = COLOURS[method], method, STYLES[method]
+        _curve(fallbacks, omega, runs["fallbacks"], *look)
         # Paired with each seed's own baseline, so that the band is that of the gain.
         level = runs["baseline_objective"] - runs["baseline_objective"].mean("seed")
-        _curve(best, omega, runs["best_safe_objective"] - level, COLOURS[method], method)
+        _curve(best, omega, runs["best_safe_objective"] - level, *look)
     best.axhline(
         float(dataset["baseline_objective"].mean()),
         color="grey",

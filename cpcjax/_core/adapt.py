@@ -15,6 +15,7 @@ from cpcjax._core.inputs import History
 from cpcjax._core.optimizer import at_changepoint
 from cpcjax._core.rows import Rows, read_rows
 from cpcjax._core.state import State
+from cpcjax._core.task import refuse_outside_limits
 from cpcjax._core.values import finite, is_concrete
 from cpcjax._core.weighting import read_contexts
 from cpcjax._math.shift import make_detector
@@ -59,6 +60,7 @@ def read_fresh(state: State, history: History) -> Rows:
         raise ValueError(
             "say which baseline each fresh row is from: give History(mask=...) of shape (n, m)"
         )
+    refuse_outside_limits(history.outcome, state.constraints, "history outcome", history.mask)
     return read_rows(history, state.layout, state.constraints, state.dtype)
 
 

@@ -77,9 +77,10 @@ def explain(settings: Settings, alpha_prime: float, total_epsilon: float) -> str
         cures.insert(0, f"steps >= {math.ceil(needed / alpha_prime - 1e-4)}")
     if steps * alpha_prime > 1.001:
         cures.insert(0, f"eta >= {_round_up(1 / (steps * alpha_prime - 1))}")
+    least = "over 1" if settings.eta is None else f"at least 1 + 1/eta = {needed:.4g}"
     return (
-        f"no guarantee is possible: steps * alpha' = {steps * alpha_prime:.4g} must be at least "
-        f"1 + 1/eta{'' if settings.eta is None else f' = {needed:.4g}'}; use {', or '.join(cures)}"
+        f"no guarantee is possible: steps * alpha' = {steps * alpha_prime:.4g} must be {least}; "
+        f"use {', or '.join(cures)}"
     )
 
 

@@ -1,23 +1,25 @@
 """What the user knows beforehand: the history, the constraints and the weights."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from cpcjax._core.values import as_function, column_names, finite, is_concrete, require
+from cpcjax._core.functions import function_of
+from cpcjax._core.values import column_names, finite, is_concrete, require
 
 
 class History(eqx.Module):
-    """Past observations, one row each: lists, arrays, or the columns of a data frame.
+    """Past observations, one row each: lists, arrays, data frames, or dicts of columns.
 
     Without `Weights`, every row must come from the baseline, in the trial's population.
 
     Args:
         context: (n,) or (n, c). Leave it out if the problem has no context.
-        action: (n,) or (n, d), like the candidates.
+        action: (n,) or (n, d), like the candidates; or one number for every row.
         outcome: Y: (n,), or (n, k) with a column for each constraint.
         objective: f, (n,), if it was recorded.
         time: For `Drift`: when each row was seen, in steps, where the trial starts at 0 and the
@@ -47,9 +49,11 @@ class History(eqx.Module):
         mask: Any = None,
         train_rows: int | None = None,
     ) -> None:
-        self.action = _column(action, "action", 2, None)
-        rows = len(self.action)
-        self.outcome = _column(outcome, "outcome", 2, rows)
+        self.outcome = _column(outcome, "outcome", 2, None)
+        rows = len(self.outcome)
+        self.action = _column(
+            np.full(rows, action) if isinstance(action, Real) else action, "action", 2, rows
+        )
         self.context = None if context is None else _column(context, "context", 2, rows)
         self.objective = None if objective is None else _column(objective, "objective", 1, rows)
         self.time = None if time is None else _column(time, "time", 1, rows)
@@ -63,12 +67,17 @@ class History(eqx.Module):
 
 
 def _column(value: Any, name: str, most_axes: int, rows: int | None) -> Any:
+    if isinstance(value, Mapping):
+        columns = [finite(column, f"history {name} {key!r}") for key, column in value.items()]
+        if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
+            raise ValueError(f"history {name} must be a dict of columns of one length")
+        value = list(zip(*columns, strict=True))
     array = finite(value, f"history {name}")
     if not 1 <= array.ndim <= most_axes:
         shapes = "(n,)" if most_axes == 1 else "(n,) or (n, columns)"
         raise ValueError(f"history {name} must have shape {shapes}, not {array.shape}")
     if rows is not None and len(array) != rows:
-        raise ValueError(f"history {name} has {len(array)} rows and action has {rows}: align them")
+        raise ValueError(f"history {name} has {len(array)} rows and outcome has {rows}: align them")
     return array
 
 
@@ -79,7 +88,8 @@ class Constraint(eqx.Module):
         minimize: Lower outcomes are better.
         threshold: Compare with this number instead of with the baseline. ω does not apply.
         omega: This constraint's own tolerance, in place of `Settings.omega`.
-        limits: (low, high) that the outcome can never pass. The bound is clipped to them.
+        limits: (low, high) that the outcome can never pass. The bound is clipped to them, and a
+            history that passes them is refused.
     """
 
     _: KW_ONLY
@@ -134,9 +144,13 @@ class Weights(eqx.Module):
             raise ValueError("logging_propensity needs baseline_propensity to divide: give both")
         if context_ratio is not None and trial_contexts is not None:
             raise ValueError("give context_ratio or trial_contexts to learn it from, not both")
-        self.baseline_propensity = as_function(baseline_propensity)
-        self.logging_propensity = as_function(logging_propensity)
-        self.context_ratio = as_function(context_ratio)
+        self.baseline_propensity = function_of("baseline_propensity", "context", "action")(
+            baseline_propensity
+        )
+        self.logging_propensity = function_of("logging_propensity", "context", "action")(
+            logging_propensity
+        )
+        self.context_ratio = function_of("context_ratio", "context")(context_ratio)
         self.trial_contexts = (
             None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
         )

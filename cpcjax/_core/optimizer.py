@@ -226,8 +226,8 @@ def _proposal(
         beta=beta,
         flags_left=jnp.maximum(state.budget - state.flags, 0),
         prediction=sign * bound.prediction,
-        context=context,
-        baseline_action=baseline,
+        context=context.reshape(0 if state.layout.context is None else state.layout.context),
+        baseline_action=baseline.reshape(state.layout.action),
     )
 
 
@@ -249,7 +249,7 @@ def tell(
     outcome = read_row(outcome, (len(state.constraints),), "outcome")
     if action is not None:
         action = read_row(action, state.layout.action, "action").astype(state.dtype)
-        is_fallback = same_action(jnp.asarray(action), proposal.baseline_action)
+        is_fallback = same_action(jnp.asarray(action), jnp.ravel(proposal.baseline_action))
         proposal = proposal._replace(
             action=action.reshape(state.layout.action), is_fallback=is_fallback
         )
@@ -262,8 +262,9 @@ def record(
     """Form q, count the flag, and update the GPs, the calibration rows and the detector."""
     sign, settings = signs(state.constraints, state.dtype), state.settings
     objective, outcome = objective.astype(state.dtype), sign * outcome.astype(state.dtype)
-    action = jnp.ravel(proposal.action)
-    context, baseline = proposal.context, proposal.baseline_action
+    action, context, baseline = map(
+        jnp.ravel, (proposal.action, proposal.context, proposal.baseline_action)
+    )
     trusted = proposal.is_fallback | same_action(action, state.safe_actions).any()
     q = outcome - sign * proposal.bound + state.omega
     q = jnp.where(trusted & state.relative, state.omega, q)

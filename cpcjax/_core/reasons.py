@@ -52,7 +52,8 @@ _EXPLANATIONS = {
     Reason.INVALID_INPUT: "the context, the baseline's action or its prediction is not finite",
     Reason.INVALID_WEIGHT: "a weight is negative or not finite: check the functions in Weights",
     Reason.INVALID_HISTORY: (
-        "a candidate, a history row or its prediction is not finite: drop or mend it"
+        "a candidate, a history row or its prediction is not finite, or an outcome is outside its "
+        "limits: drop or mend it"
     ),
     Reason.INVALID_SETTINGS: "the settings cannot give the guarantee",
 }

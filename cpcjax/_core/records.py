@@ -17,8 +17,8 @@ class Proposal(NamedTuple):
     beta: Float[Array, ""]
     flags_left: Int[Array, ""]
     prediction: Float[Array, " k"]  # Ŷ at the baseline's action
-    context: Float[Array, " c"]
-    baseline_action: Float[Array, " d"]  # the first baseline's, which is the fallback
+    context: Float[Array, "*context"]  # shaped like one row of the history; empty if there is none
+    baseline_action: Float[Array, "*action"]  # the first baseline's, which is the fallback
 
 
 class Feedback(NamedTuple):

@@ -8,7 +8,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from cpcjax._core.values import as_function, is_concrete, require, require_choice, require_count
+from cpcjax._core.functions import function_of
+from cpcjax._core.values import is_concrete, require, require_choice, require_count
 
 MAX_STEPS = 20_000
 WEIGHTED_EPSILON_SHARE = 0.1  # of α: the default ε where weights thin out the calibration rows
@@ -95,7 +96,7 @@ class Drift(eqx.Module):
 
     _: KW_ONLY
     gamma: Any = None
-    decay: Any = eqx.field(default=None, converter=as_function)
+    decay: Any = eqx.field(default=None, converter=function_of("decay", "age"))
     every: int = eqx.field(static=True, default=2)
     buffer: int | None = eqx.field(static=True, default=None)
 

@@ -15,6 +15,7 @@ from jaxtyping import Array
 
 from cpcjax._core import budget, counterfactual, limits
 from cpcjax._core.counterfactual import Calibration
+from cpcjax._core.functions import Tabulated
 from cpcjax._core.inputs import History, Weights
 from cpcjax._core.reasons import Reason
 from cpcjax._core.rows import (
@@ -28,8 +29,8 @@ from cpcjax._core.rows import (
 from cpcjax._core.settings import Settings
 from cpcjax._core.state import SPLIT, State
 from cpcjax._core.surrogates import make_surrogates
-from cpcjax._core.task import Task
-from cpcjax._core.values import Layout, Tabulated
+from cpcjax._core.task import Task, is_outside
+from cpcjax._core.values import Layout
 from cpcjax._core.weighting import make_weigher, read_contexts
 from cpcjax._math.arrays import cast
 from cpcjax._math.domain import Box, Sampler, make_sampler
@@ -117,6 +118,10 @@ def prepare(task: Task, settings: Settings, key: Array) -> State:
         status = jnp.where(counterfactual.has_valid_weights(calibration), 0, Reason.INVALID_WEIGHT)
     given = corners, rows.inputs, rows.outcome, calibration and calibration.scores
     sound = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(given)]).all()
+    for outcome, c in zip(
+        (rows.outcome * signs(constraints, dtype)).T, task.constraints, strict=True
+    ):
+        sound &= c.limits is None or ~jnp.any(rows.used & is_outside(outcome, c.limits))
     status = jnp.where(sound, status, Reason.INVALID_HISTORY)
 
     # x₀ is the last row that the first baseline could have produced.

@@ -1,6 +1,6 @@
-"""Checking what users hand in, numbers and functions, and turning it into pytrees."""
+"""Checking the numbers that users hand in, and the shapes of their rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpcjax._core.functions import Tabulated
+
 
 def is_concrete(tree: Any) -> bool:
     """Whether the values are known now, so that they can be checked on the host."""
@@ -18,6 +20,8 @@ def is_concrete(tree: Any) -> bool:
 
 def numbers(value: Any, name: str) -> Any:
     """A floating-point array. Host data stay on the host, at their own precision."""
+    if isinstance(value, Mapping):
+        raise ValueError(f"{name} must be an array here, not a dict: give its values in order")
     if not is_concrete(value):
         value = jnp.asarray(value)
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
@@ -62,40 +66,17 @@ def require_choice(name: str, value: Any, *choices: str) -> None:
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
-    """The names of a data frame's columns, or of a series."""
-    if hasattr(value, "columns"):
-        return tuple(str(name) for name in value.columns)
+    """The names of the columns of a data frame or a dict, or the name of a series."""
+    if hasattr(value, "columns") or isinstance(value, Mapping):
+        return tuple(str(name) for name in value)
     name = getattr(value, "name", None)
     return (name,) if isinstance(name, str) and np.ndim(value) == 1 else None
 
 
-class Function(eqx.Module):
-    """Any callable as a pytree: the arrays and floats inside it are traced, the rest is static."""
-
-    traced: list[Any]
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __call__(self, *arguments: Any) -> Any:
-        leaves = [b if a is None else a for a, b in zip(self.traced, self.rest, strict=True)]
-        return jax.tree.unflatten(self.structure, leaves)(*arguments)
-
-
-def as_function(function: Any) -> Any:
-    """Wrap a callable so that it can cross `jit`."""
-    if function is None or isinstance(function, Function | Tabulated):
-        return function
-    if not callable(function):
-        raise ValueError(f"expected a function, got {type(function).__name__}")
-    leaves, structure = jax.tree.flatten(function)
-    traced, rest = eqx.partition(leaves, lambda x: eqx.is_array(x) or isinstance(x, float))
-    return Function(traced, tuple(rest), structure)
-
-
-class Tabulated(eqx.Module):
-    """The values of a function that the host has evaluated on the rows that will be asked for."""
-
-    values: Array
+def as_mapping(row: Any) -> Any:
+    """A series that is indexed by names, as a dict. Anything else as it is."""
+    is_series = hasattr(row, "index") and hasattr(row, "to_dict") and np.ndim(row) == 1
+    return row.to_dict() if is_series and any(isinstance(x, str) for x in row.index) else row
 
 
 class Layout(eqx.Module):
@@ -135,14 +116,15 @@ class Layout(eqx.Module):
     def read_baselines(self, actions: Any) -> Any:
         """One action for each baseline, as rows."""
         if self.baselines == 1:
-            return read_row(actions, self.action, "baseline_action")[None]
+            cure = "; for several baselines, give History(mask=...) a column for each"
+            return read_row(actions, self.action, "baseline_action", cure)[None]
         name = f"baseline_action, one for each of the history's {self.baselines} baselines,"
         return read_row(actions, (self.baselines, *self.action), name).reshape(self.baselines, -1)
 
 
-def read_row(value: Any, shape: tuple[int, ...], name: str) -> Any:
+def read_row(value: Any, shape: tuple[int, ...], name: str, cure: str = "") -> Any:
     """A value of this shape, give or take axes of length 1, as a vector."""
     array = numbers(value, name)
     if [n for n in array.shape if n != 1] != [n for n in shape if n != 1]:
-        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}{cure}")
     return array.reshape(-1)

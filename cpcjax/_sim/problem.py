@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cpcjax._core.functions import function_of
 from cpcjax._core.inputs import History
-from cpcjax._core.task import Task, make_task
-from cpcjax._core.values import as_function, finite, require_count
-from cpcjax._math.domain import Box
+from cpcjax._core.task import Task, make_task, read_candidates
+from cpcjax._core.values import numbers, require_count
 
 
 class _Size(eqx.Module):
@@ -48,16 +48,16 @@ class Problem(eqx.Module):
     """
 
     _: KW_ONLY
-    candidates: Any = eqx.field(
-        converter=lambda x: x if isinstance(x, Box) else finite(x, "candidates")
-    )
-    observe: Any = eqx.field(converter=as_function)
-    baseline: Any = eqx.field(converter=as_function)
-    context: Any = eqx.field(default=None, converter=as_function)
+    candidates: Any = eqx.field(converter=read_candidates)
+    observe: Any = eqx.field(converter=function_of("observe", "key", "context", "action"))
+    baseline: Any = eqx.field(converter=function_of("baseline", "key", "context"))
+    context: Any = eqx.field(default=None, converter=function_of("context", "key", "step"))
     history: Any = eqx.field(default=400, converter=_rows_or_history)
-    noise: Any = eqx.field(default=None, converter=as_function)
+    noise: Any = eqx.field(default=None, converter=function_of("noise", "key"))
     constraints: Any = None
-    predictor: Any = eqx.field(default=None, converter=as_function)
+    predictor: Any = eqx.field(
+        default=None, converter=function_of("predictor", "context", "action")
+    )
     weights: Any = None
     safe_actions: Any = None
 
@@ -77,9 +77,9 @@ class Scene(NamedTuple):
 
 def draw_problem(problem: ProblemLike, key: Array) -> Problem:
     """The problem of one seed."""
-    drawn = problem if isinstance(problem, Problem) else problem(key)
+    drawn = problem(key) if callable(problem) else problem
     if not isinstance(drawn, Problem):
-        raise ValueError(f"expected a cpcjax.Problem, got {type(drawn).__name__}")
+        raise ValueError(f"expected a cpcjax.Problem, got {type(drawn).__name__}: return one")
     return drawn
 
 
@@ -96,10 +96,13 @@ def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene
     """A scene for each of these steps."""
     shape = task.action_shape
 
+    def read(value: Any, name: str) -> Array:
+        return jnp.asarray(numbers(value, f"what {name} returns"), task.dtype)
+
     def draw(key: Array, step: Array) -> Scene:
         keys = jax.random.split(key, 3)
-        context = problem.context and jnp.asarray(problem.context(keys[0], step), task.dtype)
-        baselines = jnp.asarray(problem.baseline(keys[1], context), task.dtype)
+        context = problem.context and read(problem.context(keys[0], step), "context")
+        baselines = read(problem.baseline(keys[1], context), "baseline")
         if baselines.size != math.prod(shape) and baselines.shape[1:] != shape:
             raise ValueError(
                 f"baseline must return shape {shape} or rows of it, not {baselines.shape}"

@@ -8,13 +8,14 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._core import adapt, optimizer
 from cpcjax._core.counterfactual import Bound
+from cpcjax._core.functions import function_of
 from cpcjax._core.reasons import Reason
 from cpcjax._core.rows import signs
 from cpcjax._core.settings import Settings
 from cpcjax._core.setup import arm, as_key, prepare, raise_for_status
 from cpcjax._core.state import State
 from cpcjax._core.task import Task
-from cpcjax._core.values import as_function, is_concrete
+from cpcjax._core.values import is_concrete
 from cpcjax._sim.problem import (
     Problem,
     ProblemLike,
@@ -93,7 +94,7 @@ def run(problem: ProblemLike, settings: Settings, seed: Any = 0, *, method: str 
 
 
 def as_pytree(problem: ProblemLike) -> Any:
-    return problem if isinstance(problem, Problem) else as_function(problem)
+    return problem if isinstance(problem, Problem) else function_of("problem", "key")(problem)
 
 
 def method_index(method: str) -> int:

@@ -12,13 +12,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from cpcjax._core.functions import Tabulated
 from cpcjax._core.inputs import History, Weights
 from cpcjax._core.optimizer import start
 from cpcjax._core.settings import Settings
 from cpcjax._core.setup import raise_for_status, split_history
 from cpcjax._core.state import State
-from cpcjax._core.task import make_task
-from cpcjax._core.values import Tabulated, column_names
+from cpcjax._core.task import action_names, make_task
 from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
 from cpcjax._math import kernels
@@ -82,13 +82,13 @@ def make_design(
     safe_actions: Any,
 ) -> Design:
     """The history is stored already shuffled, so that the split is part of the record."""
-    task = make_task(candidates, history, constraints, None, weights, None)
-    names = dict(zip(COLUMNS, history._names if history else (None,) * 3, strict=False))
-    names["action"] = column_names(candidates) or names["action"]
+    task = make_task(candidates, None, constraints, None, weights, None)
+    names = dict(zip(COLUMNS, getattr(history, "_names", (None,) * 3), strict=False))
+    names["action"] = action_names(candidates) or names["action"]
     columns, values = None, {}
     if history is not None:
         columns = history_columns(history, names)
-        own = replace(task, predictor=functions.get("predictor"))
+        own = replace(task, history=history, predictor=functions.get("predictor"))
         order, columns["train_rows"] = split_history(own, settings, jax.random.key(seed))
         if columns["time"] is None:
             columns["time"] = np.arange(-len(history.action), 0.0)

@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from cpcjax._core.values import numbers
+from cpcjax._core.values import as_mapping, numbers
 
 Names = tuple[str, ...] | None
 
 
 def in_order(value: Any, names: Names, what: str) -> Any:
     """One row, or rows, in the order of `names`, if the value has named columns too."""
-    is_series = hasattr(value, "index") and hasattr(value, "to_dict") and np.ndim(value) == 1
-    if is_series and any(isinstance(label, str) for label in value.index):
-        value = value.to_dict()
+    value = as_mapping(value)
     if not (hasattr(value, "columns") or isinstance(value, Mapping)):
         return value
     labels = {

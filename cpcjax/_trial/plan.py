@@ -74,13 +74,15 @@ def _rehearse(state: State) -> tuple[Array, ...]:
 
 
 def make_plan(state: State) -> Plan:
-    warnings, epsilon = [], float(state.epsilon.min())
-    rows, infinite, margin, omega, passes = 0, 0.0, 0.0, 0.0, 1.0
-    needed = math.ceil(1 / epsilon - 1 - 1e-9) if epsilon else 0
+    warnings, rows, needed = [], 0, 0
+    epsilon, infinite, margin, omega, passes = 0.0, 0.0, 0.0, 0.0, 1.0
     if state.settings.beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
     if state.calibration is not None:
-        rows = int(state.calibration.rows.mask.sum(axis=0).min())
+        counts, epsilons = jax.device_get((state.calibration.rows.mask.sum(axis=0), state.epsilon))
+        shortest = np.argmin((counts + 1) * epsilons)
+        rows, epsilon = int(counts[shortest]), float(epsilons[shortest])
+        needed = math.ceil(1 / epsilon - 1 - 1e-9)
         share, margins, clearance = jax.device_get(_rehearse(state))
         share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
         passing = np.where(state.relative, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)

@@ -67,13 +67,12 @@ def _as_told(event: Event) -> str:
 @jax.jit
 def _beliefs(state: State, proposal: Proposal) -> tuple[Array, list[tuple[Array, Array]], Array]:
     bound = signs(state.constraints, state.dtype) * proposal.bound
-    points, f, qs, safe = optimizer.believe(
-        state, proposal.context, proposal.baseline_action, bound, proposal.beta
-    )
+    context, baseline = proposal.context.ravel(), proposal.baseline_action.ravel()
+    points, f, qs, safe = optimizer.believe(state, context, baseline, bound, proposal.beta)
     return points[:-1], [(p.mean[:-1], p.std[:-1]) for p in (f, *qs)], safe[:-1]
 
 
-def plot(initial: State, record: list[Event]) -> "Figure":
+def plot(initial: State, record: list[Event], names: dict[str, Any]) -> "Figure":
     from matplotlib.figure import Figure
 
     safe_sets = []
@@ -83,10 +82,8 @@ def plot(initial: State, record: list[Event]) -> "Figure":
             safe_sets.append(np.unique(points[safe, 0]))
     state, steps = now.state, now.steps
     points, posteriors, _ = jax.device_get(_beliefs(state, steps[-1].proposal))
-    order, label = (
-        np.argsort(points[:, 0]),
-        "action" if points.shape[1] == 1 else "action, first column",
-    )
+    order, label = np.argsort(points[:, 0]), (names["action"] or ["action"])[0].replace("$", r"\$")
+    label += "" if points.shape[1] == 1 else " (the first column)"
     figure = Figure(figsize=(10, 7), layout="constrained")
     (objective, constraint), (safe_set, budget) = figure.subplots(2, 2)
 

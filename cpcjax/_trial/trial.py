@@ -22,6 +22,7 @@ from cpcjax._core.reasons import Reason
 from cpcjax._core.records import Feedback, Proposal
 from cpcjax._core.settings import Rules, Settings
 from cpcjax._core.state import State
+from cpcjax._core.task import refuse_outside_limits
 from cpcjax._core.values import finite, read_row
 from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
@@ -95,14 +96,21 @@ class Trial:
             "steps": steps, "alpha": alpha, "omega": omega, "epsilon": epsilon, "eta": eta,
             "confidence": confidence, "preset": preset,
         }  # fmt: skip
-        settings = replace(
-            settings or Settings(), **{k: v for k, v in shortcuts.items() if v is not None}
-        )
+        changes = {name: value for name, value in shortcuts.items() if value is not None}
+        has_omega, settings = settings is not None or omega is not None, settings or Settings()
+        settings = replace(settings, **changes) if changes else settings
         functions = design.collect_functions(predictor, weights)
         made = design.make_design(
             candidates, history, settings, seed, constraints, functions, weights, safe_actions
         )
         self._open(made, functions, [], None)
+        if not has_omega and any(
+            c.threshold is None and c.omega is None for c in made["constraints"]
+        ):
+            warnings.warn(
+                "omega is 0, so most steps will fall back: pass the tolerance as omega=...",
+                stacklevel=3,
+            )
         if path is not None:
             chosen = {"epsilon": self.state.epsilon, "eta": self.state.schedule.eta}
             notes = {"samples": design.sample_settings(made), "cpcjax": __version__, "at": _now()}
@@ -171,6 +179,14 @@ class Trial:
         if self._journal is not None:
             self._journal.append(codec.encode(event))
         self._record, self._replay = record, after
+
+    def __repr__(self) -> str:
+        state, place = self.state, f" at {self._journal.path}" if self._journal else ""
+        pending = "" if self._replay.pending is None else ", a proposal pending"
+        return (
+            f"<Trial{place}: {state.step} of {state.settings.steps} steps, "
+            f"{state.flags} of {state.budget} flags{pending}>"
+        )
 
     @property
     def state(self) -> State:
@@ -278,7 +294,7 @@ class Trial:
         """The posteriors in the last context, and the safe set and the budget over time."""
         if not self._replay.steps:
             raise ValueError("there is nothing to plot yet: call ask and tell first")
-        return report.plot(self._initial, self._record)
+        return report.plot(self._initial, self._record, self._names)
 
     def _refuse_pending(self) -> None:
         if self._replay.pending is not None:
@@ -307,11 +323,10 @@ class Trial:
             action = finite(read_row(action, self.state.layout.action, "action"), "action").astype(
                 float
             )
-        return {
-            "objective": float(read_row(frames.none_as_nan(objective), (), "objective")[0]),
-            "outcome": read_row(frames.none_as_nan(outcome), (count,), "outcome").astype(float),
-            "action": action,
-        }
+        objective = float(read_row(frames.none_as_nan(objective), (), "objective")[0])
+        outcome = read_row(frames.none_as_nan(outcome), (count,), "outcome").astype(float)
+        refuse_outside_limits(outcome[None], self.state.constraints, "outcome")
+        return {"objective": objective, "outcome": outcome, "action": action}
 
     def _consult(
         self, function: Callable[..., Proposal], context: np.ndarray, baselines: np.ndarray
