@@ -103,8 +103,10 @@ def test_a_bad_weight_raises_or_under_jit_sets_the_status(bad):
 def test_too_few_rows_fall_back_unless_the_outcome_has_limits():
     start = {"history": dose_history(30), "settings": QUICK, "predictor": predictor}
     assert step(cpcjax.init(DOSES, **start))[0].reason == Reason.FEW_SCORES
-    limited = step(cpcjax.init(DOSES, **start, constraints=Constraint(limits=(0, 1.5))))[0]
-    assert limited.bound == 1.5 and not limited.is_fallback
+    limited = step(
+        cpcjax.init(DOSES, **start, constraints=Constraint(limits=(0, 1.9))), context=1.0
+    )[0]
+    assert limited.bound == 1.9 and not limited.is_fallback
 
 
 def test_a_linear_kernel_at_the_origin_with_infinite_beta():
@@ -332,7 +334,7 @@ def test_the_chosen_epsilon_ignores_the_scores_and_fits_a_short_history():
     ("make", "message"),
     [
         (lambda: History(action=[1, 2], outcome=[1, np.nan]), "outcome has a missing .* row 1"),
-        (lambda: History(action=[1, 2], outcome=[1]), "1 rows and action has 2"),
+        (lambda: History(action=[1, 2], outcome=[1]), "2 rows and outcome has 1"),
         (lambda: History(action=["low", "high"], outcome=[1, 2]), "real numbers"),
         (lambda: History(action=[1], outcome=[1], time=[5]), "subtract its start"),
         (lambda: Settings(omega=-1), "omega must be"),

@@ -60,7 +60,9 @@ def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None
     the arguments' structure determine the program, so not for a user's own functions.
     """
     leaves, structure = jax.tree.flatten(example)
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    shapes = tuple(
+        jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
+    )
     configuration = tuple(getattr(jax.config, name, None) for name in _CONFIGURATION)
     return _build(structure, shapes, wide, traces, cache, configuration)
 
