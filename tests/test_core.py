@@ -104,9 +104,9 @@ def test_too_few_rows_fall_back_unless_the_outcome_has_limits():
     start = {"history": dose_history(30), "settings": QUICK, "predictor": predictor}
     assert step(cpcjax.init(DOSES, **start))[0].reason == Reason.FEW_SCORES
     limited = step(
-        cpcjax.init(DOSES, **start, constraints=Constraint(limits=(0, 1.9))), context=1.0
+        cpcjax.init(DOSES, **start, constraints=Constraint(limits=(0, 2.0))), context=1.0
     )[0]
-    assert limited.bound == 1.9 and not limited.is_fallback
+    assert limited.bound == 2 and not limited.is_fallback
 
 
 def test_a_linear_kernel_at_the_origin_with_infinite_beta():

@@ -70,7 +70,8 @@ def explain(settings: Settings, alpha_prime: float, total_epsilon: float) -> str
             f"alpha = {alpha:.4g}: lower epsilon or raise alpha"
         )
     needed = 1.001 if settings.eta is None else 1 + 1 / float(settings.eta)
-    cures = [f"alpha >= {_round_up(alpha + needed / steps - alpha_prime)}"]
+    least_alpha = alpha + needed / steps - alpha_prime
+    cures = [f"alpha >= {_round_up(least_alpha)}"] if least_alpha <= 1 else []
     if settings.confidence is not None:
         cures += ["a lower confidence", "a lower epsilon with more history", "more steps"]
     else:
