@@ -59,7 +59,9 @@ def test_a_seed_does_not_depend_on_chunks_or_company(runs):
 @pytest.mark.slow
 def test_the_accelerator_layout_agrees(runs):
     job = plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], read_axes(SETTINGS, OMEGAS, {}))
-    xarray.testing.assert_allclose(execute(replace(job, wide=True)), runs, rtol=1e-10)
+    xarray.testing.assert_allclose(
+        execute(replace(job, mode=job.mode._replace(wide=True))), runs, rtol=1e-10
+    )
 
 
 def test_a_simulator_with_linear_algebra_does_not_deadlock():

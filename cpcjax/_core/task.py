@@ -33,6 +33,12 @@ class Task(eqx.Module):
         return self.candidates.lower.shape if is_box else self.candidates.shape[1:]
 
     @property
+    def points(self) -> int:
+        """How many candidates a step considers."""
+        is_box = isinstance(self.candidates, Box)
+        return self.candidates.points if is_box else self.candidates.shape[0]
+
+    @property
     def dtype(self) -> Any:
         """The candidates' precision is the precision of the whole run."""
         return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.candidates)[0].dtype)
@@ -43,11 +49,10 @@ class Task(eqx.Module):
 
     def run_bytes(self, settings: Settings) -> int:
         """The memory that one run needs at most."""
-        box = isinstance(self.candidates, Box)
         size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
         return limits.run_bytes(
             steps=settings.steps + settings.preset.warm_start + 2,
-            points=self.candidates.points if box else self.candidates.shape[0],
+            points=self.points,
             rows=self.history.action.shape[0] if self.history else 0,
             columns=sum(math.prod(column.shape[1:]) for column in columns) or size,
             processes=1 + len(self.constraints),

@@ -14,6 +14,8 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 2,  # compiles sooner than 3, and runs as fast
     "xla_cpu_use_fusion_emitters": False,  # halves the compile time where it exists (jax 0.10)
 }
+# Eigen starts a matrix product sooner than YNNPACK, and runs it more slowly.
+_FOR_SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def _accepts(options: dict[str, Any]) -> bool:
@@ -25,18 +27,19 @@ def _accepts(options: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def options() -> dict[str, Any]:
+def options(small: bool = False) -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    if _accepts(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _accepts({name: value})}
+    wanted = _CPU_OPTIONS | (_FOR_SMALL_PRODUCTS if small else {})
+    if _accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepts({name: value})}
 
 
-def with_options(function: Callable[..., Any]) -> Any:
+def with_options(function: Callable[..., Any], small: bool = False) -> Any:
     """`jax.jit` with these options. Only for a call from the host: such a jit cannot be nested."""
-    return jax.jit(function, compiler_options=options())
+    return jax.jit(function, compiler_options=options(small))
 
 
 compiled = functools.cache(with_options)

@@ -16,9 +16,11 @@ from cpcjax._core.task import Task
 from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
 from cpcjax._sim.run import as_pytree
 from cpcjax._sweep.grid import Grid, make_grid
+from cpcjax._sweep.program import Mode
 
 CPU_CHUNK_RUNS = 32
 SMALL_RUN_BYTES = 2e6  # larger runs take longer, so a chunk holds fewer
+SMALL_PRODUCT = 20_000  # candidates × steps
 ACCELERATOR_CHUNK_BYTES = 2e9
 SEED_LIMIT = 2**31
 
@@ -30,8 +32,7 @@ class Job:
     grid: Grid
     settings: Settings
     seeds: np.ndarray
-    traces: bool
-    wide: bool
+    mode: Mode
     chunk_size: int
     workers: int
 
@@ -60,7 +61,7 @@ class Job:
             "seeds": hashlib.sha256(self.seeds.tobytes()).hexdigest(),
             "problem": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest(),
             "precision": jax.dtypes.canonicalize_dtype(float).name,
-            "traces": self.traces,
+            "traces": self.mode.traces,
             "chunk_size": self.chunk_size,
         }
 
@@ -103,7 +104,8 @@ def plan_job(
         room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
-    return Job(grid, settings, numbers.astype(np.int32), traces, wide, chunk_size or size, workers)
+    mode = Mode(wide, task.points * settings.steps <= SMALL_PRODUCT, traces)
+    return Job(grid, settings, numbers.astype(np.int32), mode, chunk_size or size, workers)
 
 
 def _any_task(problem: ProblemLike) -> Task:

@@ -27,6 +27,14 @@ _CONFIGURATION = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_parti
 _BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
 
 
+class Mode(NamedTuple):
+    """What a program depends on, besides its arguments."""
+
+    wide: bool  # all of a chunk's runs at once
+    small: bool  # a step's matrix products are small
+    traces: bool
+
+
 class Program(NamedTuple):
     call: Callable[..., dict[str, Array]]
     thread_safe: bool  # whether several calls may run at once
@@ -53,7 +61,7 @@ def run_chunk(
     return each(one_seed, seeds)
 
 
-def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None) -> Program:
+def build(example: tuple[Any, ...], mode: Mode, cache: Path | None) -> Program:
     """Compile for arguments like `example`. The seeds are split between the local devices.
 
     With `cache`, the next process skips tracing too. That is sound only if the package's source and
@@ -64,20 +72,15 @@ def build(example: tuple[Any, ...], wide: bool, traces: bool, cache: Path | None
         jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
     )
     configuration = tuple(getattr(jax.config, name, None) for name in _CONFIGURATION)
-    return _build(structure, shapes, wide, traces, cache, configuration)
+    return _build(structure, shapes, mode, cache, configuration)
 
 
 @functools.lru_cache(maxsize=32)
 def _build(
-    structure: Any,
-    shapes: tuple[Any, ...],
-    wide: bool,
-    traces: bool,
-    cache: Path | None,
-    configuration: Any,
+    structure: Any, shapes: tuple[Any, ...], mode: Mode, cache: Path | None, configuration: Any
 ) -> Program:
     def chunk(*leaves: Array) -> dict[str, Array]:
-        return run_chunk(*jax.tree.unflatten(structure, leaves), wide=wide, traces=traces)
+        return run_chunk(*jax.tree.unflatten(structure, leaves), wide=mode.wide, traces=mode.traces)
 
     function: Callable[..., Any] = chunk
     mesh = Mesh(jax.local_devices(), ("runs",))
@@ -89,13 +92,13 @@ def _build(
         )
     elif cache is not None:
         function = _traced_once(
-            chunk, shapes, cache / _digest(str(structure), shapes, wide, traces, configuration)
+            chunk, shapes, cache / _digest(str(structure), shapes, mode, configuration)
         )
     placed = [
         jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=p)
         for x, p in zip(shapes, places, strict=True)
     ]
-    lowered = with_options(function).lower(*placed)
+    lowered = with_options(function, mode.small).lower(*placed)
     program = lowered.compile()
 
     def call(*arguments: Any) -> dict[str, Array]:

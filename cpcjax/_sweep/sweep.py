@@ -82,7 +82,7 @@ def execute(
     count = job.blocks * len(job.grid.arguments)
     mine = range(jax.process_index(), count, jax.process_count())
     done = {i: chunk for i in mine if store and (chunk := store.read(i))}
-    built = program.build(job.arguments([0]), job.wide, job.traces, cache)
+    built = program.build(job.arguments([0]), job.mode, cache)
     if store and done:
         # Functions cannot be compared, but their results can.
         index, fresh = next(_compute(job, built, [min(done)]))
