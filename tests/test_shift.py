@@ -66,12 +66,14 @@ def logged(weighting):
 
 
 @pytest.mark.parametrize("logging", [logging_policy, None], ids=["known", "estimated"])
+@pytest.mark.slow
 def test_a_logged_policy_with_propensities(logging):
     assert_handled(
         logged(Weights(baseline_propensity=lambda c, a: a == 1, logging_propensity=logging))
     )
 
 
+@pytest.mark.slow
 def test_a_logged_policy_ignored():
     assert_fails(logged(None))
 
@@ -106,6 +108,7 @@ def test_covariate_shift_ignored():
 JUMP = problem(lambda key, step: jax.random.uniform(key) + 4.0 * (step >= 15))
 
 
+@pytest.mark.slow
 def test_a_known_changepoint_with_recalibration():
     runs = assert_handled(
         JUMP, replace(SETTINGS, changepoint=Changepoint(at=15, response="recalibrate"))
@@ -114,6 +117,7 @@ def test_a_known_changepoint_with_recalibration():
     assert clearly_above((~runs.is_fallback).sel(step=slice(16, None)).mean("step"), 0.2)
 
 
+@pytest.mark.slow
 def test_a_detected_changepoint_with_recalibration():
     """The few steps between the change and the alarm are not covered."""
     assert_handled(
@@ -121,10 +125,12 @@ def test_a_detected_changepoint_with_recalibration():
     )
 
 
+@pytest.mark.slow
 def test_a_changepoint_ignored():
     assert_fails(JUMP)
 
 
+@pytest.mark.slow
 def test_without_overlap_reweighting_falls_back_and_says_why():
     runs = cpcjax.sweep(JUMP, replace(SETTINGS, changepoint=Changepoint(at=15)), seeds=16)
     assert (runs.reason.sel(step=slice(16, None)) == Reason.NO_OVERLAP).all()
@@ -132,6 +138,7 @@ def test_without_overlap_reweighting_falls_back_and_says_why():
     assert not runs.is_fallback.sel(step=slice(15)).all()
 
 
+@pytest.mark.slow
 def test_a_changepoint_with_overlap_is_reweighted():
     assert_handled(shifted(None), replace(SETTINGS, changepoint=Changepoint(at=0, window=200)))
 
@@ -153,12 +160,14 @@ DRIFTS = {
 }
 
 
-@pytest.mark.parametrize("name", ["gamma", pytest.param("decay", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", DRIFTS)
+@pytest.mark.slow
 def test_drift_with_decay_and_scheduled_steps(name):
     runs = assert_handled(WANDERING, replace(LONG, drift=DRIFTS[name]), drift_gap(DRIFTS[name]))
     assert (runs.reason.sel(step=slice(2, None, 2)) == Reason.SCHEDULED).all()
 
 
+@pytest.mark.slow
 def test_drift_ignored():
     assert_fails(WANDERING, LONG, max(map(drift_gap, DRIFTS.values())))
 
