@@ -190,10 +190,10 @@ def test_minimising_the_negative_mirrors_maximising(preset):
     assert flagged[0, 2].sum() == 0 < flagged[0, 0].sum()
 
 
-# The best dose, 0.5, is safe against the first baseline and not against the second.
+# The best dose, 0.7, is safe against the first baseline and not against the second.
 TWO = replace(
     DOSING,
-    observe=lambda noise, c, dose: (-((dose - 0.5) ** 2), dose_response(noise, c, dose)[1]),
+    observe=lambda noise, c, dose: (-((dose - 0.7) ** 2), dose_response(noise, c, dose)[1]),
     baseline=lambda key, context: jnp.array([0.3, 0.8]),
 )
 SHARED = replace(QUICK, epsilon=np.array([0.01, 0.04]), omega=0.05)
@@ -206,6 +206,7 @@ def test_two_baselines_share_alpha_and_shortfalls_are_counted():
     assert not clearly_above(runs.miscovered / 40, 0.05)
     assert clearly_above(runs.miscovered / 40, 0.025)
     assert not clearly_above(runs.violations / 40, 0.2)
+    assert clearly_above(runs.mean_objective - runs.baseline_objective, 0)
     assert (runs.fallback_shortfalls == runs.fallbacks).all() and runs.fallbacks.sum() > 0
 
 
