@@ -30,15 +30,15 @@ def record(path: Path) -> None:
 
     import cpcjax
     from benchmarks.cases import prior
-    from cpcjax._core.optimizer import believe
-    from cpcjax._math.safe_set import maximisers
+    from cpcjax._guard import ledger
+    from cpcjax._search.safeopt import believe
+    from cpcjax.safe_set import maximisers
 
     @jax.jit
     def sets(state: cpcjax.State, proposal: cpcjax.Proposal) -> tuple[jax.Array, jax.Array]:
-        _, f, _, safe = believe(
-            state, proposal.context, proposal.baseline_action, proposal.bound, BETA
-        )
-        return safe[:-1], maximisers(f, safe, BETA)[:-1]
+        scene = state.guard, proposal.context, proposal.baseline_action[None]
+        beliefs = believe(state.memory, ledger.assess(*scene, ledger.bound(*scene)))
+        return beliefs.safe[:-1], maximisers(beliefs.f, beliefs.safe, BETA)[:-1]
 
     stored = {}
     for name, (points, contexts) in PROBLEMS.items():

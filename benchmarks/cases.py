@@ -10,10 +10,10 @@ from tinygp import kernels, transforms
 
 import cpcjax
 from benchmarks.data import Kernel, Run
-from cpcjax._core.optimizer import conformal_bound
-from cpcjax._core.setup import arm
+from cpcjax._guard import ledger
 from cpcjax._sim.problem import observe
 from cpcjax._sim.run import set_up, simulator_keys
+from cpcjax._step import step
 from cpcjax.problems import MovieLens, Reactor, Synthetic
 
 F = Kernel(False, 1.0, 0.05, np.array([1.0]), np.zeros(0))
@@ -69,10 +69,10 @@ def tables(case: Case) -> list[Run]:
     @jax.jit
     def one_seed(seed: int) -> Run:
         setup = set_up(case.problem, case.settings, jax.random.key(seed))
-        state, scenes = arm(setup.state, case.settings), setup.scenes
+        state, scenes = step.start(setup.state, case.settings), setup.scenes
         steps, first, linear = (
             case.settings.steps,
-            state.first[0],
+            setup.first[0],
             case.settings.outcome_prior is None,
         )
         baselines = scenes.baselines.reshape(steps, -1)
@@ -81,21 +81,22 @@ def tables(case: Case) -> list[Run]:
         objectives, outcomes = everywhere(
             setup.problem, scenes.noise, scenes.context, jnp.asarray(setup.task.candidates)
         )
-        f, q = (s.process.prior for s in state.surrogates)
+        surrogates = state.memory.surrogates
+        f, q = (s.process.prior for s in (surrogates.objective, *surrogates.constraints))
         return Run(
             f=_linear(f, False) if linear else F,
             q=_linear(q, True) if linear else Q,
             omega=0.0,
-            eta=state.schedule.eta,
-            alpha_algo=state.schedule.alpha_algo,
-            candidates=state.domain,
+            eta=state.guard.schedule.eta,
+            alpha_algo=state.guard.schedule.alpha_algo,
+            candidates=state.memory.domain,
             first_action=first.action,
             first_side=jnp.append(first.context, first.action) if linear else first.context,
             first_objective=first.objective,
             baselines=baselines,
             sides=jnp.hstack([contexts, baselines]) if linear else contexts,
-            bounds=jax.vmap(conformal_bound, (None, 0, 0))(
-                state, contexts, baselines[:, None]
+            bounds=jax.vmap(ledger.bound, (None, 0, 0))(
+                state.guard, contexts, baselines[:, None]
             ).value[:, 0],
             objectives=jnp.hstack([objectives, scenes.objectives]),
             outcomes=jnp.hstack([outcomes[..., 0], scenes.outcomes[..., 0]]),

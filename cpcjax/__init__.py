@@ -1,30 +1,35 @@
 """Safe Bayesian optimization against a baseline whose outcome is never seen."""
 
-from cpcjax import problems
-from cpcjax._core.adapt import recalibrate, reweight
-from cpcjax._core.diagnostics import (
+from cpcjax import conformal, gp, problems, safe_set, schedule
+from cpcjax._guard.diagnostics import (
     conformal_quantile,
     coverage_gap,
     effective_sample_size,
     estimate_coverage_gap,
     estimate_gamma,
 )
-from cpcjax._core.inputs import Constraint, History, Weights
-from cpcjax._core.optimizer import ask, init, recommend, tell
-from cpcjax._core.reasons import Reason
-from cpcjax._core.records import Feedback, Proposal
-from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
-from cpcjax._core.state import State
-from cpcjax._math.domain import Box
-from cpcjax._math.kernels import Prior
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.change import Changepoint, Drift
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.history import History
+from cpcjax._inputs.rules import Rules
+from cpcjax._inputs.search import Search
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.weights import Weights
+from cpcjax._reasons import Reason
+from cpcjax._records import Feedback, Proposal
 from cpcjax._sim.problem import Problem
-from cpcjax._sim.run import Result, run
+from cpcjax._sim.result import Result
+from cpcjax._sim.run import run
+from cpcjax._step.api import ask, init, recalibrate, recommend, reweight, tell
+from cpcjax._step.state import State
 from cpcjax._sweep.results import load_sweep
 from cpcjax._sweep.sweep import sweep
 from cpcjax._trial.journal import TrialFileError
 from cpcjax._trial.plan import Plan
 from cpcjax._trial.trial import Trial
 from cpcjax._version import __version__
+from cpcjax.gp._kernels import Prior
 
 __all__ = [
     "Box",
@@ -40,6 +45,7 @@ __all__ = [
     "Reason",
     "Result",
     "Rules",
+    "Search",
     "Settings",
     "State",
     "Trial",
@@ -47,11 +53,13 @@ __all__ = [
     "Weights",
     "__version__",
     "ask",
+    "conformal",
     "conformal_quantile",
     "coverage_gap",
     "effective_sample_size",
     "estimate_coverage_gap",
     "estimate_gamma",
+    "gp",
     "init",
     "load_sweep",
     "problems",
@@ -59,6 +67,8 @@ __all__ = [
     "recommend",
     "reweight",
     "run",
+    "safe_set",
+    "schedule",
     "sweep",
     "tell",
 ]

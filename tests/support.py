@@ -62,3 +62,18 @@ def drive(trial, steps, start=0):
 def python(*arguments, cwd=ROOT, **options):
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=600, **options)
+
+
+QUICK = cpcjax.Settings(steps=40, alpha=0.2, omega=0.3, epsilon=0.02, **GIVEN_PRIORS)
+
+
+def true_mean(context, action):
+    return context + action
+
+
+def take_step(state, outcome=None, context=0.5, **told):
+    proposal = cpcjax.ask(state, context=context, baseline_action=0.8)
+    outcome = context + proposal.action if outcome is None else outcome
+    return proposal, *cpcjax.tell(
+        state, proposal, objective=-proposal.action, outcome=outcome, **told
+    )

@@ -1,7 +1,15 @@
 import numpy as np
 import pytest
 
-from examples import blood_pressure, own_scan, reactor_residence_time, six_dimensions
+import cpcjax
+from examples import (
+    algorithm_one,
+    blood_pressure,
+    guarded_optuna,
+    own_scan,
+    reactor_residence_time,
+    six_dimensions,
+)
 from tests.support import clearly_above
 
 pytestmark = pytest.mark.slow
@@ -32,3 +40,30 @@ def test_six_dimensions():
     runs = six_dimensions.main()
     assert not clearly_above(runs.violations, 10)
     assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.25)  # of at most 1.0
+
+
+def test_algorithm_one_makes_the_paper_presets_decisions():
+    one, omega = algorithm_one, 0.5
+    past, units, actions, flagged = one.main(omega=omega)
+    priors = {"objective_prior": one.PRIOR, "outcome_prior": one.PRIOR}
+    settings = cpcjax.Settings(
+        steps=one.STEPS, alpha=one.ALPHA, omega=omega, preset="paper", **priors
+    )
+    for seed in range(len(actions)):
+        context, noise = past[0][seed], past[1][seed]
+        f, y = one.observe(context, np.full(200, one.USUAL), noise)
+        history = cpcjax.History(context=context, action=one.USUAL, outcome=y, objective=f)
+        state = cpcjax.init(one.CANDIDATES[:, 0], history, settings, predictor=one.predict)
+        for t, (context, noise) in enumerate(zip(units[0][seed], units[1][seed], strict=True)):
+            proposal = cpcjax.ask(state, context=context, baseline_action=one.USUAL)
+            f, y = one.observe(context, proposal.action, noise)
+            state, feedback = cpcjax.tell(state, proposal, objective=f, outcome=y)
+            assert (proposal.action, feedback.is_flagged) == (actions[seed, t], flagged[seed, t])
+    assert len(np.unique(actions)) > 8 and flagged.any(axis=1).all()
+
+
+def test_optuna_with_and_without_the_guard():
+    found = guarded_optuna.main()
+    assert clearly_above(found["alone"][0], 10)
+    violations, doses = found["guarded"]
+    assert not clearly_above(violations, 10) and clearly_above(guarded_optuna.USUAL - doses, 0)

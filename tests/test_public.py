@@ -10,9 +10,15 @@ import pytest
 
 import cpcjax
 from cpcjax._app.arguments import make_parser
-from tests.support import ROOT
+from cpcjax._records import Brief, Observation, Terms
+from tests.support import ROOT, python
 
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
+SEEN_BY_A_SEARCH = {
+    Brief: "candidates history steps key",
+    Terms: "step context baseline_action bound prediction omega beta flags_left",
+    Observation: "step context action baseline_action objective outcome q is_flagged is_fallback",
+}
 
 
 def parameters(name, function):
@@ -37,7 +43,7 @@ def describe(name, thing):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif hasattr(thing, "_fields"):
         yield from (f"{name}.{field}" for field in thing._fields)
-    elif thing is cpcjax.Plan:
+    elif thing in (cpcjax.Plan, cpcjax.schedule.Schedule):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
     elif callable(thing) and thing is not cpcjax.TrialFileError:
         yield from parameters(name, thing.__init__ if inspect.isclass(thing) else thing)
@@ -54,6 +60,8 @@ def describe(name, thing):
 def surface():
     yield from describe("cpcjax", cpcjax)
     yield from (f"cpcjax.Trace.{field}" for field in cpcjax.Result.__annotations__["trace"]._fields)
+    for record, names in SEEN_BY_A_SEARCH.items():
+        yield from (f"cpcjax.{record.__name__}.{x}" for x in names.split() if x in record._fields)
     for command, parser in make_parser()._subparsers._group_actions[0].choices.items():
         for action in parser._actions[1:]:
             flag = " ".join(action.option_strings) or action.dest
@@ -69,7 +77,32 @@ def test_every_public_name_is_in_the_api_page():
     assert [name for name in cpcjax.__all__ if f"`{name}" not in page] == []
 
 
-@pytest.mark.parametrize("module", ["cpcjax._core.diagnostics", "cpcjax.problems.reactor"])
+@pytest.mark.parametrize(
+    "module",
+    [
+        "_guard.diagnostics",
+        "_inputs.search",
+        "problems.reactor",
+        "gp",
+        "conformal",
+        "safe_set",
+        "schedule",
+    ],
+)
 def test_docstring_examples(module):
-    failed, tried = doctest.testmod(importlib.import_module(module))
+    failed, tried = doctest.testmod(importlib.import_module(f"cpcjax.{module}"))
     assert tried and not failed
+
+
+def test_import_changes_nothing_and_loads_nothing_heavy():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import cpcjax
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"xarray", "rich", "matplotlib", "pandas"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
+assert jax.device_count() == 3 and jax.numpy.zeros(1).dtype == "float32"
+"""
+    done = python("-c", code)
+    assert done.returncode == 0, done.stderr

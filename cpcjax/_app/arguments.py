@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from cpcjax._app.studies import STUDIES
-from cpcjax._core.settings import PRESETS
+from cpcjax._inputs.rules import PRESETS
 from cpcjax._sim.run import METHODS
 from cpcjax._version import __version__
 

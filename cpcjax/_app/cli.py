@@ -22,9 +22,11 @@ from cpcjax._app import display, plots
 from cpcjax._app.arguments import make_parser
 from cpcjax._app.history_file import read_columns
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
-from cpcjax._core.inputs import Constraint, History
-from cpcjax._core.settings import Changepoint, Drift, Settings
 from cpcjax._host.files import cache_folder
+from cpcjax._inputs.change import Changepoint, Drift
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.history import History
+from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
 from cpcjax._sweep import results
 from cpcjax._sweep.grid import read_axes

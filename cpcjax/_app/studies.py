@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from cpcjax._core.settings import Changepoint, Drift, Settings
 from cpcjax._host.files import PathLike
+from cpcjax._inputs.change import Changepoint, Drift
+from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import METHODS
 from cpcjax.problems import MovieLens, Reactor, Synthetic

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 from tinygp import kernels, transforms
 
-from cpcjax._core.inputs import Constraint
-from cpcjax._core.settings import Changepoint, Drift, Rules, Settings
-from cpcjax._math.domain import Box
-from cpcjax._math.kernels import Prior
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.change import Changepoint, Drift
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.history import History, columns_of
+from cpcjax._inputs.rules import Rules
+from cpcjax._inputs.settings import Settings
+from cpcjax.gp._kernels import Prior
 
 _KERNELS = (
     "Sum Product Constant DotProduct Polynomial Exp ExpSquared Matern32 Matern52 Cosine "
@@ -26,13 +29,18 @@ _TYPES = {
     )
 }
 CODE = {"type": "code"}  # stands for a function, or a class that is not listed
+# Fields that the first formats lack. At these values they are left out, so that the same settings
+# are the same JSON in every release, and an older trial or checkpoint still matches them.
+_ADDED: dict[str, dict[str, object]] = {"Settings": {"search": None}}
+
+Json = Any  # None, a bool, a number, a string, or a list or dict of these
 
 
 class NeedsCodeError(ValueError):
     """The stored value held a function, which only its owner can supply."""
 
 
-def encode(value: Any) -> Any:
+def encode(value: Any) -> Json:
     """Plain JSON values. Infinities and NaN become tagged strings."""
     if value is None or isinstance(value, bool | str):
         return value
@@ -44,9 +52,16 @@ def encode(value: Any) -> Any:
         return {str(key): encode(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
+    if isinstance(value, History):  # by its columns, and with no type: the reader knows what it is
+        columns = {
+            k: x if x is None else np.asarray(x, float) for k, x in columns_of(value).items()
+        }
+        return encode(columns | {"train_rows": value.train_rows})
     if _TYPES.get(type(value).__name__) is type(value):
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"type": type(value).__name__, **fields}
+        added = _ADDED.get(type(value).__name__, {})
+        kept = {name: x for name, x in fields.items() if name not in added or x != added[name]}
+        return {"type": type(value).__name__, **kept}
     if not hasattr(value, "shape"):
         return CODE
     array = np.asarray(value)
@@ -57,7 +72,7 @@ def encode(value: Any) -> Any:
     return {"type": "array", "shape": list(array.shape), "values": values}
 
 
-def decode(value: Any) -> Any:
+def decode(value: Json) -> Any:
     """The inverse of `encode`. Lists come back as tuples, and arrays as float64."""
     if isinstance(value, list):
         return tuple(decode(item) for item in value)
@@ -77,10 +92,10 @@ def decode(value: Any) -> Any:
             return _TYPES[name](**fields)
 
 
-def holds_code(value: Any) -> bool:
+def holds_code(value: object) -> bool:
     """Whether part of the value cannot be stored."""
     return json.dumps(CODE) in dumps(value)
 
 
-def dumps(value: Any, indent: int | None = None) -> str:
+def dumps(value: object, indent: int | None = None) -> str:
     return json.dumps(encode(value), allow_nan=False, indent=indent)

@@ -1,1 +1,1 @@
-"""Pure mathematics on arrays: no settings, no I/O, no raising."""
+"""Private numerical helpers that know nothing of the algorithm."""

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 Tree = TypeVar("Tree")
+Scalar = float | Array  # a number that may be traced, and so swept
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -21,12 +23,18 @@ def ulp(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
-def cast(tree: Tree, dtype: Any) -> Tree:
+def floats(value: ArrayLike) -> Array:
+    """An array of floats, in the value's own precision if it has one."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Turn every leaf into an array, and every floating-point leaf into `dtype`."""
 
-    def convert(leaf: Any) -> Array:
-        leaf = jnp.asarray(leaf)
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+    def convert(leaf: ArrayLike) -> Array:
+        array = jnp.asarray(leaf)
+        return array.astype(dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
     return jax.tree.map(convert, tree)
 
@@ -83,6 +91,12 @@ def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
     mean = dot(share, rows)
     deviation = jnp.sqrt(dot(share, (rows - mean) ** 2))
     return mean, jnp.where(deviation > 32 * ulp(rows) * jnp.abs(mean), deviation, 1)
+
+
+def effective_size(weights: Array) -> Array:
+    """Kish's effective sample size (Σw)² / Σw² of each column."""
+    weights = weights / jnp.maximum(weights.max(0, initial=0), jnp.finfo(weights.dtype).tiny)
+    return weights.sum(0) ** 2 / jnp.maximum((weights**2).sum(0), 1)
 
 
 def same_action(a: Array, b: Array) -> Array:

@@ -1,27 +1,30 @@
 """A simulated problem, and the draws that every method of one seed shares."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from cpcjax._core.functions import function_of
-from cpcjax._core.inputs import History
-from cpcjax._core.task import Task, make_task, read_candidates
-from cpcjax._core.values import numbers, require_count
+from cpcjax._inputs.candidates import Box, read_candidates
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.functions import UserFunction, function_of
+from cpcjax._inputs.history import History
+from cpcjax._inputs.task import Task, read_task
+from cpcjax._inputs.values import Data, Numbers, numbers, require_count
+from cpcjax._inputs.weights import Weights
 
 
 class _Size(eqx.Module):
     rows: int = eqx.field(static=True)
 
 
-def _rows_or_history(history: Any) -> Any:
+def _rows_or_history(history: Data) -> History | _Size | None:
     if not isinstance(history, Real):
         return history
     require_count("history", history, 0)
@@ -48,18 +51,20 @@ class Problem(eqx.Module):
     """
 
     _: KW_ONLY
-    candidates: Any = eqx.field(converter=read_candidates)
-    observe: Any = eqx.field(converter=function_of("observe", "key", "context", "action"))
-    baseline: Any = eqx.field(converter=function_of("baseline", "key", "context"))
-    context: Any = eqx.field(default=None, converter=function_of("context", "key", "step"))
-    history: Any = eqx.field(default=400, converter=_rows_or_history)
-    noise: Any = eqx.field(default=None, converter=function_of("noise", "key"))
-    constraints: Any = None
-    predictor: Any = eqx.field(
+    candidates: Numbers | Box = eqx.field(converter=read_candidates)
+    observe: UserFunction = eqx.field(converter=function_of("observe", "key", "context", "action"))
+    baseline: UserFunction = eqx.field(converter=function_of("baseline", "key", "context"))
+    context: UserFunction | None = eqx.field(
+        default=None, converter=function_of("context", "key", "step")
+    )
+    history: History | _Size | int | None = eqx.field(default=400, converter=_rows_or_history)
+    noise: UserFunction | None = eqx.field(default=None, converter=function_of("noise", "key"))
+    constraints: Constraint | Sequence[Constraint] | None = None
+    predictor: UserFunction | None = eqx.field(
         default=None, converter=function_of("predictor", "context", "action")
     )
-    weights: Any = None
-    safe_actions: Any = None
+    weights: Weights | None = None
+    safe_actions: Data = None
 
 
 ProblemLike = Problem | Callable[[Array], Problem]
@@ -68,9 +73,9 @@ ProblemLike = Problem | Callable[[Array], Problem]
 class Scene(NamedTuple):
     """One step before any action is taken."""
 
-    context: Any
+    context: Array | None
     baselines: Float[Array, "m *action"]
-    noise: Any  # for the outcome of whatever is done instead of the baseline
+    noise: PyTree  # for the outcome of whatever is done instead of the baseline
     objectives: Float[Array, " m"]  # what each baseline would have had
     outcomes: Float[Array, "m k"]
 
@@ -83,7 +88,9 @@ def draw_problem(problem: ProblemLike, key: Array) -> Problem:
     return drawn
 
 
-def observe(problem: Problem, noise: Any, context: Any, action: Array) -> tuple[Array, Array]:
+def observe(
+    problem: Problem, noise: PyTree, context: Array | None, action: Array
+) -> tuple[Array, Array]:
     """The objective as a number and the outcome as a vector."""
     result = problem.observe(noise, context, action)
     if not isinstance(result, tuple) or len(result) != 2 or jnp.size(result[0]) != 1:
@@ -96,12 +103,14 @@ def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene
     """A scene for each of these steps."""
     shape = task.action_shape
 
-    def read(value: Any, name: str) -> Array:
+    def read(value: Data, name: str) -> Array:
         return jnp.asarray(numbers(value, f"what {name} returns"), task.dtype)
 
     def draw(key: Array, step: Array) -> Scene:
         keys = jax.random.split(key, 3)
-        context = problem.context and read(problem.context(keys[0], step), "context")
+        context = (
+            None if problem.context is None else read(problem.context(keys[0], step), "context")
+        )
         baselines = read(problem.baseline(keys[1], context), "baseline")
         if baselines.size != math.prod(shape) and baselines.shape[1:] != shape:
             raise ValueError(
@@ -139,11 +148,11 @@ def as_history(scenes: Scene, times: Array | None = None) -> History:
 
 def draw_task(problem: Problem, key: Array, steps: int) -> tuple[Task, Scene]:
     """The arguments of `init`, and the scenes of the steps. One draw serves both."""
-    collected = isinstance(problem.history, _Size)
-    rows = problem.history.rows if collected else 0
-    task = make_task(
+    given = problem.history
+    rows = given.rows if isinstance(given, _Size) else 0
+    task = read_task(
         problem.candidates,
-        None if collected else problem.history,
+        None if isinstance(given, _Size | int) else given,
         problem.constraints,
         problem.predictor,
         problem.weights,

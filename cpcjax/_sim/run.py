@@ -1,21 +1,22 @@
 """One run: a scan of ask → observe → tell."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jax import Array
 
-from cpcjax._core import adapt, optimizer
-from cpcjax._core.counterfactual import Bound
-from cpcjax._core.functions import function_of
-from cpcjax._core.reasons import Reason
-from cpcjax._core.rows import signs
-from cpcjax._core.settings import Settings
-from cpcjax._core.setup import arm, as_key, prepare, raise_for_status
-from cpcjax._core.state import State
-from cpcjax._core.task import Task
-from cpcjax._core.values import is_concrete
+from cpcjax._guard import ledger, renewal
+from cpcjax._guard.budget import raise_for_status
+from cpcjax._guard.calibration import Bound
+from cpcjax._guard.state import Guard
+from cpcjax._inputs.functions import Function, function_of
+from cpcjax._inputs.rows import Rows, read_fresh
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.task import Task
+from cpcjax._inputs.values import Data, as_key, is_concrete
+from cpcjax._reasons import Reason
 from cpcjax._sim.problem import (
     Problem,
     ProblemLike,
@@ -26,45 +27,12 @@ from cpcjax._sim.problem import (
     draw_task,
     observe,
 )
+from cpcjax._sim.result import Result, Taken, judge
+from cpcjax._step import step
+from cpcjax._step.state import State
+from cpcjax._streams import Stream
 
 METHODS = ("cpc", "oracle", "bo")
-SIMULATOR = 3  # the stream of the seed that the problem draws from; the optimiser has 0 to 2
-
-
-class Trace(NamedTuple):
-    """A run, step by step. Read it by name: it may gain fields."""
-
-    action: Float[Array, "T *action"]
-    objective: Float[Array, " T"]
-    outcome: Float[Array, "T k"]
-    bound: Float[Array, "T k"]
-    beta: Float[Array, " T"]
-    reason: Int[Array, " T"]  # a `Reason`
-    is_fallback: Bool[Array, " T"]
-    is_flagged: Bool[Array, " T"]
-    is_violation: Bool[Array, " T"]  # really more than ω worse than a baseline
-    is_shortfall: Bool[Array, " T"]  # the same on a fallback, by another baseline or a threshold
-    is_covered: Bool[Array, " T"]  # the bound held for every baseline
-
-
-class Result(NamedTuple):
-    """A run's totals, and its `trace`. Read it by name: it may gain fields."""
-
-    flagged: Int[Array, ""]
-    violations: Int[Array, ""]
-    fallbacks: Int[Array, ""]
-    fallback_shortfalls: Int[Array, ""]
-    best_safe_objective: Float[Array, ""]  # the highest f on a step that was no violation, or x₀'s
-    mean_objective: Float[Array, ""]
-    baseline_objective: Float[Array, ""]  # the mean f that the baseline would have had
-    miscovered: Int[Array, ""]
-    infinite_bounds: Int[Array, ""]
-    effective_sample_size: Float[Array, ""]  # at the end; the least of any baseline
-    budget: Int[Array, ""]
-    alpha_prime: Float[Array, ""]
-    total_epsilon: Float[Array, ""]
-    status: Int[Array, ""]  # 0, or the `Reason` why every step fell back
-    trace: Trace
 
 
 class Setup(NamedTuple):
@@ -73,11 +41,12 @@ class Setup(NamedTuple):
     problem: Problem
     task: Task
     state: State
+    first: Rows  # x₀, or no row
     scenes: Scene
-    key: Array
+    key: Array  # for the windows after changepoints
 
 
-def run(problem: ProblemLike, settings: Settings, seed: Any = 0, *, method: str = "cpc") -> Result:
+def run(problem: ProblemLike, settings: Settings, seed: Data = 0, *, method: str = "cpc") -> Result:
     """Simulate one run. Pure: it works under `jit`, and under `vmap` over seeds and settings.
 
     Args:
@@ -93,7 +62,7 @@ def run(problem: ProblemLike, settings: Settings, seed: Any = 0, *, method: str 
     return result
 
 
-def as_pytree(problem: ProblemLike) -> Any:
+def as_pytree(problem: ProblemLike) -> Problem | Function:
     return problem if isinstance(problem, Problem) else function_of("problem", "key")(problem)
 
 
@@ -115,7 +84,7 @@ def _run(problem: ProblemLike, settings: Settings, key: Array, method: Array) ->
 
 def simulator_keys(key: Array) -> Array:
     """For the problem, its scenes, and the windows after changepoints."""
-    return jax.random.split(jax.random.fold_in(key, SIMULATOR), 3)
+    return jax.random.split(Stream.SIMULATOR.of(key), 3)
 
 
 def set_up(problem: ProblemLike, settings: Settings, key: Array) -> Setup:
@@ -123,112 +92,78 @@ def set_up(problem: ProblemLike, settings: Settings, key: Array) -> Setup:
     problem_key, scene_key, window_key = simulator_keys(key)
     problem = draw_problem(problem, problem_key)
     task, scenes = draw_task(problem, scene_key, settings.steps)
-    state = prepare(task, settings, key)
-    if scenes.baselines.shape[1] != state.layout.baselines:
+    state, first = step.prepare(task, settings, key)
+    if scenes.baselines.shape[1] != state.guard.layout.baselines:
         raise ValueError(
             f"baseline returns {scenes.baselines.shape[1]} actions, but the history's mask or "
-            f"propensities describe {state.layout.baselines}"
+            f"propensities describe {state.guard.layout.baselines}"
         )
-    return Setup(problem, task, state, scenes, window_key)
+    return Setup(problem, task, state, first, scenes, window_key)
 
 
 def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
-    """The method is a traced value, so that one compilation serves all three."""
-    oracle, constrained = method == METHODS.index("oracle"), method != METHODS.index("bo")
-    state = arm(setup.state, settings, exact=oracle)
-    sign, layout = signs(state.constraints, state.dtype), state.layout
+    """One run. The method is a traced value, so that one compilation serves all three."""
+    is_oracle, is_guarded = method == METHODS.index("oracle"), method != METHODS.index("bo")
+    state = step.start(setup.state, settings, exact=is_oracle)
 
-    def bound_of(state: State, scene: Scene) -> Bound:
-        baselines = scene.baselines.reshape(layout.baselines, -1)
-        bound = optimizer.conformal_bound(state, _vector(state, scene), baselines)
-        truth = jnp.where(state.relative, jnp.max(sign * scene.outcomes, axis=0), bound.value)
+    def bound_of(guard: Guard, scene: Scene) -> Bound:
+        """The guard's bound; for the oracle, what the baselines really would have had."""
+        bound = ledger.bound(guard, *_as_vectors(guard, scene))
+        truth = jnp.where(guard.relative, jnp.max(guard.signs * scene.outcomes, 0), bound.value)
         reason = jnp.where(jnp.isfinite(truth).all(), Reason.CANDIDATE, Reason.INVALID_INPUT)
         exact = bound._replace(value=truth, reason=reason)
-        return jax.tree.map(lambda a, b: jnp.where(oracle, a, b), exact, bound)
+        return jax.tree.map(lambda a, b: jnp.where(is_oracle, a, b), exact, bound)
 
-    def step(state: State, given: tuple[Scene, Bound | None]) -> tuple[State, tuple[Array, ...]]:
-        scene, bound = given
+    def one_step(state: State, given: tuple[Scene, Bound | None]) -> tuple[State, Taken]:
+        (scene, bound), guard = given, state.guard
         if settings.changepoint is not None:
-            due = optimizer.at_changepoint(state)
-            state = jax.lax.cond(due, lambda: _answer_changepoint(setup, state), lambda: state)
-        context, baseline = _vector(state, scene), jnp.ravel(scene.baselines[0])
-        proposal = optimizer.propose(
-            state, context, baseline, bound or bound_of(state, scene), constrained
-        )
+            due = ledger.at_changepoint(guard)
+            guard = jax.lax.cond(due, lambda old: _renew(setup, old), lambda old: old, guard)
+            state = replace(state, guard=guard)
+        bound = bound or bound_of(guard, scene)
+        proposal = step.ask(state, *_as_vectors(guard, scene), bound=bound, is_guarded=is_guarded)
         objective, outcome = jax.lax.cond(
             proposal.is_fallback,
             lambda: (scene.objectives[0], scene.outcomes[0]),
             lambda: observe(setup.problem, scene.noise, scene.context, proposal.action),
         )
-        state, feedback = optimizer.record(state, proposal, objective, outcome)
-        seen = proposal.action, objective, outcome, proposal.bound, proposal.beta, proposal.reason
-        return state, (*seen, feedback.is_flagged)
+        state, feedback = step.tell(state, proposal, objective, outcome)
+        return state, Taken(
+            action=proposal.action,
+            objective=objective,
+            outcome=outcome,
+            bound=proposal.bound,
+            beta=proposal.beta,
+            reason=proposal.reason,
+            is_flagged=feedback.is_flagged,
+        )
 
     # Unless the calibration changes on the way, no bound depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
-    bounds = jax.vmap(bound_of, (None, 0))(state, setup.scenes) if fixed else None
-    state, steps = jax.lax.scan(step, state, (setup.scenes, bounds))
-    return _judge(state, setup.scenes, *steps)
+    bounds = jax.vmap(bound_of, (None, 0))(state.guard, setup.scenes) if fixed else None
+    state, taken = jax.lax.scan(one_step, state, (setup.scenes, bounds))
+    return judge(state.guard, setup.first, setup.scenes, taken)
 
 
-def _vector(state: State, scene: Scene) -> Array:
-    return jnp.asarray(state.layout.read_context(scene.context), state.dtype)
+def _as_vectors(guard: Guard, scene: Scene) -> tuple[Array, Array]:
+    """The context, and a row for each baseline's action."""
+    context = jnp.asarray(guard.layout.read_context(scene.context), guard.dtype)
+    return context, scene.baselines.reshape(guard.layout.baselines, -1)
 
 
-def _answer_changepoint(setup: Setup, state: State) -> State:
-    """Observe T₀ rows of the present population, outside the T steps."""
-    changepoint = state.settings.changepoint
-    assert changepoint is not None and state.calibration is not None
-    key, steps = jax.random.fold_in(setup.key, state.step), jnp.full(changepoint.window, state.step)
+def _renew(setup: Setup, guard: Guard) -> Guard:
+    """Answer a changepoint with T₀ rows of the present population, outside the T steps."""
+    changepoint, rows = guard.settings.changepoint, len(renewal.renewable(guard).rows)
+    assert changepoint is not None
+    key, steps = jax.random.fold_in(setup.key, guard.step), jnp.full(changepoint.window, guard.step)
     window = draw_scenes(setup.problem, setup.task, key, steps)
     if changepoint.response == "reweight":
-        return adapt.reweight(state, window.context)
-    if window.objectives.size > len(state.calibration.rows):
+        assert window.context is not None
+        return renewal.reweight(guard, window.context)
+    if window.objectives.size > rows:
         raise ValueError(
-            f"the changepoint's window has more rows than the {len(state.calibration.rows)} "
+            f"the changepoint's window has more rows than the {rows} "
             "calibration rows that it replaces: shorten it, or lengthen the history"
         )
-    return adapt.recalibrate(state, as_history(window))
-
-
-def _judge(state: State, scenes: Scene, *steps: Array) -> Result:
-    """Compare the steps with the counterfactuals, which only a simulator knows."""
-    action, objective, outcome, bound, beta, reason, flagged = steps
-    sign, fallback = signs(state.constraints, state.dtype), reason > Reason.PROBE
-    truth = jnp.where(state.relative, jnp.max(sign * scenes.outcomes, axis=1), sign * bound)
-    short = ~jnp.all(sign * outcome - truth + state.omega >= 0, axis=1)
-    covered = jnp.all(truth <= sign * bound, axis=1)
-    violation, shortfall = short & ~fallback, short & fallback
-    best = jnp.nanmax(jnp.where(violation, jnp.nan, objective))
-    trace = Trace(
-        action,
-        objective,
-        outcome,
-        bound,
-        beta,
-        reason,
-        fallback,
-        flagged,
-        violation,
-        shortfall,
-        covered,
-    )
-    return Result(
-        flagged=flagged.sum(),
-        violations=violation.sum(),
-        fallbacks=fallback.sum(),
-        fallback_shortfalls=shortfall.sum(),
-        best_safe_objective=jnp.where(
-            jnp.isnan(best), jnp.nanmax(state.first.objective, initial=-jnp.inf), best
-        ),
-        mean_objective=jnp.nanmean(objective),
-        baseline_objective=jnp.nanmean(scenes.objectives[:, 0]),
-        miscovered=jnp.sum(~covered),
-        infinite_bounds=jnp.isinf(bound).any(axis=1).sum(),
-        effective_sample_size=state.effective_sample_size.min(),
-        budget=state.budget,
-        alpha_prime=state.schedule.alpha_prime,
-        total_epsilon=state.total_epsilon,
-        status=state.status,
-        trace=trace,
-    )
+    fresh = read_fresh(as_history(window), guard.layout, guard.constraints, guard.dtype)
+    return renewal.recalibrate(guard, fresh, 0)

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from cpcjax._core.settings import Settings
-from cpcjax._core.values import finite
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.values import finite
 from cpcjax._sim.run import as_pytree, method_index
 
 # These leave a seed's set-up as it is, so all their values share it.

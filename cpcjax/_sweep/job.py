@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cpcjax._core import limits
-from cpcjax._core.settings import Settings
-from cpcjax._core.task import Task
+from cpcjax._inputs import limits
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.task import Task
 from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
 from cpcjax._sim.run import as_pytree
 from cpcjax._sweep.grid import Grid, make_grid

@@ -13,9 +13,9 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cpcjax._core.settings import Settings
 from cpcjax._host.compiler import with_options
 from cpcjax._host.files import write_atomically
+from cpcjax._inputs.settings import Settings
 from cpcjax._sim.run import set_up, simulate
 from cpcjax._version import __version__
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from cpcjax._core.settings import Settings
 from cpcjax._host import codec
 from cpcjax._host.files import PathLike, refuse_newer, write_atomically
-from cpcjax._sim.run import Result, Trace
+from cpcjax._inputs.settings import Settings
+from cpcjax._sim.result import Result, Trace
 from cpcjax._sweep.grid import Grid
 from cpcjax._sweep.program import versions
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from threadpoolctl import threadpool_limits
 
-from cpcjax._core.settings import Settings
-from cpcjax._core.setup import raise_for_status
+from cpcjax._guard.budget import raise_for_status
 from cpcjax._host.files import PathLike
+from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sweep import program, results
 from cpcjax._sweep.checkpoint import Checkpoint, Chunk

@@ -1,88 +1,78 @@
-"""What each event in a trial's record does to its state."""
+"""The events of a trial's record, and their form in its file."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
 
-import jax
 import numpy as np
 
-from cpcjax._core import adapt, optimizer
-from cpcjax._core.inputs import History
-from cpcjax._core.reasons import Reason
-from cpcjax._core.records import Feedback, Proposal
-from cpcjax._core.state import State
-from cpcjax._trial import design
-
-Event = dict[str, Any]
+from cpcjax._host import codec
+from cpcjax._inputs.history import History
+from cpcjax._reasons import Reason
+from cpcjax._records import Proposal
+from cpcjax._trial.functions import Values
 
 
-class Step(NamedTuple):
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Each kind is stored under its class's name, in lower case."""
+
+    at: str = field(default_factory=now)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ask(Event):
     proposal: Proposal
-    result: Event  # the `tell`, or its last correction, with the earlier ones under "replaced"
-    feedback: Feedback
-
-    @property
-    def overridden(self) -> bool:
-        """Whether the action was neither the proposed one nor the baseline's."""
-        action = self.result["action"]
-        changed = action is not None and np.any(action != np.ravel(self.proposal.action))
-        return bool(changed and not self.feedback.is_fallback)
+    baselines: np.ndarray  # every baseline's action
+    suggestion: np.ndarray | None = None
 
 
-class Replay(NamedTuple):
-    state: State
-    steps: tuple[Step, ...] = ()
-    pending: Proposal | None = None
+@dataclass(frozen=True, kw_only=True)
+class Tell(Event):
+    objective: float
+    outcome: np.ndarray
+    action: np.ndarray | None  # if the user said which was taken
 
 
-def apply(now: Replay, event: Event) -> Replay:
-    state = now.state
-    match event["event"]:
-        case "ask":
-            fields: dict[str, Any] = {name: np.asarray(event[name]) for name in Proposal._fields}
-            fields["reason"] = np.int32(Reason[event["reason"]])
-            fields["flags_left"] = np.int32(event["flags_left"])
-            return now._replace(pending=Proposal(**fields))
-        case "tell":
-            assert now.pending is not None
-            told = {name: event[name] for name in ("objective", "outcome", "action")}
-            state, feedback = optimizer.tell(state, now.pending, **told)
-            return Replay(state, (*now.steps, Step(now.pending, event, jax.device_get(feedback))))
-        case "reweight":
-            return now._replace(state=adapt.reweight(state, event["contexts"]))
-        case "recalibrate":
-            state = design.with_values(state, event["values"])
-            return now._replace(state=adapt.recalibrate(state, History(**event["history"])))
-    raise ValueError(f"unknown event {event['event']!r} in the trial's file: upgrade cpcjax")
+@dataclass(frozen=True, kw_only=True)
+class Correct(Tell):
+    """It stands in place of the last `Tell`, and withdraws a pending `Ask`."""
 
 
-def _corrected(record: list[Event]) -> list[Event]:
-    """The record with each correction in place of its `tell`, and withdrawn proposals gone."""
-    kept: list[Event] = []
-    for event in record:
-        if event["event"] != "correct":
-            kept.append(event)
-            continue
-        if kept[-1]["event"] == "ask":
-            kept.pop()
-        last = max(i for i, earlier in enumerate(kept) if earlier["event"] == "tell")
-        kept[last] = event | {
-            "event": "tell",
-            "replaced": [*kept[last].get("replaced", []), kept[last]],
-        }
-    return kept
+@dataclass(frozen=True, kw_only=True)
+class Reweight(Event):
+    contexts: np.ndarray
 
 
-def walk(initial: State, record: list[Event]) -> Iterator[Replay]:
-    """The trial at its start and after each event."""
-    now = Replay(initial)
-    yield now
-    for event in _corrected(record):
-        now = apply(now, event)
-        yield now
+@dataclass(frozen=True, kw_only=True)
+class Recalibrate(Event):
+    history: History
+    values: Values  # of the user's functions, on it
 
 
-def replay(initial: State, record: list[Event]) -> Replay:
-    for now in walk(initial, record):
-        last = now
-    return last
+_KINDS = {kind.__name__.lower(): kind for kind in (Ask, Tell, Correct, Reweight, Recalibrate)}
+
+
+def to_entry(event: Event) -> codec.Json:
+    """One flat object, with the reason by its name."""
+    entry = {f.name: getattr(event, f.name) for f in fields(event)}
+    if proposal := entry.pop("proposal", None):
+        entry |= proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
+    return codec.encode({"event": type(event).__name__.lower()} | entry)
+
+
+def from_entry(entry: codec.Json) -> Event:
+    stored = codec.decode(entry)
+    if (kind := _KINDS.get(stored["event"])) is None:
+        raise ValueError(f"unknown event {stored['event']!r} in the trial's file: upgrade cpcjax")
+    if kind is Ask:
+        stored["reason"] = np.int32(Reason[stored["reason"]])
+        stored["flags_left"] = np.int32(stored["flags_left"])
+        arrays = {name: np.asarray(stored[name]) for name in Proposal._fields if name in stored}
+        stored["proposal"] = Proposal(**arrays)  # type: ignore[arg-type]
+    if kind is Recalibrate:
+        stored["history"] = History(**stored["history"])
+    return kind(**{f.name: stored[f.name] for f in fields(kind) if f.name in stored})

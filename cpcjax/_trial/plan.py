@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._core import counterfactual
-from cpcjax._core.state import State
-from cpcjax._math import conformal
+from cpcjax import conformal
+from cpcjax._guard.state import Guard
 
 NEARLY_ALL = 0.9
 
@@ -49,11 +48,11 @@ class Plan:
 
 
 @jax.jit
-def _rehearse(state: State) -> tuple[Array, ...]:
+def _rehearse(guard: Guard) -> tuple[Array, ...]:
     """Treat each calibration row as a step: its share, margins, and how far it would clear them."""
-    calibration = state.calibration
+    calibration = guard.calibration
     assert calibration is not None and calibration.table is not None
-    weights = counterfactual.weights(calibration, None, 0)
+    weights = calibration.weights()
     over_rows = jax.vmap(conformal.quantile, (None, None, 0))
     if len(weights) > 512:  # evenly spaced in weight, so the rows kept stand for equal shares
         marks = (jnp.arange(512) + 0.5) / 512
@@ -63,31 +62,29 @@ def _rehearse(state: State) -> tuple[Array, ...]:
         index, share = jnp.tile(jnp.arange(len(weights)), (weights.shape[1], 1)), weights.T
     tests = jnp.take_along_axis(weights.T, index, axis=1)
     quantiles = jax.vmap(jax.vmap(over_rows, (0, None, None), 1))(
-        calibration.table, state.epsilon, tests
+        calibration.table, guard.epsilon, tests
     )
     rows = calibration.rows
-    spread = jnp.ones_like(rows.outcome) * counterfactual.spread(
-        calibration, rows.context, rows.action
-    )
+    spread = jnp.ones_like(rows.outcome) * calibration.unit(rows.context, rows.action)
     margins = spread[index] * quantiles
-    return share, margins, (spread * calibration.scores)[index] - margins + state.omega
+    return share, margins, (spread * calibration.scores)[index] - margins + guard.omega
 
 
-def make_plan(state: State) -> Plan:
+def make_plan(guard: Guard) -> Plan:
     warnings, rows, needed = [], 0, 0
     epsilon, infinite, margin, omega, passes = 0.0, 0.0, 0.0, 0.0, 1.0
-    if state.settings.beta is not None:
+    if guard.settings.beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
-    if state.calibration is not None:
-        counts, epsilons = jax.device_get((state.calibration.rows.mask.sum(axis=0), state.epsilon))
+    if guard.calibration is not None:
+        counts, epsilons = jax.device_get((guard.calibration.rows.mask.sum(axis=0), guard.epsilon))
         shortest = np.argmin((counts + 1) * epsilons)
         rows, epsilon = int(counts[shortest]), float(epsilons[shortest])
         needed = math.ceil(1 / epsilon - 1 - 1e-9)
-        share, margins, clearance = jax.device_get(_rehearse(state))
+        share, margins, clearance = jax.device_get(_rehearse(guard))
         share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
-        passing = np.where(state.relative, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)
+        passing = np.where(guard.relative, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)
         baseline, k = np.unravel_index(passing.argmin(), passing.shape)
-        passes, omega = float(passing[baseline, k]), float(state.omega[k])
+        passes, omega = float(passing[baseline, k]), float(guard.omega[k])
         margin = float(
             np.quantile(
                 margins[baseline, :, k], 0.5, weights=share[baseline], method="inverted_cdf"
@@ -95,7 +92,7 @@ def make_plan(state: State) -> Plan:
         )
         infinite = float(np.sum(share * np.isinf(margins[..., k]), axis=1).max())
         if infinite >= NEARLY_ALL:
-            clipped = state.constraints[k].limits is not None
+            clipped = guard.constraints[k].limits is not None
             warnings.append(
                 f"the bound is infinite, so nearly every step would "
                 f"{'be held to the limits' if clipped else 'fall back'}: epsilon needs "
@@ -107,13 +104,13 @@ def make_plan(state: State) -> Plan:
                 f"{margin - omega:.3g}: raise omega or epsilon, or use a better predictor"
             )
     return Plan(
-        budget=int(state.budget),
-        alpha_prime=float(state.schedule.alpha_prime),
+        budget=int(guard.schedule.budget),
+        alpha_prime=float(guard.schedule.alpha_prime),
         epsilon=epsilon,
-        eta=float(state.schedule.eta),
+        eta=float(guard.schedule.eta),
         rows_needed=needed,
         calibration_rows=rows,
-        effective_sample_size=float(state.effective_sample_size.min()),
+        effective_sample_size=float(guard.effective_sample_size.min()),
         infinite_share=infinite,
         margin=margin,
         omega=omega,

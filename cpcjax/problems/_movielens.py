@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._core.inputs import Constraint, History, Weights
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.history import History
+from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import dot
-from cpcjax._math.fit import minimise
+from cpcjax._math.descent import minimise
 from cpcjax._sim.problem import Problem
 from cpcjax.problems import _ratings
 

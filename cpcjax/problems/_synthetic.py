@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._core import limits
-from cpcjax._core.values import require, require_count
+from cpcjax._inputs import limits
+from cpcjax._inputs.values import require, require_count
 from cpcjax._math.arrays import dot
 from cpcjax._sim.problem import Problem
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._core.inputs import History, Weights
+from cpcjax._inputs.history import History
+from cpcjax._inputs.weights import Weights
 from cpcjax._sim.problem import Problem
 
 __all__ = ["Products", "Reactor", "simulate"]

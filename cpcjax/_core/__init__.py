@@ -1,1 +1,0 @@
-"""The algorithm: its inputs, its state, and `init`, `ask`, `tell` and `recommend`."""

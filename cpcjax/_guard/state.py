@@ -1,0 +1,140 @@
+"""What the guard holds, and how it starts.
+
+`init` does the fitting, which does not depend on α, ε, η or ω, so a sweep does it once a seed.
+`start` takes those numbers and is cheap.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from cpcjax import schedule
+from cpcjax._guard import budget, changepoint
+from cpcjax._guard.calibration import Calibration, calibrate
+from cpcjax._inputs.arrange import Inputs
+from cpcjax._inputs.constraints import Constraint, is_outside, relative, signs
+from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.rows import Rows
+from cpcjax._inputs.settings import Settings
+from cpcjax._math.arrays import cast, effective_size
+from cpcjax._reasons import Reason
+
+
+class Guard(eqx.Module):
+    """The counts that the guarantee is about, and all that is needed to keep them."""
+
+    step: Int[Array, ""]  # steps taken
+    flags: Int[Array, ""]
+    status: Int[Array, ""]  # 0, or the `Reason` why every step will fall back
+    epsilon: Float[Array, " m"]  # for each baseline
+    schedule: schedule.Schedule
+    settings: Settings
+    constraints: tuple[Constraint, ...]
+    layout: Layout
+    key: Array
+    safe_actions: Float[Array, "s d"]
+    calibration: Calibration | None  # None if every constraint has a threshold
+    detector: changepoint.Detector | None
+    adapted: Bool[Array, ""]  # whether a changepoint at a known time has been answered
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.safe_actions.dtype
+
+    @property
+    def signs(self) -> Float[Array, " k"]:
+        return signs(self.constraints, self.dtype)
+
+    @property
+    def relative(self) -> np.ndarray:
+        """Which constraints compare with the baseline."""
+        return relative(self.constraints)
+
+    @property
+    def omega(self) -> Float[Array, " k"]:
+        """Each constraint's tolerance; 0 for a threshold."""
+        each = [
+            0 if c.threshold is not None else self.settings.omega if c.omega is None else c.omega
+            for c in self.constraints
+        ]
+        return jnp.array(each, self.dtype)
+
+    @property
+    def total_epsilon(self) -> Float[Array, ""]:
+        """Σε, over every baseline and every constraint that compares with one."""
+        return self.epsilon.sum() * int(self.relative.sum())
+
+    @property
+    def effective_sample_size(self) -> Float[Array, " m"]:
+        if self.calibration is None:
+            return jnp.zeros_like(self.epsilon)
+        return effective_size(self.calibration.weights(self.settings.drift, self.step))
+
+
+def init(inputs: Inputs, settings: Settings, key: Array) -> tuple[Guard, Rows]:
+    """Calibrate the bound. The guard allows nothing until `start`.
+
+    Also returns x₀, the last row that the first baseline could have produced, if there is one.
+    """
+    rows, dtype = inputs.rows, inputs.safe_actions.dtype
+    calibration, policy, status = None, rows.mask, jnp.int32(0)
+    if relative(inputs.constraints).any():
+        calibration, policy = calibrate(inputs, settings)
+        status = jnp.where(calibration.has_valid_weights, 0, Reason.INVALID_WEIGHT)
+    given = inputs.candidates, calibration and calibration.scores
+    sound = _all_finite(given) & are_sound(rows, inputs.constraints)
+    zero = jnp.zeros((), jnp.int32)
+    guard = Guard(
+        step=zero,
+        flags=zero,
+        status=jnp.where(sound, status, Reason.INVALID_HISTORY).astype(jnp.int32),
+        epsilon=jnp.zeros(inputs.layout.baselines, dtype),
+        schedule=schedule.init(settings.steps, jnp.zeros((), dtype)),
+        settings=settings,
+        constraints=inputs.constraints,
+        layout=inputs.layout,
+        key=key,
+        safe_actions=inputs.safe_actions,
+        calibration=calibration,
+        detector=changepoint.init(inputs, settings),
+        adapted=jnp.array(False),
+    )
+    first = rows[len(rows) - 1 - jnp.argmax(policy[::-1, :1] > 0, axis=0)] if len(rows) else rows
+    return guard, first
+
+
+def _all_finite(tree: object) -> Array:
+    return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
+
+
+def are_sound(rows: Rows, constraints: tuple[Constraint, ...]) -> Bool[Array, ""]:
+    """What the host checks of a history, for one that was traced then."""
+    sound, outcomes = _all_finite((rows.inputs, rows.outcome)), rows.outcome
+    for outcome, c in zip(
+        (outcomes * signs(constraints, outcomes.dtype)).T, constraints, strict=True
+    ):
+        sound &= c.limits is None or ~jnp.any(rows.used & is_outside(outcome, c.limits))
+    return sound
+
+
+def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guard:
+    """Take α, ε, η and ω. With `exact`, the bound will be the true counterfactual, so ε = 0."""
+    guard = replace(guard, settings=cast(settings, guard.dtype))
+    settings, calibration, count = guard.settings, guard.calibration, int(guard.relative.sum())
+    rows = jnp.zeros_like(guard.epsilon)
+    if calibration is not None:
+        rows = calibration.rows.mask.sum(0, guard.dtype)
+    weighted = calibration is not None and calibration.weigher.is_weighted
+    epsilon = budget.choose_epsilon(settings, rows, count, weighted)
+    epsilon = jnp.where(exact | (count == 0), 0, epsilon)
+    plan = budget.plan_flags(settings, epsilon, rows, count)
+    if settings.beta is not None:
+        plan = replace(plan, valid=jnp.array(True), budget=jnp.int32(settings.steps))
+    valid = plan.valid & budget.in_range(settings, epsilon)
+    valid &= jnp.all(jnp.isfinite(guard.omega) & (guard.omega >= 0))
+    status = jnp.where(valid, guard.status, Reason.INVALID_SETTINGS).astype(jnp.int32)
+    return replace(guard, epsilon=epsilon, schedule=plan, status=status)

@@ -1,0 +1,119 @@
+"""The task in the one form that the guard and the search both read: vectors, in one precision."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cpcjax._inputs import limits
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.constraints import Constraint, relative
+from cpcjax._inputs.functions import RowFunction, Tabulated
+from cpcjax._inputs.history import History
+from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows, read_rows
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.task import Task
+from cpcjax._inputs.weights import Weights
+from cpcjax._math.arrays import cast
+from cpcjax._streams import Stream
+
+
+class Inputs(NamedTuple):
+    layout: Layout
+    candidates: Float[Array, "N d"] | Box
+    safe_actions: Float[Array, "s d"]
+    rows: Rows  # the history, with its training rows first
+    train_rows: int
+    constraints: tuple[Constraint, ...]
+    predictor: RowFunction | None
+    weights: Weights
+
+
+def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
+    """Flatten, orient and split. Whatever is wrong with a shape is refused, also while tracing."""
+    dtype, size = task.dtype, math.prod(task.action_shape)
+    empty = History(action=np.zeros((0, size)), outcome=np.zeros((0, len(task.constraints))))
+    history = task.history or empty
+    _refuse_conflicts(task, settings, history)
+    layout = _layout(task, history)
+    order, train_rows = split_history(task, settings, key)
+    rows = read_rows(history, layout, task.constraints, dtype)
+    task = cast(task, dtype)
+    given = task.candidates
+    return Inputs(
+        layout=layout,
+        candidates=jax.tree.map(jnp.atleast_1d, given)
+        if isinstance(given, Box)
+        else jnp.reshape(given, (-1, size)),
+        safe_actions=_safe_actions(task, size),
+        rows=rows if order is None else rows[order],
+        train_rows=train_rows,
+        constraints=task.constraints,
+        predictor=task.predictor,
+        weights=task.weights,
+    )
+
+
+def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | None, int]:
+    """The order in which to read the history, None for as it is, and how many rows train.
+
+    Half of the rows train, or fewer where that keeps the 99 calibration rows that ε = 0.01 needs.
+    """
+    history, weights = task.history, task.weights
+    if history is None:
+        return None, 0
+    if history.train_rows is not None:
+        return None, history.train_rows
+    fits = (
+        task.predictor is None
+        or weights.trial_contexts is not None
+        or (weights.baseline_propensity is not None and weights.logging_propensity is None)
+        or (settings.changepoint is not None and settings.changepoint.response == "reweight")
+    )
+    rows = len(history.action)
+    train_rows = min(rows // 2, max(rows - 99, rows // 4), MOST_TRAINING_ROWS) if fits else 0
+    return (jax.random.permutation(Stream.SPLIT.of(key), rows) if train_rows else None), train_rows
+
+
+def _layout(task: Task, history: History) -> Layout:
+    """The number of baselines shows in the history's mask or in their propensities."""
+    context = None if history.context is None else history.context.shape[1:]
+    layout = Layout(task.action_shape, context, 1)
+    propensity = task.weights.baseline_propensity
+    if isinstance(propensity, Tabulated):
+        return replace(layout, baselines=propensity.values.shape[1])
+    if propensity is not None:
+        sizes = 0 if context is None else math.prod(context), math.prod(layout.action)
+        row = [jax.ShapeDtypeStruct((1, size), task.dtype) for size in sizes]
+        return replace(layout, baselines=jax.eval_shape(layout.apply, propensity, *row).shape[1])
+    if history.mask is not None and history.mask.ndim == 2:
+        return replace(layout, baselines=history.mask.shape[1])
+    return layout
+
+
+def _refuse_conflicts(task: Task, settings: Settings, history: History) -> None:
+    limits.refuse_over_limit(task.run_bytes(settings))
+    compares = relative(task.constraints).any()
+    if compares and not len(history.action):
+        raise ValueError(
+            "a constraint against the baseline needs its past outcomes: give a History, "
+            "or use Constraint(threshold=...)"
+        )
+    if not compares and (settings.drift or settings.changepoint):
+        raise ValueError("thresholds need no calibration, so no drift or changepoint: drop it")
+    if settings.changepoint and history.context is None:
+        raise ValueError("a changepoint is a change in the contexts: give History(context=...)")
+    if settings.confidence is not None and task.weights != Weights():
+        raise ValueError("confidence needs exchangeable data, not weighted data: drop confidence")
+
+
+def _safe_actions(task: Task, size: int) -> Array:
+    given = jnp.zeros((0, size), task.dtype) if task.safe_actions is None else task.safe_actions
+    if given.size != size and given.shape[1:] not in (task.action_shape, (size,)):
+        raise ValueError(f"safe_actions must be rows like the candidates, not shape {given.shape}")
+    return jnp.reshape(given, (-1, size))

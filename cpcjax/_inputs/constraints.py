@@ -1,0 +1,88 @@
+"""What each column of the outcome must satisfy."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from cpcjax._inputs.values import Data, Numbers, is_concrete, require
+from cpcjax._math.arrays import Scalar
+
+
+class Constraint(eqx.Module):
+    """What one column of the outcome must satisfy. By default: Y ≥ the baseline's Y − ω.
+
+    Args:
+        minimize: Lower outcomes are better.
+        threshold: Compare with this number instead of with the baseline. ω does not apply.
+        omega: This constraint's own tolerance, in place of `Settings.omega`.
+        limits: (low, high) that the outcome can never pass. The bound is clipped to them, and a
+            history that passes them is refused.
+    """
+
+    _: KW_ONLY
+    minimize: bool = eqx.field(static=True, default=False)
+    threshold: Scalar | None = None
+    omega: Scalar | None = None
+    limits: Data = None
+
+    def __check_init__(self) -> None:
+        if self.threshold is not None and self.omega is not None:
+            raise ValueError(
+                "a constraint takes a threshold or an omega: move the threshold instead"
+            )
+        require("threshold", self.threshold, np.isfinite, "one finite number for this outcome")
+        require("omega", self.omega, lambda x: x >= 0, "finite and at least 0")
+        limits = self.limits
+        if (
+            limits is not None
+            and is_concrete(limits)
+            and not (np.size(limits) == 2 and limits[0] < limits[1])
+        ):
+            raise ValueError(f"limits must be (low, high) with low < high, not {limits}")
+
+
+def read_constraints(given: Constraint | Sequence[Constraint] | None) -> tuple[Constraint, ...]:
+    """One or more constraints. By default one, against the baseline."""
+    given = Constraint() if given is None else given
+    constraints = (given,) if isinstance(given, Constraint) else tuple(given)
+    if not constraints or not all(isinstance(c, Constraint) for c in constraints):
+        raise ValueError("constraints must be one or more cpcjax.Constraint")
+    return constraints
+
+
+def signs(constraints: tuple[Constraint, ...], dtype: DTypeLike) -> Float[Array, " k"]:
+    """+1 where higher is better, −1 where lower is. All else in the algorithm maximises."""
+    return jnp.array([-1 if c.minimize else 1 for c in constraints], dtype)
+
+
+def relative(constraints: tuple[Constraint, ...]) -> np.ndarray:
+    """Which constraints compare with the baseline, and not with a threshold."""
+    return np.array([c.threshold is None for c in constraints])
+
+
+def refuse_outside_limits(
+    outcome: Numbers, constraints: tuple[Constraint, ...], what: str, mask: Numbers | None = None
+) -> None:
+    """A bound that is clipped to wrong limits would be too low, and nothing would show it."""
+    if not is_concrete((outcome, constraints, mask)) or outcome.size != len(outcome) * len(
+        constraints
+    ):
+        return
+    used = slice(None) if mask is None else mask.any(axis=1) if mask.ndim == 2 else mask
+    for column, c in zip(outcome.reshape(-1, len(constraints))[used].T, constraints, strict=True):
+        if c.limits is not None and (outside := column[is_outside(column, c.limits)]).size:
+            raise ValueError(
+                f"{what} {outside[0]:g} is outside its limits, {c.limits[0]:g} to {c.limits[1]:g}: "
+                "mend the value, or use limits that no outcome can pass"
+            )
+
+
+def is_outside(outcome: Numbers, limits: Data) -> Numbers:
+    """Beyond the limits by more than single precision's rounding. A missing value is not."""
+    low, high = limits
+    return (outcome < low - 1e-6 * abs(low)) | (outcome > high + 1e-6 * abs(high))

@@ -1,0 +1,67 @@
+"""The shapes in which the user writes one row. Inside, every row is a vector."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cpcjax._inputs.functions import RowFunction, Tabulated
+from cpcjax._inputs.values import Data, Numbers, finite, read_row
+
+
+class Layout(eqx.Module):
+    """Reads one step's values, and hands rows to the user's functions in the user's shapes."""
+
+    action: tuple[int, ...] = eqx.field(static=True)
+    context: tuple[int, ...] | None = eqx.field(static=True)
+    baselines: int = eqx.field(static=True)
+
+    def apply(
+        self, function: RowFunction, contexts: Array, actions: Array | None = None
+    ) -> Float[Array, "rows values"]:
+        """A user's function of one row, on every row."""
+        if isinstance(function, Tabulated):
+            return jnp.asarray(function.values, contexts.dtype)
+
+        def one(context: Array, action: Array | None) -> Array:
+            first = None if self.context is None else context.reshape(self.context)
+            rest = () if action is None else (action.reshape(self.action),)
+            return jnp.ravel(jnp.asarray(function(first, *rest)))
+
+        return jax.vmap(one)(contexts, actions).astype(contexts.dtype)
+
+    def read_context(self, context: Data) -> Numbers:
+        """One context as a vector."""
+        if self.context is None:
+            if context is not None:
+                raise ValueError(
+                    "got a context, but the history has none: give History(context=...)"
+                )
+            return np.zeros(0)
+        if context is None:
+            raise ValueError("the history has contexts, so every step needs one: pass context=...")
+        return read_row(context, self.context, "context")
+
+    def read_baselines(self, actions: Data) -> Numbers:
+        """One action for each baseline, as rows."""
+        if self.baselines == 1:
+            cure = "; for several baselines, give History(mask=...) a column for each"
+            return read_row(actions, self.action, "baseline_action", cure)[None]
+        name = f"baseline_action, one for each of the history's {self.baselines} baselines,"
+        return read_row(actions, (self.baselines, *self.action), name).reshape(self.baselines, -1)
+
+    def read_action(self, action: Data, name: str) -> Numbers:
+        """One action as a vector. It must be finite, where that is known."""
+        return read_row(finite(action, name), self.action, name)
+
+
+def read_contexts(contexts: Numbers, like: Array) -> Float[Array, "rows c"]:
+    """Unlabelled contexts as rows, each with the size and precision of `like`."""
+    rows = jnp.asarray(contexts, like.dtype)
+    if rows.ndim not in (1, 2) or len(rows) < 2 or rows[0].size != like.size:
+        raise ValueError(
+            f"unlabelled contexts must be two or more rows of {like.size} columns, like the "
+            f"history's, not shape {rows.shape}"
+        )
+    return rows.reshape(len(rows), -1)

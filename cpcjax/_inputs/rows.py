@@ -1,0 +1,92 @@
+"""The history in the one form that the algorithm reads, checked against the rest of the task."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
+
+from cpcjax._inputs.constraints import Constraint, refuse_outside_limits, signs
+from cpcjax._inputs.history import History
+from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.values import Numbers
+
+MOST_TRAINING_ROWS = 1024
+
+
+class Rows(eqx.Module):
+    """Training rows first. Outcomes are oriented: negated where lower is better."""
+
+    context: Float[Array, "n c"]
+    action: Float[Array, "n d"]
+    outcome: Float[Array, "n k"]
+    objective: Float[Array, " n"]  # NaN where unknown
+    time: Float[Array, " n"]
+    mask: Bool[Array, "n m"]
+
+    def __getitem__(self, index: Array | slice | int | None) -> "Rows":
+        return jax.tree.map(lambda column: column[index], self)
+
+    def __len__(self) -> int:
+        return len(self.action)
+
+    @property
+    def used(self) -> Bool[Array, " n"]:
+        return self.mask.any(axis=1)
+
+    @property
+    def inputs(self) -> Float[Array, "n d+c"]:
+        return jnp.hstack([self.action, self.context])
+
+
+def read_rows(
+    history: History, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
+) -> Rows:
+    """Flatten and orient the history. Wrong shapes are refused, also while tracing."""
+    n = len(history.action)
+
+    def matrix(
+        column: Numbers | None, name: str, shape: tuple[int, ...] | None, like: str
+    ) -> Array:
+        size = 0 if shape is None else math.prod(shape)
+        found = 0 if column is None else math.prod(column.shape[1:])
+        if found != size:
+            raise ValueError(f"history {name} has {found} columns, but needs {size}, {like}")
+        return (
+            jnp.zeros((n, 0), dtype)
+            if column is None
+            else jnp.asarray(column, dtype).reshape(n, size)
+        )
+
+    mask = jnp.ones(n, bool) if history.mask is None else jnp.asarray(history.mask)
+    mask = mask[:, None] if mask.ndim == 1 else mask
+    if mask.shape[1] not in (1, layout.baselines):
+        raise ValueError(
+            f"history mask has {mask.shape[1]} columns for {layout.baselines} baselines"
+        )
+    outcome = matrix(history.outcome, "outcome", (len(constraints),), "one for each constraint")
+    objective = jnp.full(n, jnp.nan) if history.objective is None else history.objective
+    return Rows(
+        context=matrix(history.context, "context", layout.context, "like the first history"),
+        action=matrix(history.action, "action", layout.action, "like the candidates"),
+        outcome=outcome * signs(constraints, dtype),
+        objective=jnp.asarray(objective, dtype),
+        time=jnp.asarray(jnp.arange(-n, 0) if history.time is None else history.time, dtype),
+        mask=jnp.broadcast_to(mask, (n, layout.baselines)),
+    )
+
+
+def read_fresh(
+    history: History, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
+) -> Rows:
+    """The rows to recalibrate on."""
+    if not len(history.action):
+        raise ValueError("recalibrating needs fresh baseline outcomes, and this history is empty")
+    if layout.baselines > 1 and (history.mask is None or history.mask.ndim == 1):
+        raise ValueError(
+            "say which baseline each fresh row is from: give History(mask=...) of shape (n, m)"
+        )
+    refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask)
+    return read_rows(history, layout, constraints, dtype)

@@ -1,0 +1,95 @@
+"""All that describes a problem, checked and gathered into one pytree."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from cpcjax._inputs import limits
+from cpcjax._inputs.candidates import Box, action_names, read_candidates
+from cpcjax._inputs.columns import Labels
+from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
+from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
+from cpcjax._inputs.history import History, require_history
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.values import Data, Numbers, finite
+from cpcjax._inputs.weights import Weights
+
+
+class Task(eqx.Module):
+    """The arguments of `init` that describe the problem, as one pytree."""
+
+    candidates: Numbers | Box
+    history: History | None
+    constraints: tuple[Constraint, ...]
+    predictor: RowFunction | None
+    weights: Weights
+    safe_actions: Numbers | None
+
+    @property
+    def action_shape(self) -> tuple[int, ...]:
+        given = self.candidates
+        return given.lower.shape if isinstance(given, Box) else given.shape[1:]
+
+    @property
+    def points(self) -> int:
+        """How many candidates a step considers."""
+        given = self.candidates
+        return given.points if isinstance(given, Box) else given.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The candidates' precision is the precision of the whole run."""
+        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.candidates)[0].dtype)
+
+    def shapes(self) -> "Task":
+        """The task without its functions, which may hold values of the trace that made it."""
+        return replace(self, predictor=None, weights=Weights())
+
+    def run_bytes(self, settings: Settings) -> int:
+        """The memory that one run needs at most."""
+        size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
+        return limits.run_bytes(
+            steps=settings.steps + settings.preset.warm_start + 2,
+            points=self.points,
+            rows=self.history.action.shape[0] if self.history else 0,
+            columns=sum(math.prod(column.shape[1:]) for column in columns) or size,
+            processes=1 + len(self.constraints),
+            item=self.dtype.itemsize,
+        )
+
+
+def read_task(
+    candidates: Data,
+    history: History | None,
+    constraints: Constraint | Sequence[Constraint] | None,
+    predictor: Callable[..., Data] | Tabulated | None,
+    weights: Weights | None,
+    safe_actions: Data,
+) -> Task:
+    """Check and convert what the user handed in."""
+    names, candidates = action_names(candidates), read_candidates(candidates)
+    if history is not None:
+        require_history(history)
+    constraints = read_constraints(constraints)
+    if weights is not None and not isinstance(weights, Weights):
+        raise ValueError("weights must be a cpcjax.Weights, such as Weights(context_ratio=...)")
+    if history is not None:
+        _refuse_other_order(names, history._names.action, "the candidates")
+        _refuse_other_order((weights or Weights())._names, history._names.context, "trial_contexts")
+        refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask)
+    function = function_of("predictor", "context", "action")(predictor)
+    safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
+    return Task(candidates, history, constraints, function, weights or Weights(), safe_actions)
+
+
+def _refuse_other_order(names: Labels, in_history: Labels, what: str) -> None:
+    """The pure functions read columns by position. A trial has put them in order by now."""
+    if names and in_history and names != in_history and sorted(names) == sorted(in_history):
+        raise ValueError(
+            f"the columns of {what} are {list(names)}, and the history's are {list(in_history)}: "
+            "put them in one order"
+        )

@@ -1,0 +1,52 @@
+"""How the history differs from the baseline in the trial's population."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+
+from cpcjax._inputs.columns import Labels, column_names
+from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
+from cpcjax._inputs.values import Data, Numbers, finite
+
+
+class Weights(eqx.Module):
+    """How the history differs from the baseline in the trial's population. The parts multiply.
+
+    Args:
+        baseline_propensity: (context, action) → the baseline's probability or density of that
+            action; one value for each baseline. Give it when another policy logged the history.
+        logging_propensity: (context, action) → the same for the policy that logged the history.
+            If left out, it is estimated on the training rows; that needs finite candidates.
+        context_ratio: context → p_trial(context) / p_history(context), if it is known.
+        trial_contexts: Unlabelled contexts from the trial's population, to learn that ratio from.
+    """
+
+    baseline_propensity: RowFunction | None
+    logging_propensity: RowFunction | None
+    context_ratio: RowFunction | None
+    trial_contexts: Numbers | None
+    _names: Labels = eqx.field(static=True, repr=False)
+
+    def __init__(
+        self,
+        *,
+        baseline_propensity: Callable[..., Data] | Tabulated | None = None,
+        logging_propensity: Callable[..., Data] | Tabulated | None = None,
+        context_ratio: Callable[..., Data] | Tabulated | None = None,
+        trial_contexts: Data = None,
+    ) -> None:
+        if logging_propensity is not None and baseline_propensity is None:
+            raise ValueError("logging_propensity needs baseline_propensity to divide: give both")
+        if context_ratio is not None and trial_contexts is not None:
+            raise ValueError("give context_ratio or trial_contexts to learn it from, not both")
+        self.baseline_propensity = function_of("baseline_propensity", "context", "action")(
+            baseline_propensity
+        )
+        self.logging_propensity = function_of("logging_propensity", "context", "action")(
+            logging_propensity
+        )
+        self.context_ratio = function_of("context_ratio", "context")(context_ratio)
+        self.trial_contexts = (
+            None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
+        )
+        self._names = column_names(trial_contexts)

@@ -1,0 +1,147 @@
+"""SafeOpt's search: GPs with fixed kernels, a safe set at the guard's β, and one rule of choice.
+
+With the paper's `Rules` this is the paper's algorithm. Each other rule changes one line of it.
+"""
+
+from dataclasses import replace
+from functools import reduce
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from cpcjax import safe_set
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.rows import Rows
+from cpcjax._inputs.rules import Rules
+from cpcjax._inputs.search import Search
+from cpcjax._math.arrays import Scalar, take
+from cpcjax._math.ties import tolerance
+from cpcjax._records import Brief, Observation, Terms, Wish
+from cpcjax._search import box
+from cpcjax._search.beliefs import Beliefs
+from cpcjax._search.surrogates import Surrogates, make_surrogates
+
+UNCONSTRAINED_BETA = 2.0
+PROBE_BETA = -1.5
+
+
+class Memory(eqx.Module):
+    surrogates: Surrogates
+    domain: Float[Array, "N d"] | box.Sampler
+    safe_actions: Float[Array, "s d"]
+    first: Rows  # x₀, or no row
+    rules: Rules
+    key: Array
+    steps: int = eqx.field(static=True)
+
+    @property
+    def is_informed(self) -> Bool[Array, ""]:
+        """Whether every constraint's GP has an observation. With no history, a fallback is x₀."""
+        return reduce(jnp.logical_and, [s.process.used > 0 for s in self.surrogates.constraints])
+
+
+def init(brief: Brief) -> Memory:
+    domain = brief.candidates
+    return Memory(
+        surrogates=make_surrogates(brief),
+        domain=box.make_sampler(domain) if isinstance(domain, Box) else domain,
+        safe_actions=brief.safe_actions,
+        first=brief.first,
+        rules=brief.settings.preset,
+        key=brief.key,
+        steps=brief.steps,
+    )
+
+
+def start(memory: Memory, omega: Float[Array, " k"]) -> Memory:
+    """Show x₀ to each GP of q. It was the baseline's action, so its q is ω."""
+    first = memory.first
+    constraints = tuple(
+        s.observe(first.action[0], first.context[0], first.action[0], q) if s.models_q else s
+        for s, q in zip(memory.surrogates.constraints, omega, strict=True)
+    )
+    return replace(memory, surrogates=memory.surrogates._replace(constraints=constraints))
+
+
+def believe(memory: Memory, terms: Terms) -> Beliefs:
+    """The posteriors of f and of each q, and the safe set at the terms' β."""
+    candidates, baseline = memory.domain, terms.baseline_action
+    if isinstance(candidates, box.Sampler):
+        candidates = box.sample(candidates, jax.random.fold_in(memory.key, terms.step), baseline)
+    points = jnp.vstack([memory.safe_actions, candidates, baseline])
+    f, qs = memory.surrogates.objective.posterior(points, terms.context, baseline), []
+    for k, surrogate in enumerate(memory.surrogates.constraints):
+        q = surrogate.posterior(points, terms.context, baseline)
+        qs.append(
+            q if surrogate.models_q else q._replace(mean=q.mean - terms.bound[k] + terms.omega[k])
+        )
+    index = jnp.arange(len(points))
+    is_fallback = index == len(points) - 1
+    certified = safe_set.certified(qs, terms.beta, noisy=memory.rules.allow_for_noise)
+    safe = (index < len(memory.safe_actions)) | is_fallback | (memory.is_informed & certified)
+    return Beliefs(points, f, qs, safe, is_fallback)
+
+
+def suggest(memory: Memory, terms: Terms) -> Wish:
+    """The next action to try. Without the guard, this is GP-UCB over all candidates."""
+    beliefs = believe(memory, terms)
+    index = jax.lax.cond(
+        terms.is_guarded,
+        lambda: _acquire(memory, terms, beliefs),
+        lambda: safe_set.highest_bound(beliefs.f, ~beliefs.is_fallback, UNCONSTRAINED_BETA),
+    )
+    return _wish(beliefs, index, terms.is_guarded & ~take(beliefs.safe, index))
+
+
+def _wish(beliefs: Beliefs, index: Array, is_probe: Array) -> Wish:
+    return Wish(take(beliefs.points, index), is_probe, jnp.any(beliefs.safe & ~beliefs.is_fallback))
+
+
+def _acquire(memory: Memory, terms: Terms, beliefs: Beliefs) -> Int[Array, ""]:
+    """The index of the point to try: a safe one, or a probe if the safe ones promise nothing."""
+    f, qs, allowed, rules = beliefs.f, beliefs.qs, beliefs.safe, memory.rules
+    objective_beta, noisy = _objective_beta(memory, terms), rules.allow_for_noise
+    if rules.probe:
+        upper = f.mean + objective_beta * f.std
+        promising = upper > upper[-1] + tolerance(upper) * f.scale  # beats the fallback's
+        stuck = memory.is_informed & ~jnp.any(allowed & promising)
+        allowed |= terms.can_spare_flag & stuck & safe_set.certified(qs, PROBE_BETA, noisy=noisy)
+    if rules.acquisition == "ucb":
+        return safe_set.highest_bound(f, allowed, objective_beta)
+    return safe_set.most_uncertain(
+        f, qs, allowed, terms.beta, objective_beta=objective_beta, noisy=noisy
+    )
+
+
+def _objective_beta(memory: Memory, terms: Terms) -> Scalar:
+    """β_f. Where it is the schedule's, it stays finite, as ∞ · 0 would be NaN."""
+    beta, left = memory.rules.objective_beta, 1 - terms.step.astype(terms.beta.dtype) / memory.steps
+    if beta is None:
+        beta = jnp.minimum(terms.beta, 1e6)
+    return beta * left**2 if memory.rules.taper else beta
+
+
+def learn(memory: Memory, seen: Observation) -> Memory:
+    """Condition every GP on the step, and in a box remember a good action to search around."""
+    where, before = (seen.action, seen.context, seen.baseline_action), memory.surrogates
+    constraints = tuple(
+        s.observe(*where, (seen.q if s.models_q else seen.outcome)[k])
+        for k, s in enumerate(before.constraints)
+    )
+    domain = memory.domain
+    if isinstance(domain, box.Sampler):
+        domain = box.remember(domain, seen.action, seen.objective, ~seen.is_flagged)
+    after = Surrogates(before.objective.observe(*where, seen.objective), constraints)
+    return replace(memory, surrogates=after, domain=domain)
+
+
+def recommend(memory: Memory, terms: Terms) -> Wish:
+    """The safe action with the highest lower bound on f."""
+    beta = _objective_beta(memory, terms) if memory.rules.recommend_beta is None else terms.beta
+    beliefs = believe(memory, terms)
+    return _wish(beliefs, safe_set.highest_bound(beliefs.f, beliefs.safe, -beta), jnp.array(False))
+
+
+SEARCH = Search(init=init, start=start, suggest=suggest, learn=learn, recommend=recommend)

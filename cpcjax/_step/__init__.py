@@ -1,0 +1,1 @@
+"""The step that joins the guard and the search. `step` is the algorithm; `api` is its door."""

@@ -1,0 +1,193 @@
+"""The process: a solver's linear algebra, and the mean and amplitude that are estimated on top.
+
+The posterior mean is linear in the data and the variance does not depend on them, so a constant
+prior mean and the kernel's amplitude can be re-estimated at every step, by maximum likelihood, at
+no cost. That is how outputs are standardised without seeing them in advance.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from cpcjax._math.arrays import cast, floats, highest
+from cpcjax.gp import _kernels as kernels
+from cpcjax.gp._dense import ContextFree, General, Product
+from cpcjax.gp._finite_rank import FiniteRank, feature_table
+from cpcjax.gp._kernels import Prior
+from cpcjax.gp._solver import noise_variance
+
+Solver = General | FiniteRank
+
+
+class Process(eqx.Module):
+    """A prior, and the observations so far. Its fields are private."""
+
+    prior: Prior
+    solver: Solver
+    candidates: Float[Array, "N d"]  # the actions that every posterior starts with
+    count: Int[Array, ""]  # rows offered, used or not: the same for every run of a batch
+    used: Float[Array, ""]
+    offset: Float[Array, ""]  # subtracted from every value: the prior mean, or the first value
+    gram: Float[Array, "2 2"]  # of the whitened targets: the values, and the constant 1
+    extremes: Float[Array, " 2"]  # the least value, and the least negated value
+    capacity: int = eqx.field(static=True)
+    rescale: bool = eqx.field(static=True)  # whether to estimate the amplitude
+
+
+class Posterior(NamedTuple):
+    """The latent function at N points, all in one context."""
+
+    mean: Float[Array, " N"]
+    std: Float[Array, " N"]
+    noise: Float[Array, " N"]  # the variance of an observation's noise
+    scale: Float[Array, ""]  # the largest prior deviation: the unit of the acquisition
+    covariance: Callable[[Array], Array]  # indices (i,) → their covariance with every point (i, N)
+
+
+def init(
+    prior: Prior,
+    capacity: int,
+    action: Float[ArrayLike, " d"],
+    *,
+    context: Float[ArrayLike, " c"] | None = None,
+    candidates: Float[ArrayLike, "N d"] | None = None,
+    rescale: bool = False,
+) -> Process:
+    """An empty process with room for `capacity` observations. Any further ones are dropped.
+
+    Args:
+        prior: The kernel, noise and mean. A mean of None is estimated from the data.
+        capacity: How many times `observe` may be called.
+        action, context: Any one action and context. They give the shapes and the precision.
+        candidates: Actions that every posterior includes. Work on them is kept between steps.
+        rescale: Estimate the kernel's amplitude from the data. The noise scales with it.
+    """
+    action = jnp.ravel(floats(action))
+    context, zero = _vector(context, action), jnp.zeros((), action.dtype)
+    listed = _rows(candidates, action)
+    prior = cast(kernels.factorise(prior, action.size, context.size), action.dtype)
+    return Process(
+        prior=prior,
+        solver=_cheapest_solver(prior, capacity + 1, action, context, listed),
+        candidates=listed,
+        count=jnp.zeros((), jnp.int32),
+        used=zero,
+        offset=zero if prior.mean is None else zero + prior.mean,
+        gram=jnp.zeros((2, 2), action.dtype),
+        extremes=jnp.full(2, jnp.inf, action.dtype),
+        capacity=capacity,
+        rescale=rescale,
+    )
+
+
+def _vector(value: ArrayLike | None, like: Array) -> Array:
+    return jnp.ravel(jnp.asarray([] if value is None else value, like.dtype))
+
+
+def _rows(value: ArrayLike | None, action: Array) -> Array:
+    rows = jnp.asarray([] if value is None else value, action.dtype)
+    if rows.ndim > 1 and rows.shape[1:] != action.shape:
+        raise ValueError(f"points must have shape (N, {action.size}), not {rows.shape}")
+    return rows.reshape(-1, action.size)
+
+
+def _cheapest_solver(
+    prior: Prior, rows: int, action: Array, context: Array, candidates: Array
+) -> Solver:
+    """The solver that makes the most of the structure in a factorised prior."""
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, action.dtype)
+
+    points = None
+    if len(candidates) and prior.context_kernel is not None:
+        points = jnp.vstack([candidates, action])
+    if parts := jax.eval_shape(kernels.features, prior, action, context):
+        rank = parts[0].size * parts[1].size
+        if rank <= rows:
+            table = None if points is None else feature_table(prior, points, context)[0]
+            return FiniteRank(jnp.eye(rank, dtype=action.dtype), zeros(2, rank), table)
+    base = zeros(rows, action.size), zeros(rows, context.size), zeros(rows, rows), zeros(rows, 2)
+    if points is None:
+        return General(*base)
+    size = len(points)
+    if kernels.is_constant(prior.context_kernel):
+        return ContextFree(*base, points, zeros(rows, size), zeros(2, size), zeros(size))
+    return Product(*base, points, zeros(rows, size))
+
+
+def observe(
+    process: Process,
+    action: Float[ArrayLike, " d"],
+    value: Float[ArrayLike, ""],
+    *,
+    context: Float[ArrayLike, " c"] | None = None,
+) -> Process:
+    """Condition on one observation, in O(t²). One that is not finite, or would overflow, is left
+    out, though it takes up its place."""
+    action, context = _vector(action, process.used), _vector(context, process.used)
+    value = jnp.asarray(value, action.dtype)
+    use = jnp.all(jnp.abs(jnp.hstack([action, context, value])) < jnp.finfo(value.dtype).max ** 0.4)
+    use &= process.count < process.capacity
+    offset = process.offset
+    if process.prior.mean is None:
+        offset = jnp.where(use & (process.used == 0), value, offset)
+    action, context = jnp.where(use, action, 0), jnp.where(use, context, 0)
+    targets = jnp.stack([value - offset, jnp.ones_like(value)])
+    solver, residuals = process.solver.observe(
+        process.prior, process.count, action, context, targets, use
+    )
+    signed = jnp.where(use, jnp.stack([value, -value]), jnp.inf)
+    return replace(
+        process,
+        solver=solver,
+        count=jnp.minimum(process.count + 1, process.capacity),
+        used=process.used + use,
+        offset=offset,
+        gram=process.gram + jnp.outer(residuals, residuals),
+        extremes=jnp.minimum(process.extremes, signed),
+    )
+
+
+def posterior(
+    process: Process,
+    points: Float[ArrayLike, "M d"],
+    *,
+    context: Float[ArrayLike, " c"] | None = None,
+) -> Posterior:
+    """The posterior at the process's candidates, if it has any, and then at `points`.
+
+    With candidates it is fastest for one further point, such as this step's baseline action.
+    """
+    action = jnp.zeros(process.candidates.shape[1], process.used.dtype)
+    points, gram = _rows(points, action), process.gram
+    # With whitened values y and ones u, the likeliest constant mean is uᵀy / uᵀu.
+    level, amplitude = jnp.zeros_like(process.used), jnp.ones_like(process.used)
+    if process.prior.mean is None:
+        level = jnp.where(process.used > 0, gram[0, 1] / gram[1, 1], 0)
+    if process.rescale:
+        misfit = (gram[0, 0] - level * gram[0, 1]) / jnp.maximum(process.used, 1)
+        # Many repeats of one action would talk the estimate down, so it covers the range seen.
+        amplitude = jnp.maximum(misfit, (process.extremes.sum() / 2) ** 2)
+        amplitude = jnp.where((process.used > 0) & (amplitude > 0), amplitude, 1)
+    solver = process.solver if len(points) == 1 else process.solver.without_tables()
+    found = solver.posterior(
+        process.prior,
+        process.count,
+        jnp.vstack([process.candidates, points]),
+        _vector(context, action),
+        jnp.stack([jnp.ones_like(level), -level]),
+    )
+    tiny = jnp.finfo(action.dtype).tiny
+    return Posterior(
+        mean=process.offset + level + found.mean,
+        std=jnp.sqrt(amplitude * jnp.maximum(found.variance, 0)),
+        noise=amplitude * noise_variance(process.prior, found.prior_variance),
+        scale=jnp.sqrt(amplitude * highest(found.prior_variance)) + tiny,
+        covariance=lambda indices: amplitude * found.covariance(indices),
+    )
