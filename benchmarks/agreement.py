@@ -37,7 +37,7 @@ def record(path: Path) -> None:
     @jax.jit
     def sets(state: cpcjax.State, proposal: cpcjax.Proposal) -> tuple[jax.Array, jax.Array]:
         scene = state.guard, proposal.context, proposal.baseline_action[None]
-        beliefs = believe(state.memory, ledger.assess(*scene, ledger.bound(*scene)))
+        beliefs = believe(state.memory, ledger.assess(state.guard, ledger.foresee(*scene)))
         return beliefs.safe[:-1], maximisers(beliefs.f, beliefs.safe, BETA)[:-1]
 
     stored = {}

@@ -95,9 +95,9 @@ def tables(case: Case) -> list[Run]:
             first_objective=first.objective,
             baselines=baselines,
             sides=jnp.hstack([contexts, baselines]) if linear else contexts,
-            bounds=jax.vmap(ledger.bound, (None, 0, 0))(
+            bounds=jax.vmap(ledger.foresee, (None, 0, 0))(
                 state.guard, contexts, baselines[:, None]
-            ).value[:, 0],
+            ).bound.value[:, 0],
             objectives=jnp.hstack([objectives, scenes.objectives]),
             outcomes=jnp.hstack([outcomes[..., 0], scenes.outcomes[..., 0]]),
         )

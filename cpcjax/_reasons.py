@@ -24,6 +24,10 @@ class Reason(IntEnum):
     INVALID_HISTORY = 12
     INVALID_SETTINGS = 13
     INVALID_SUGGESTION = 14
+    SHIFT = 15
+    STALE_PROPOSAL = 16
+    OUTSIDE_LIMITS = 17
+    CHANGED_FUNCTION = 18
 
     def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
@@ -47,8 +51,8 @@ _EXPLANATIONS = {
         "add history or raise epsilon"
     ),
     Reason.NO_OVERLAP: (
-        "the bound is infinite, as the weighted calibration rows do not overlap enough with this "
-        "context and baseline action: recalibrate on fresh baseline outcomes, or raise epsilon"
+        "the bound is infinite, as the calibration rows do not overlap enough with this context "
+        "and baseline action: recalibrate on fresh baseline outcomes, or with weights raise epsilon"
     ),
     Reason.SCHEDULED: "this is a scheduled baseline step, whose outcome joins the calibration rows",
     Reason.CHANGEPOINT: "the contexts have changed: reweight or recalibrate to go on",
@@ -56,11 +60,27 @@ _EXPLANATIONS = {
     Reason.INVALID_INPUT: "the context, the baseline's action or its prediction is not finite",
     Reason.INVALID_WEIGHT: "a weight is negative or not finite: check the functions in Weights",
     Reason.INVALID_HISTORY: (
-        "a candidate, a history row or its prediction is not finite, or an outcome is outside its "
-        "limits: drop or mend it"
+        "a candidate, a history row or its prediction is not finite, an outcome is outside its "
+        "limits, or a column is too fine for float32: drop or mend it"
     ),
     Reason.INVALID_SETTINGS: "the settings cannot give the guarantee",
     Reason.INVALID_SUGGESTION: "the suggested action is not finite: mend the policy that made it",
+    Reason.SHIFT: (
+        "the contexts or the baseline's actions are spread unlike the history's, so the bound no "
+        "longer holds: recalibrate on fresh baseline outcomes, or reweight"
+    ),
+    Reason.STALE_PROPOSAL: (
+        "this proposal was made for another step, so the budget could not hold it back: tell each "
+        "proposal before the next ask, and go on from the state that tell returns"
+    ),
+    Reason.OUTSIDE_LIMITS: (
+        "an outcome is outside its limits, so a bound that is clipped to them may be too low: mend "
+        "the value, or start anew with limits that no outcome can pass"
+    ),
+    Reason.CHANGED_FUNCTION: (
+        "the predictor or a weight no longer gives the values that the trial was calibrated with: "
+        "restore it, or load the trial with the original"
+    ),
 }
 
 

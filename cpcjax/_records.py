@@ -22,14 +22,17 @@ class Proposal(NamedTuple):
     prediction: Float[Array, " k"]  # Ŷ at the baseline's action
     context: Float[Array, "*context"]  # shaped like one row of the history; empty if there is none
     baseline_action: Float[Array, "*action"]  # the first baseline's, which is the fallback
+    baselines: Float[Array, "m d"] | None = None  # every baseline's action
+    step: Int[Array, ""] | None = None  # the steps that came before it
 
 
 class Feedback(NamedTuple):
-    """How a step turned out."""
+    """How a step turned out. Read it by name: it may gain fields."""
 
     is_flagged: Bool[Array, ""]
     q: Float[Array, " k"]  # outcome − bound + ω, mirrored when minimising; ω on a fallback
     is_fallback: Bool[Array, ""]  # of the action that was taken
+    reason: Int[Array, ""] | int = 0  # 0, or the `Reason` why the guarantee may not cover this step
 
 
 class Brief(NamedTuple):

@@ -13,6 +13,7 @@ class Stream(IntEnum):
     SEARCH = 1
     DETECTOR = 2
     SIMULATOR = 3
+    OVERLAP = 4
 
     def of(self, key: Array) -> Array:
         return jax.random.fold_in(key, int(self))

@@ -77,3 +77,27 @@ def take_step(state, outcome=None, context=0.5, **told):
     return proposal, *cpcjax.tell(
         state, proposal, objective=-proposal.action, outcome=outcome, **told
     )
+
+
+CLINIC = np.arange(4.0)
+WIDE = cpcjax.Prior(4.0 * kernels.ExpSquared(30.0), noise=0.3)
+CLINIC_SETTINGS = cpcjax.Settings(omega=2.0, objective_prior=WIDE, outcome_prior=WIDE)
+
+
+def clinic(history, settings=CLINIC_SETTINGS, **options):
+    """Doses 0 to 3 and ω = 2. Its priors are given, so that it compiles quickly."""
+    return cpcjax.Trial(CLINIC, history, settings, **options)
+
+
+def noise(rows=400, seed=0):
+    return np.random.default_rng(seed).normal(0, 0.3, rows)
+
+
+def treat(trial, contexts, baseline, outcome):
+    """A lower dose is better. Returns the violations at ω = 2 against the highest baseline."""
+    violations = 0
+    for context, error in zip(contexts, noise(len(contexts), seed=1), strict=True):
+        dose = trial.ask(context=context, baseline_action=baseline).action
+        trial.tell(objective=-dose, outcome=outcome(context, dose) + error)
+        violations += outcome(context, dose) < outcome(context, np.max(baseline)) - 2
+    return violations

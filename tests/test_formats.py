@@ -25,8 +25,11 @@ def test_trial_version_1(tmp_path):
     )
     pd.testing.assert_frame_equal(trial.log()[stored.columns], stored, check_dtype=False)
     assert trial.pending.context == 0.25 and trial.state.flags == stored["is_flagged"].sum() > 0
+    assert (tmp_path / "trial-1.sqlite").read_bytes() == (SAMPLES / "trial-1.sqlite").read_bytes()
     trial.tell(objective=0.0, outcome=1.0)
     assert len(drive(trial, 2, 9)) == 2
+    upgraded = cpcjax.Trial.load(tmp_path / "trial-1.sqlite", predictor=lambda c, a: c + a)
+    pd.testing.assert_frame_equal(upgraded.log(), trial.log())
 
 
 def test_sweep_version_1():

@@ -24,7 +24,11 @@ SEEN_BY_A_SEARCH = {
 def parameters(name, function):
     """A line a parameter, so that a new option only adds a line."""
     yield name
-    listed = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    listed = [
+        p
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self" and not p.name.startswith("_")
+    ]
     for position, p in enumerate(listed):
         place = "keyword" if p.kind is p.KEYWORD_ONLY else position
         yield f"{name}({p.name}) {place} " + (

@@ -1,10 +1,10 @@
 """The command line's grammar."""
 
 import argparse
-from pathlib import Path
 from typing import Any, NoReturn
 
 from cpcjax._app.studies import STUDIES
+from cpcjax._host.files import as_path
 from cpcjax._inputs.rules import PRESETS
 from cpcjax._sim.run import METHODS
 from cpcjax._version import __version__
@@ -66,11 +66,16 @@ def _add_output(parser: argparse.ArgumentParser, seeds: int | None, seeds_help: 
     add("--seeds", type=int, default=seeds, metavar="N", help=seeds_help)
     add(
         "--data",
-        type=Path,
+        type=as_path,
         metavar="PATH",
         help="MovieLens 100K: its folder, zip or ratings file (downloaded)",
     )
-    add("--out", type=Path, metavar="DIR", help="a new or empty folder (a new one under results/)")
+    add(
+        "--out",
+        type=as_path,
+        metavar="DIR",
+        help="a new or empty folder (a new one under results/)",
+    )
     add("--resume", action="store_true", help="go on with interrupted work in --out")
 
 
@@ -186,7 +191,7 @@ def _add_plan(commands: Any) -> None:
         ),
     )
     add = parser.add_argument
-    add("history", type=Path, help="a CSV file of the baseline's past steps, with a header")
+    add("history", type=as_path, help="a CSV file of the baseline's past steps, with a header")
     add("--context", nargs="+", default=[], metavar="COLUMN", help="the context's columns (none)")
     add(
         "--action",

@@ -22,7 +22,7 @@ from cpcjax._app import display, plots
 from cpcjax._app.arguments import make_parser
 from cpcjax._app.history_file import read_columns
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
-from cpcjax._host.files import cache_folder
+from cpcjax._host.files import as_path, cache_folder
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
@@ -143,7 +143,7 @@ def _problem(arguments: Namespace) -> ProblemLike:
     if arguments.omega is None:
         raise ValueError("your own problem needs --omega: tolerances in its outcome's units")
     is_file = module.endswith(".py")
-    sys.path.insert(0, str(Path(module).absolute().parent if is_file else Path.cwd()))
+    sys.path.insert(0, str(as_path(module).absolute().parent if is_file else Path.cwd()))
     found = getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
     if isinstance(found, Problem):
         return found
@@ -248,9 +248,9 @@ def _plan(arguments: Namespace) -> None:
     if len(set(names)) < len(names):
         raise ValueError("--context, --action and --outcome must name different columns")
     table, cut = read_columns(arguments.history, names), len(arguments.context)
-    history = History(
-        context=table[:, :cut] if cut else None, action=table[:, cut:-1], outcome=table[:, -1]
-    )
+    columns = list(zip(names, table.T, strict=True))
+    context, action = dict(columns[:cut]), dict(columns[cut:-1])
+    history = History(context=context or None, action=action, outcome=table[:, -1])
     _program_cache()
     candidates = np.stack([history.action.min(axis=0), history.action.max(axis=0)])
     print(

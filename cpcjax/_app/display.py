@@ -62,7 +62,7 @@ def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
         print(
             f"Up to {shortfalls:.3g} fallbacks a run fell short of another baseline or a threshold."
         )
-    if infinite := summary["infinite_bounds"].max():
+    if (infinite := summary["infinite_bounds"].max()) >= 0.02 * steps:  # fewer are odd contexts
         size = summary["effective_sample_size"].min()
         print(
             f"Up to {infinite / steps:.0%} of the bounds were infinite, which forces a fallback "

@@ -9,13 +9,18 @@ from pathlib import Path
 import numpy as np
 
 from cpcjax._host.files import decode
+from cpcjax._inputs.history import ends_in_a_total
 
 MOST_BYTES = 256 * 2**20
 HEADER_SEARCH = 20  # lines of title above the header, at most
+_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
 def read_columns(path: Path, names: list[str]) -> np.ndarray:
-    """(rows, names). The header is the first line that holds every name, in any case."""
+    """(rows, names). The header is the first line that holds every name, in any case.
+
+    The last name is the outcome's.
+    """
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(
             f"{path} is over {MOST_BYTES >> 20} MB: keep only the columns that you need"
@@ -33,10 +38,35 @@ def read_columns(path: Path, names: list[str]) -> np.ndarray:
                 raise ValueError(f"{path} has two columns of one name among {names}: rename one")
             numbered = enumerate(reader, start=reader.line_num + 1)
             rows = {line: row for line, row in numbered if any(cell.strip() for cell in row)}
-            return _numbers(path, rows, {n: header.index(n.casefold()) for n in names}, len(header))
+            _refuse_summary_rows(path, rows)
+            table = _numbers(
+                path, rows, {n: header.index(n.casefold()) for n in names}, len(header)
+            )
+            if ends_in_a_total(table[:, -1]):
+                raise ValueError(
+                    f"{path}, line {max(rows)}: {names[-1]} is the sum of the rows above, so this "
+                    "is a total and not a unit: drop the row"
+                )
+            return table
     raise ValueError(
         f"{path} has no header with the columns {names}: see --context, --action, --outcome"
     )
+
+
+def _refuse_summary_rows(path: Path, rows: dict[int, list[str]]) -> None:
+    """A label that many rows share is a category, and no summary."""
+    labelled = {
+        line: cell.strip()
+        for line, row in rows.items()
+        for cell in row
+        if _SUMMARY.fullmatch(cell.strip())
+    }
+    for line, label in labelled.items():
+        is_rare = len(labelled) <= max(3, len(rows) / 50)
+        if is_rare and ("total" in label.casefold() or line > max(rows) - len(labelled)):
+            raise ValueError(
+                f"{path}, line {line}: {label!r} marks a total or summary, not a unit: drop it"
+            )
 
 
 def _numbers(

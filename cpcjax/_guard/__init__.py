@@ -1,8 +1,11 @@
 """Everything that the guarantee rests on. It never asks how an action was chosen.
 
 state         what the guard holds, and how it starts
-ledger        one step: `assess` its terms, `permit` a wish, `charge` the outcome
+ledger        one step: `foresee` it, `assess` its terms, `permit` a wish, `charge` the outcome
 calibration   the conformal bound on what the baseline would have had
+overlap       whether one step is like the calibration rows
+watch         whether the run is, by bets on its visits to some `regions`
+rounding      when numbers that differ by rounding are the same
 weighting     the calibration rows' weights; `weight_models` learns those that are not known
 budget        the split of α between the bound's misses and flags; `confidence` for one run
 changepoint   the detector; `renewal` has the two answers to it

@@ -92,10 +92,6 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     predictor: RowFunction | Regression | None = inputs.predictor
     residuals = None
     if predictor is None:
-        if train_rows < 2:
-            raise ValueError(
-                "the built-in predictor needs 2 training rows: add history or a predictor"
-            )
         predictor, residuals = fit_regression(training.inputs, training.outcome, emphasis)
     calibration = Calibration(
         predictor=predictor,

@@ -7,6 +7,7 @@ from jax import Array
 
 from cpcjax import conformal
 from cpcjax._guard.weight_models import fit_ratio
+from cpcjax._inputs.columns import align, by_name, column_names
 from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete, numbers
 from cpcjax._math.arrays import effective_size
@@ -39,6 +40,7 @@ def conformal_quantile(
     >>> float(conformal_quantile([1.0, 2.0, 3.0, 4.0], 0.1))
     inf
     """
+    scores, weights = align(scores=scores, weights=weights).values()
     scores = numbers(scores, "scores")
     if scores.ndim != 1 or jnp.ndim(epsilon) or jnp.ndim(test_weight):
         raise ValueError(
@@ -70,9 +72,11 @@ def coverage_gap(distances: Data, *, weights: Data = None, test_weight: Data = 1
     dᵢ is the total variation distance between the scores and the same scores with row i and the
     test point swapped. The bound holds for weights fixed in advance and at most `test_weight`.
     """
+    distances, weights = align(distances=distances, weights=weights).values()
     distances = finite(distances, "distances")
-    weights = _weights(weights, len(distances))
-    return jnp.sum(weights * distances) / (jnp.sum(weights) + test_weight)
+    distances = jnp.asarray(distances)
+    weights = jnp.asarray(_weights(weights, len(distances)), distances.dtype)
+    return jnp.sum(weights * distances) / (weights.sum() + jnp.asarray(test_weight, weights.dtype))
 
 
 def estimate_coverage_gap(
@@ -84,6 +88,8 @@ def estimate_coverage_gap(
     a classifier finds it on held-out rows. It errs low, and assumes that Y given the context and
     action has not changed.
     """
+    history_contexts, weights = align(history_contexts=history_contexts, weights=weights).values()
+    trial_contexts = by_name(trial_contexts, column_names(history_contexts), "trial_contexts")
     source = jnp.asarray(finite(history_contexts, "history_contexts"))
     source = read_contexts(source, source[0])
     target = read_contexts(finite(trial_contexts, "trial_contexts"), source[0])
@@ -106,13 +112,14 @@ def estimate_gamma(times: Data, contexts: Data) -> Array:
     γ^Δt is fitted to the overlap, one minus the total variation distance, between the first fifth
     of the rows and the latest fifth that still overlaps it by 20%. No drift gives about 1.
     """
+    times, contexts = align(times=times, contexts=contexts).values()
     times, contexts = finite(times, "times"), finite(contexts, "contexts")
     size = len(contexts) // DRIFT_BLOCKS
     if times.shape != (len(contexts),) or size < 10:
         raise ValueError(f"give one time for each of at least {10 * DRIFT_BLOCKS} contexts")
-    order = jnp.argsort(times)[-size * DRIFT_BLOCKS :].reshape(DRIFT_BLOCKS, size)
+    order = jnp.argsort(times - times.min())[-size * DRIFT_BLOCKS :].reshape(DRIFT_BLOCKS, size)
     blocks = jnp.asarray(contexts).reshape(len(contexts), -1)[order]
-    centres = jnp.asarray(times)[order].mean(axis=1)
+    centres = jnp.asarray(times - times.min(), blocks.dtype)[order].mean(axis=1)
     ones = jnp.ones(size, blocks.dtype)
     overlap = 1 - jax.vmap(_distance, (None, None, 0))(blocks[0], ones, blocks[1:])
     latest = jnp.max(jnp.where(overlap >= 0.2, jnp.arange(len(overlap)), 0))

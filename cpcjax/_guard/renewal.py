@@ -6,44 +6,75 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from cpcjax._guard import watch
 from cpcjax._guard.calibration import Calibration, tabulate
 from cpcjax._guard.changepoint import make_detector
 from cpcjax._guard.ledger import at_changepoint
-from cpcjax._guard.state import Guard
+from cpcjax._guard.state import Guard, are_sound
+from cpcjax._guard.weight_models import Ratio
+from cpcjax._guard.weighting import learn_from
 from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import resize
+from cpcjax._reasons import Reason
+from cpcjax._streams import Stream
+
+FOLDS = 4
 
 
 def reweight(guard: Guard, contexts: Array) -> Guard:
     """Weight the same scores towards the population of these unlabelled contexts."""
     old = renewable(guard)
     contexts = read_contexts(contexts, old.rows.context[0])
-    weigher = old.weigher.learn_ratio(old.training, old.rows, contexts)
-    assert weigher.learned_ratio is not None
-    new = replace(old, weigher=weigher, context_weights=weigher.learned_ratio(old.rows.context))
+
+    def from_training_rows() -> tuple[Ratio, Array]:
+        ratio = learn_from(old.training, contexts)
+        return ratio, ratio(old.rows.context)
+
+    def from_other_folds() -> tuple[Ratio, Array]:
+        """With no training rows, each row is weighted by a fit that left its own fold out. A step
+        is in no fold, so its weight comes from the last fit, on all of them."""
+        folds = jax.random.permutation(Stream.SPLIT.of(guard.key), len(old.rows)) % FOLDS
+        fits = jax.lax.map(
+            lambda i: learn_from(old.rows, contexts, folds != i), jnp.arange(FOLDS + 1)
+        )
+        each = jax.vmap(lambda ratio: ratio(old.rows.context))(fits)
+        return jax.tree.map(lambda x: x[-1], fits), each[folds, jnp.arange(len(folds))]
+
+    if len(old.training):
+        ratio, weights = jax.lax.cond(old.training.used.any(), from_training_rows, from_other_folds)
+    else:
+        ratio, weights = from_other_folds()
+    weigher = old.weigher.learn_ratio(ratio, old.training, old.rows)
+    new = replace(old, weigher=weigher, context_weights=weights)
     return _resume(guard, new, contexts, jnp.ones(len(contexts), bool))
 
 
 def recalibrate(guard: Guard, fresh: Rows, train_rows: int) -> Guard:
-    """Replace the scores with those of fresh baseline rows. Ŷ stays as it is.
+    """Replace the scores with those of fresh rows. Ŷ stays as it is.
 
     The rows are padded to the old number, so that the state keeps its shapes inside a scan.
     """
     old, fresh = renewable(guard), replace(fresh, time=fresh.time + guard.step)
     errors = fresh.outcome - old.predict(fresh.context, fresh.action)
+    # The rows are the baseline's own or the logging policy's: whichever makes their actions the
+    # likelier. Either way, an action that a baseline never takes does not count for it.
+    policy = old.weigher.reset(jnp.array(True)).policy_weights(fresh.context, fresh.action)
+    logged = jnp.sum(jnp.log(jnp.clip(policy, 1e-3, 1e3)), where=fresh.mask) < 0
     new = replace(
         old,
-        weigher=old.weigher.reset(),
+        weigher=old.weigher.reset(logged),
         training=jax.tree.map(lambda x: resize(x[:train_rows], len(old.training)), fresh),
         rows=fresh,
         scores=errors / old.unit(fresh.context, fresh.action),
-        policy_weights=fresh.mask.astype(errors.dtype),
+        policy_weights=jnp.where(fresh.mask, jnp.where(logged, policy, policy != 0), 0),
         context_weights=jnp.ones_like(fresh.time),
     )
+    sound = are_sound(fresh, guard.constraints) & jnp.isfinite(new.scores).all()
+    status = jnp.where(sound | (guard.status != 0), guard.status, Reason.INVALID_HISTORY)
     size = max(len(old.rows), len(fresh) - train_rows)
     new = new.with_rows(lambda column: resize(column[train_rows:], size))
-    return _resume(guard, new, fresh.context, fresh.used)
+    return _resume(replace(guard, status=status.astype(jnp.int32)), new, fresh.context, fresh.used)
 
 
 def renewable(guard: Guard) -> Calibration:
@@ -60,6 +91,7 @@ def _resume(guard: Guard, calibration: Calibration, contexts: Array, use: Array)
     return replace(
         guard,
         calibration=tabulate(calibration, guard.settings.drift, guard.step),
-        detector=guard.detector and make_detector(contexts, use, guard.settings.steps),
+        detector=guard.detector and make_detector(contexts, use, guard.settings.steps, guard.key),
+        watch=guard.watch and watch.init(calibration, guard.settings, guard.key, guard.step),
         adapted=guard.adapted | at_changepoint(guard),
     )

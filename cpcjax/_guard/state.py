@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import schedule
-from cpcjax._guard import budget, changepoint
+from cpcjax._guard import budget, changepoint, rounding, watch
 from cpcjax._guard.calibration import Calibration, calibrate
+from cpcjax._guard.watch import Watch
 from cpcjax._inputs.arrange import Inputs
-from cpcjax._inputs.constraints import Constraint, is_outside, relative, signs
+from cpcjax._inputs.constraints import Constraint, are_outside, relative, signs
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
@@ -38,6 +39,8 @@ class Guard(eqx.Module):
     key: Array
     safe_actions: Float[Array, "s d"]
     calibration: Calibration | None  # None if every constraint has a threshold
+    grain: rounding.Grain
+    watch: Watch | None  # None if nothing would heed it
     detector: changepoint.Detector | None
     adapted: Bool[Array, ""]  # whether a changepoint at a known time has been answered
 
@@ -75,9 +78,10 @@ class Guard(eqx.Module):
         return effective_size(self.calibration.weights(self.settings.drift, self.step))
 
 
-def init(inputs: Inputs, settings: Settings, key: Array) -> tuple[Guard, Rows]:
+def init(inputs: Inputs, settings: Settings, key: Array, always_watch: bool) -> tuple[Guard, Rows]:
     """Calibrate the bound. The guard allows nothing until `start`.
 
+    With `always_watch`, overlap is watched even under rules that do not enforce it, for a warning.
     Also returns x₀, the last row that the first baseline could have produced, if there is one.
     """
     rows, dtype = inputs.rows, inputs.safe_actions.dtype
@@ -87,7 +91,7 @@ def init(inputs: Inputs, settings: Settings, key: Array) -> tuple[Guard, Rows]:
         status = jnp.where(calibration.has_valid_weights, 0, Reason.INVALID_WEIGHT)
     given = inputs.candidates, calibration and calibration.scores
     sound = _all_finite(given) & are_sound(rows, inputs.constraints)
-    zero = jnp.zeros((), jnp.int32)
+    zero, watches = jnp.zeros((), jnp.int32), always_watch or settings.preset._enforces_overlap
     guard = Guard(
         step=zero,
         flags=zero,
@@ -100,7 +104,9 @@ def init(inputs: Inputs, settings: Settings, key: Array) -> tuple[Guard, Rows]:
         key=key,
         safe_actions=inputs.safe_actions,
         calibration=calibration,
-        detector=changepoint.init(inputs, settings),
+        grain=rounding.measure(inputs.candidates),
+        watch=watch.init(calibration, settings, key) if calibration and watches else None,
+        detector=changepoint.init(inputs, settings, key),
         adapted=jnp.array(False),
     )
     first = rows[len(rows) - 1 - jnp.argmax(policy[::-1, :1] > 0, axis=0)] if len(rows) else rows
@@ -113,12 +119,8 @@ def _all_finite(tree: object) -> Array:
 
 def are_sound(rows: Rows, constraints: tuple[Constraint, ...]) -> Bool[Array, ""]:
     """What the host checks of a history, for one that was traced then."""
-    sound, outcomes = _all_finite((rows.inputs, rows.outcome)), rows.outcome
-    for outcome, c in zip(
-        (outcomes * signs(constraints, outcomes.dtype)).T, constraints, strict=True
-    ):
-        sound &= c.limits is None or ~jnp.any(rows.used & is_outside(outcome, c.limits))
-    return sound
+    outside = rows.used[:, None] & are_outside(rows.outcome, constraints)
+    return _all_finite((rows.inputs, rows.outcome)) & ~outside.any()
 
 
 def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guard:

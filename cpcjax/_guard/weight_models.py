@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import dot, moments
+from cpcjax._math.arrays import dot, moments, same_action
 from cpcjax._math.descent import minimise
+
+OTHER_TREATMENTS = 32  # that are no candidates; any more count for their nearest class
 
 
 class Ratio(eqx.Module):
@@ -57,8 +59,8 @@ class Propensity(eqx.Module):
     candidates: Float[Array, "N d"]
     shift: Float[Array, " c"]
     scale: Float[Array, " c"]
-    slopes: Float[Array, "c N"]
-    base: Float[Array, " N"]
+    slopes: Float[Array, "c N+1"]
+    base: Float[Array, " N+1"]
 
     def __call__(self, contexts: Array, actions: Array) -> Array:
         def one(row: tuple[Array, Array]) -> Array:
@@ -73,10 +75,34 @@ def _nearest(candidates: Array, action: Array) -> Array:
     return jnp.argmin(jnp.sum(((candidates - action) / jnp.where(width > 0, width, 1)) ** 2, 1))
 
 
-def fit_propensity(candidates: Array, contexts: Array, actions: Array, use: Array) -> Propensity:
-    """Start from the smoothed frequencies, and let the context move them under a penalty."""
+def _other_treatments(candidates: Array, actions: Array, among: Array) -> Float[Array, "others d"]:
+    """The actions that recur `among` these rows. Places left over repeat the first candidate."""
+
+    def pick(left: Array, _: None) -> tuple[Array, Array]:
+        action = actions[jnp.argmax(left)]
+        same = left & same_action(actions, action)
+        return left & ~same, jnp.where(same.sum() > 1, action, candidates[0])
+
+    return jax.lax.scan(pick, among, length=OTHER_TREATMENTS)[1]
+
+
+def fit_propensity(
+    candidates: Array, contexts: Array, actions: Array, use: Array, wanted: Array
+) -> Propensity:
+    """Start from the smoothed frequencies, and let the context move them under a penalty.
+
+    Only the `wanted` rows, which a baseline could have produced, ever need a propensity. If such an
+    action is no candidate, it gets a class of its own, as its neighbour's propensity is not its
+    own. The other actions that are no candidates share one last class.
+    """
+    size, listed = len(candidates), jax.vmap(_nearest, (None, 0))(candidates, actions)
+    scale = jnp.abs(candidates).max(axis=0)
+    is_off = jnp.any(jnp.abs(candidates[listed] - actions) > 1e-6 * scale, axis=1) & (use > 0)
+    candidates = jnp.vstack([candidates, _other_treatments(candidates, actions, is_off & wanted)])
     taken = jax.vmap(_nearest, (None, 0))(candidates, actions)
-    base = jnp.log(jnp.zeros(len(candidates), use.dtype).at[taken].add(use) + 0.5)
+    taken = jnp.where(is_off & ~wanted, len(candidates), taken)
+    counts = jnp.zeros(len(candidates) + 1, use.dtype).at[taken].add(use)
+    base = jnp.where((jnp.arange(len(counts)) < size) | (counts > 0), jnp.log(counts + 0.5), -1e3)
     shift, scale = moments(contexts, use)
     standard = (contexts - shift) / scale
 
@@ -86,7 +112,7 @@ def fit_propensity(candidates: Array, contexts: Array, actions: Array, use: Arra
         fit = dot(use, jnp.take_along_axis(logs, taken[:, None], axis=1)[:, 0])
         return contexts.shape[1] * jnp.sum(slopes**2) + jnp.sum(change**2) - fit
 
-    slopes = jnp.zeros((contexts.shape[1], len(candidates)), use.dtype)
+    slopes = jnp.zeros((contexts.shape[1], len(base)), use.dtype)
     change = jnp.zeros_like(base)
     if contexts.shape[1]:
         slopes, change = minimise(loss, (slopes, change), steps=60, rate=0.15)

@@ -65,33 +65,38 @@ class Weigher(eqx.Module):
             weights = jnp.where(inside, weights, jnp.inf)
         return jnp.where(weights == 0, jnp.inf, weights)
 
-    def learn_ratio(self, source: Rows, seen: Rows, target: Array) -> "Weigher":
-        """Learn the ratio from `source`, the training rows. `seen` are the calibration rows."""
-        if not len(source) or not source.context.shape[1]:
-            raise ValueError(
-                "learning a context ratio needs training rows with contexts: "
-                "give History(context=..., train_rows=...)"
-            )
+    def learn_ratio(self, ratio: Ratio, source: Rows, seen: Rows) -> "Weigher":
+        """Adopt a ratio, within the range of the training rows `source` and the others `seen`."""
         contexts = jnp.vstack([source.context, seen.context])
         used = jnp.append(source.used, seen.used)[:, None]
         low = contexts.min(0, where=used, initial=jnp.inf)
         high = contexts.max(0, where=used, initial=-jnp.inf)
         margin = SUPPORT_MARGIN * (high - low)
-        ratio = fit_ratio(source.context, source.used.astype(target.dtype), target)
         support = jnp.stack([low - margin, high + margin])
         return replace(self, learned_ratio=ratio, known=jnp.array(False), support=support)
 
-    def reset(self) -> "Weigher":
-        """Weight 1 everywhere, for rows that come from the baseline in the trial's population."""
-        unit = self.learned_ratio and unit_ratio(self.support[0])
+    def reset(self, logged: Array) -> "Weigher":
+        """For rows from the trial's population: no ratio, and propensities only if `logged`."""
+        unit, everywhere = self.learned_ratio and unit_ratio(self.support[0]), _all(self.support[0])
         off = jnp.array(False)
-        return replace(
-            self, learned_ratio=unit, logged=off, known=off, support=_all(self.support[0])
-        )
+        return replace(self, learned_ratio=unit, logged=logged, known=off, support=everywhere)
+
+
+def learn_from(source: Rows, target: Array, among: Array | bool = True) -> Ratio:
+    """p_target / p_source, from the used rows of `source` that are `among` those to learn from."""
+    if not source.context.shape[1]:
+        raise ValueError("learning a context ratio needs contexts: give History(context=...)")
+    return fit_ratio(source.context, (source.used & among).astype(target.dtype), target)
 
 
 def _all(context: Array) -> Array:
     return jnp.stack([jnp.full_like(context, -jnp.inf), jnp.full_like(context, jnp.inf)])
+
+
+def _is_wanted(baseline_propensity: RowFunction, inputs: Inputs) -> Bool[Array, " rows"]:
+    """Whether some baseline could have taken each row's action."""
+    rows = inputs.rows
+    return jnp.any(inputs.layout.apply(baseline_propensity, rows.context, rows.action) > 0, axis=1)
 
 
 def make_weigher(inputs: Inputs, training: Rows, may_reweight: bool) -> Weigher:
@@ -100,13 +105,14 @@ def make_weigher(inputs: Inputs, training: Rows, may_reweight: bool) -> Weigher:
     calibration = inputs.rows[inputs.train_rows :]
     logging: RowFunction | Propensity | None = weights.logging_propensity
     if weights.baseline_propensity is not None and logging is None:
-        if isinstance(candidates, Box) or not len(training):
+        if isinstance(candidates, Box):
             raise ValueError(
-                "estimating the logging policy needs finite candidates and training rows: "
+                "estimating the logging policy needs finite candidates: "
                 "give Weights(logging_propensity=...)"
             )
         use = training.used.astype(candidates.dtype)
-        logging = fit_propensity(candidates, training.context, training.action, use)
+        wanted = _is_wanted(weights.baseline_propensity, inputs)[: len(training)]
+        logging = fit_propensity(candidates, training.context, training.action, use, wanted)
     context, on = calibration.context[0], jnp.array(True)
     ratio = unit_ratio(context) if may_reweight else None
     weigher = Weigher(
@@ -121,6 +127,5 @@ def make_weigher(inputs: Inputs, training: Rows, may_reweight: bool) -> Weigher:
     )
     if weights.trial_contexts is None:
         return weigher
-    return weigher.learn_ratio(
-        training, calibration, read_contexts(weights.trial_contexts, context)
-    )
+    ratio = learn_from(training, read_contexts(weights.trial_contexts, context))
+    return weigher.learn_ratio(ratio, training, calibration)

@@ -14,7 +14,7 @@ from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, columns_of
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
-from cpcjax.gp._kernels import Prior
+from cpcjax.gp._kernels import Columns, Prior
 
 _KERNELS = (
     "Sum Product Constant DotProduct Polynomial Exp ExpSquared Matern32 Matern52 Cosine "
@@ -31,7 +31,10 @@ _TYPES = {
 CODE = {"type": "code"}  # stands for a function, or a class that is not listed
 # Fields that the first formats lack. At these values they are left out, so that the same settings
 # are the same JSON in every release, and an older trial or checkpoint still matches them.
-_ADDED: dict[str, dict[str, object]] = {"Settings": {"search": None}}
+_ADDED: dict[str, dict[str, object]] = {
+    "Settings": {"search": None},
+    "Rules": {"check_overlap": None},
+}
 
 Json = Any  # None, a bool, a number, a string, or a list or dict of these
 
@@ -52,6 +55,8 @@ def encode(value: Any) -> Json:
         return {str(key): encode(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
+    if isinstance(value, Columns):
+        return encode({"type": "Subspace", "axis": np.array(value.axes), "kernel": value.kernel})
     if isinstance(value, History):  # by its columns, and with no type: the reader knows what it is
         columns = {
             k: x if x is None else np.asarray(x, float) for k, x in columns_of(value).items()
@@ -88,6 +93,8 @@ def decode(value: Json) -> Any:
             return np.array(fields["values"], float).reshape(fields["shape"])
         case "code":
             raise NeedsCodeError
+        case "Subspace" if np.ndim(fields["axis"]):
+            return Columns(tuple(int(axis) for axis in fields["axis"]), fields["kernel"])
         case name:
             return _TYPES[name](**fields)
 

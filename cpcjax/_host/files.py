@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import sys
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -10,9 +12,25 @@ import platformdirs
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike) -> Path:
+    """The path, with ~ for the home folder, unless it exists only under a folder named ~."""
+    literal, expanded = Path(path), Path(os.path.expanduser(path))
+    return literal if literal.exists() and not expanded.exists() else expanded
+
+
+def flush_to_disk(descriptor: int) -> None:
+    """`fsync`, which on macOS leaves the data in the disk's own cache."""
+    os.fsync(descriptor)
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # not every file system can
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+
+
 def cache_folder() -> Path:
     """Where downloads and compiled programs are kept."""
-    return Path(os.environ.get("CPCJAX_CACHE") or platformdirs.user_cache_dir("cpcjax"))
+    return as_path(os.environ.get("CPCJAX_CACHE") or platformdirs.user_cache_dir("cpcjax"))
 
 
 def partial_name(path: Path) -> Path:
@@ -28,7 +46,7 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            flush_to_disk(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

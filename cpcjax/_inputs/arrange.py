@@ -67,23 +67,33 @@ def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | N
     history, weights = task.history, task.weights
     if history is None:
         return None, 0
-    if history.train_rows is not None:
-        return None, history.train_rows
     fits = (
         task.predictor is None
         or weights.trial_contexts is not None
         or (weights.baseline_propensity is not None and weights.logging_propensity is None)
-        or (settings.changepoint is not None and settings.changepoint.response == "reweight")
     )
-    rows = len(history.action)
-    train_rows = min(rows // 2, max(rows - 99, rows // 4), MOST_TRAINING_ROWS) if fits else 0
+    rows, least = len(history.action), 2 if task.predictor is None else int(fits)
+    may_fit = fits or (settings.changepoint and settings.changepoint.response == "reweight")
+    train_rows = min(rows // 2, max(rows - 99, rows // 4), MOST_TRAINING_ROWS) if may_fit else 0
+    train_rows = train_rows if history.train_rows is None else history.train_rows
+    if rows and train_rows < least and relative(task.constraints).any():
+        what = "the built-in predictor" if task.predictor is None else "learning the weights"
+        if history.train_rows is not None:
+            raise ValueError(f"{what} needs train_rows of at least {least}, not {train_rows}")
+        raise ValueError(
+            f"the history has {rows} rows, and {what} needs at least {4 * least}. A finite bound "
+            "needs 1/epsilon - 1 rows besides those that train, and about 400 in all serve well: "
+            "add history"
+        )
+    if history.train_rows is not None:
+        return None, train_rows
     return (jax.random.permutation(Stream.SPLIT.of(key), rows) if train_rows else None), train_rows
 
 
 def _layout(task: Task, history: History) -> Layout:
     """The number of baselines shows in the history's mask or in their propensities."""
     context = None if history.context is None else history.context.shape[1:]
-    layout = Layout(task.action_shape, context, 1)
+    layout = Layout(task.action_shape, context, 1, task.names, task.needs_names)
     propensity = task.weights.baseline_propensity
     if isinstance(propensity, Tabulated):
         return replace(layout, baselines=propensity.values.shape[1])

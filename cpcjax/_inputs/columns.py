@@ -1,11 +1,13 @@
-"""Named columns: those of data frames, series and dicts, which are matched by name."""
+"""Labels: columns are matched by name, and the rows of pandas objects by their index."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.values import Data, numbers
+from cpcjax._inputs.values import Data, is_concrete, numbers
+from cpcjax._warn import warn
 
 Labels = tuple[str, ...] | None  # the names of some columns, in order, if they have any
 
@@ -49,7 +51,9 @@ def in_order(value: Data, names: Labels, what: str) -> Data:
         names = tuple(labels)
     if missing := [name for name in names if name not in labels]:
         raise ValueError(f"{what} lacks {missing}: it needs the columns {list(names)}")
-    return np.stack([numbers(none_as_nan(value[labels[name]]), what) for name in names], axis=-1)
+    columns = align(**{name: value[labels[name]] for name in names})
+    arrays = [numbers(column, what) for column in columns.values()]
+    return np.stack(arrays, axis=-1) if is_concrete(arrays) else jnp.stack(arrays, axis=-1)
 
 
 def reorder(array: Data, found: Labels, wanted: Labels, what: str) -> Data:
@@ -59,8 +63,30 @@ def reorder(array: Data, found: Labels, wanted: Labels, what: str) -> Data:
     return in_order(dict(zip(found, array.reshape(len(array), -1).T, strict=True)), wanted, what)
 
 
-def none_as_nan(value: Data) -> Data:
-    """None and pandas' NA, alone or in a list, as NaN."""
-    if isinstance(value, list | tuple):
-        return [none_as_nan(item) for item in value]
-    return np.nan if value is None or type(value).__name__ == "NAType" else value
+def by_name(value: Data, names: Labels, what: str) -> Data:
+    """`in_order` if the value has all of these names. Otherwise it is read by position."""
+    labels = column_names(as_mapping(value))
+    return in_order(value, names, what) if names and labels and {*names} <= {*labels} else value
+
+
+def align(**columns: Data) -> dict[str, Data]:
+    """The same columns, with their rows paired by label where pandas objects share an index.
+
+    Indexes with other labels are left alone: one of them has just been reset.
+    """
+    indexed = {name: x for name, x in columns.items() if hasattr(x, "reindex")}
+    for name, column in indexed.items():
+        lead, index = next(
+            (other, x.index)
+            for other, x in indexed.items()
+            if x is column or (len(x) == len(column) and x.index.isin(column.index).all())
+        )
+        if column.index.equals(index):
+            continue
+        how = "label" if index.is_unique else "position"
+        warn(
+            f"{name} and {lead} have the same index in another order, so their rows are paired by "
+            f"{how}: sort both alike, or pass .to_numpy() to pair them by position"
+        )
+        columns[name] = column.reindex(index) if index.is_unique else column
+    return columns

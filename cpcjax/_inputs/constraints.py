@@ -7,10 +7,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from cpcjax._inputs.values import Data, Numbers, is_concrete, require
+from cpcjax._inputs.values import Data, Numbers, is_concrete, numbers, require
 from cpcjax._math.arrays import Scalar
+
+
+def _read_limits(limits: Data) -> Data:
+    """None on one side is no limit there."""
+    if not isinstance(limits, tuple | list) or len(limits) != 2:
+        return limits
+    return tuple(end if x is None else x for x, end in zip(limits, (-np.inf, np.inf), strict=True))
 
 
 class Constraint(eqx.Module):
@@ -20,15 +27,15 @@ class Constraint(eqx.Module):
         minimize: Lower outcomes are better.
         threshold: Compare with this number instead of with the baseline. ω does not apply.
         omega: This constraint's own tolerance, in place of `Settings.omega`.
-        limits: (low, high) that the outcome can never pass. The bound is clipped to them, and a
-            history that passes them is refused.
+        limits: (low, high) that the outcome can never pass; None for a side with no limit. The
+            bound is clipped to them, and a history that passes them is refused.
     """
 
     _: KW_ONLY
     minimize: bool = eqx.field(static=True, default=False)
     threshold: Scalar | None = None
     omega: Scalar | None = None
-    limits: Data = None
+    limits: Data = eqx.field(default=None, converter=_read_limits)
 
     def __check_init__(self) -> None:
         if self.threshold is not None and self.omega is not None:
@@ -41,7 +48,7 @@ class Constraint(eqx.Module):
         if (
             limits is not None
             and is_concrete(limits)
-            and not (np.size(limits) == 2 and limits[0] < limits[1])
+            and not (np.size(limits) == 2 and np.less(*numbers(limits, "limits").ravel()))
         ):
             raise ValueError(f"limits must be (low, high) with low < high, not {limits}")
 
@@ -86,3 +93,13 @@ def is_outside(outcome: Numbers, limits: Data) -> Numbers:
     """Beyond the limits by more than single precision's rounding. A missing value is not."""
     low, high = limits
     return (outcome < low - 1e-6 * abs(low)) | (outcome > high + 1e-6 * abs(high))
+
+
+def are_outside(oriented: Array, constraints: tuple[Constraint, ...]) -> Bool[Array, "*rows k"]:
+    """`is_outside` for each column of oriented outcomes."""
+    outcomes = jnp.moveaxis(oriented * signs(constraints, oriented.dtype), -1, 0)
+    each = [
+        jnp.zeros(outcome.shape, bool) if c.limits is None else is_outside(outcome, c.limits)
+        for outcome, c in zip(outcomes, constraints, strict=True)
+    ]
+    return jnp.stack(each, axis=-1)

@@ -1,13 +1,15 @@
 """Past observations, as the user hands them in."""
 
+import copy
 from collections.abc import Mapping
 from numbers import Real
 
 import equinox as eqx
 import numpy as np
 
-from cpcjax._inputs.columns import Names, column_names, reorder
+from cpcjax._inputs.columns import Names, align, column_names, reorder
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
+from cpcjax._warn import warn
 
 COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")
 
@@ -49,6 +51,15 @@ class History(eqx.Module):
         mask: Data = None,
         train_rows: int | None = None,
     ) -> None:
+        self._names = Names(column_names(context), column_names(action), column_names(outcome))
+        context, action, outcome, objective, time, mask = _aligned(
+            context=context,
+            action=action,
+            outcome=outcome,
+            objective=objective,
+            time=time,
+            mask=mask,
+        )
         self.outcome = _column(outcome, "outcome", 2, None)
         rows = len(self.outcome)
         self.action = _column(
@@ -63,7 +74,35 @@ class History(eqx.Module):
         if self.time is not None and is_concrete(self.time) and np.any(self.time > 0):
             raise ValueError("history time counts steps before the trial: subtract its start time")
         self.train_rows = None if train_rows is None else int(train_rows)
-        self._names = Names(column_names(context), column_names(action), column_names(outcome))
+        if is_concrete(self.outcome) and ends_in_a_total(self.outcome):
+            warn(
+                "the history's last outcome is the sum of the others, so that row looks like a "
+                "total and not a unit: drop it"
+            )
+
+
+def _aligned(**parts: Data) -> list[Data]:
+    """The parts with their rows paired by index, also across the columns of a dict."""
+    flat: dict[str, Data] = {}
+    for part, value in parts.items():
+        is_dict = isinstance(value, Mapping)
+        flat |= {f"{part} {key!r}": x for key, x in value.items()} if is_dict else {part: value}
+    flat = align(**flat)
+    return [
+        {key: flat[f"{part} {key!r}"] for key in value}
+        if isinstance(value, Mapping)
+        else flat[part]
+        for part, value in parts.items()
+    ]
+
+
+def ends_in_a_total(outcome: Numbers) -> bool:
+    """Whether the last row is the sum of the others, as rounded for show, and unlike them all."""
+    if len(outcome) < 10:
+        return False
+    others, last = np.asarray(outcome[:-1], float), np.asarray(outcome[-1], float)
+    is_sum = np.abs(last - others.sum(axis=0)) <= 2e-3 * np.abs(last)
+    return bool(np.all(is_sum & (np.abs(last) > 2 * np.abs(others).max(axis=0))))
 
 
 def _column(value: Data, name: str, most_axes: int, rows: int | None) -> Numbers:
@@ -90,10 +129,18 @@ def require_history(history: object) -> None:
         raise ValueError("history must be a cpcjax.History(context=..., action=..., outcome=...)")
 
 
-def match_names(history: History, names: Names) -> History:
-    """The history with its named columns in the order of `names`."""
+def match_names(history: History, names: Names, strict: bool = True) -> History:
+    """The history with its named columns in the order of `names`.
+
+    Columns with other names are refused if `strict`, and otherwise read by position.
+    """
     require_history(history)
-    columns = columns_of(history)
+    matched, now = copy.copy(history), []
     for part, found, wanted in zip(Names._fields, history._names, names, strict=True):
-        columns[part] = reorder(columns[part], found, wanted, f"history {part}")
-    return History(**columns, train_rows=history.train_rows)
+        if found and wanted and (strict or {*wanted} <= {*found}):
+            column = reorder(getattr(history, part), found, wanted, f"history {part}")
+            object.__setattr__(matched, part, column)
+            found = wanted
+        now.append(found)
+    object.__setattr__(matched, "_names", Names(*now))
+    return matched

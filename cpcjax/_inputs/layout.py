@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cpcjax._inputs.columns import Names, by_name, in_order
 from cpcjax._inputs.functions import RowFunction, Tabulated
 from cpcjax._inputs.values import Data, Numbers, finite, read_row
 
@@ -16,12 +17,24 @@ class Layout(eqx.Module):
     action: tuple[int, ...] = eqx.field(static=True)
     context: tuple[int, ...] | None = eqx.field(static=True)
     baselines: int = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+    needs_names: bool = eqx.field(static=True)  # whether a row with other names is refused
+
+    def in_order(self, value: Data, part: str, what: str) -> Data:
+        """A context, action or outcome, or rows of them, with named columns put in order."""
+        match = in_order if self.needs_names else by_name
+        return match(value, getattr(self.names, part), what)
 
     def apply(
         self, function: RowFunction, contexts: Array, actions: Array | None = None
     ) -> Float[Array, "rows values"]:
         """A user's function of one row, on every row."""
         if isinstance(function, Tabulated):
+            if len(function.values) != len(contexts):
+                raise ValueError(
+                    "this state is a Trial's, which calls your functions on the host: use the "
+                    "trial's own methods, or start from cpcjax.init"
+                )
             return jnp.asarray(function.values, contexts.dtype)
 
         def one(context: Array, action: Array | None) -> Array:
@@ -41,10 +54,11 @@ class Layout(eqx.Module):
             return np.zeros(0)
         if context is None:
             raise ValueError("the history has contexts, so every step needs one: pass context=...")
-        return read_row(context, self.context, "context")
+        return read_row(self.in_order(context, "context", "context"), self.context, "context")
 
     def read_baselines(self, actions: Data) -> Numbers:
         """One action for each baseline, as rows."""
+        actions = self.in_order(actions, "action", "baseline_action")
         if self.baselines == 1:
             cure = "; for several baselines, give History(mask=...) a column for each"
             return read_row(actions, self.action, "baseline_action", cure)[None]
@@ -53,7 +67,14 @@ class Layout(eqx.Module):
 
     def read_action(self, action: Data, name: str) -> Numbers:
         """One action as a vector. It must be finite, where that is known."""
-        return read_row(finite(action, name), self.action, name)
+        return read_row(finite(self.in_order(action, "action", name), name), self.action, name)
+
+    def read_outcome(self, outcome: Data, count: int) -> Numbers:
+        """One value for each constraint; NaN where it is missing."""
+        outcome = (
+            [None] * count if outcome is None else self.in_order(outcome, "outcome", "outcome")
+        )
+        return read_row(outcome, (count,), "outcome")
 
 
 def read_contexts(contexts: Numbers, like: Array) -> Float[Array, "rows c"]:

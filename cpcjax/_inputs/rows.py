@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.constraints import Constraint, refuse_outside_limits, signs
-from cpcjax._inputs.history import History
+from cpcjax._inputs.history import History, match_names
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.values import Numbers
 
@@ -82,6 +82,7 @@ def read_fresh(
     history: History, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
 ) -> Rows:
     """The rows to recalibrate on."""
+    history = match_names(history, layout.names, layout.needs_names)
     if not len(history.action):
         raise ValueError("recalibrating needs fresh baseline outcomes, and this history is empty")
     if layout.baselines > 1 and (history.mask is None or history.mask.ndim == 1):

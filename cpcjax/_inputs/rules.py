@@ -27,6 +27,8 @@ class Rules(eqx.Module):
         scores: "plain" residuals, or "normalised" by their fitted size: tighter for uneven noise.
         split: How α′ follows from α and ε: "union" is α − Σε, with ε chosen for you if unset;
             "paper" is (α − Σε) / (1 − Σε), with ε = 0.01 if unset.
+        check_overlap: Give no bound to steps that are unlike the history. By default on, except
+            where `acquisition`, `model` and `split` are the paper's. A `Trial` warns either way.
     """
 
     _: KW_ONLY
@@ -41,6 +43,12 @@ class Rules(eqx.Module):
     warm_start: int = eqx.field(static=True, default=16)
     scores: Literal["normalised", "plain"] = eqx.field(static=True, default="plain")
     split: Literal["union", "paper"] = eqx.field(static=True, default="union")
+    check_overlap: bool | None = eqx.field(static=True, default=None)
+
+    @property
+    def _enforces_overlap(self) -> bool:
+        is_paper = (self.acquisition, self.model, self.split) == ("uncertainty", "q", "paper")
+        return not is_paper if self.check_overlap is None else self.check_overlap
 
     def __check_init__(self) -> None:
         require_choice("acquisition", self.acquisition, "ucb", "uncertainty")

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpcjax._inputs import limits
 from cpcjax._inputs.candidates import Box, action_names, read_candidates
-from cpcjax._inputs.columns import Labels
+from cpcjax._inputs.columns import Labels, Names, by_name
 from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
 from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
 from cpcjax._inputs.history import History, require_history
@@ -28,6 +28,8 @@ class Task(eqx.Module):
     predictor: RowFunction | None
     weights: Weights
     safe_actions: Numbers | None
+    names: Names = eqx.field(static=True)
+    needs_names: bool = eqx.field(static=True, default=False)  # see `Layout`
 
     @property
     def action_shape(self) -> tuple[int, ...]:
@@ -81,9 +83,13 @@ def read_task(
         _refuse_other_order(names, history._names.action, "the candidates")
         _refuse_other_order((weights or Weights())._names, history._names.context, "trial_contexts")
         refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask)
+    known = Names() if history is None else history._names
+    known = known._replace(action=names or known.action)
     function = function_of("predictor", "context", "action")(predictor)
+    safe_actions = by_name(safe_actions, known.action, "safe_actions")
     safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
-    return Task(candidates, history, constraints, function, weights or Weights(), safe_actions)
+    weights = weights or Weights()
+    return Task(candidates, history, constraints, function, weights, safe_actions, known)
 
 
 def _refuse_other_order(names: Labels, in_history: Labels, what: str) -> None:

@@ -19,15 +19,24 @@ def is_concrete(tree: object) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def _gaps_as_nan(value: Data) -> Data:
+    """None, pandas' NA and masked entries as NaN. NumPy would read the number under a mask."""
+    if isinstance(value, list | tuple):
+        return [item if type(item) is float else _gaps_as_nan(item) for item in value]
+    if np.ma.is_masked(value):
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float32)), np.nan)
+    return np.nan if value is None or type(value).__name__ == "NAType" else value
+
+
 def numbers(value: Data, name: str) -> Numbers:
     """A floating-point array. Host data stay on the host, at their own precision."""
     if isinstance(value, Mapping):
         raise ValueError(f"{name} must be an array here, not a dict: give its values in order")
     if not is_concrete(value):
-        value = jnp.asarray(value)
+        value = jnp.asarray(_gaps_as_nan(value))
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     try:
-        array = np.asarray(value)
+        array = np.asarray(_gaps_as_nan(value))
         if array.dtype.kind in "cmM":
             raise TypeError(f"found {array.dtype}")
         return np.array(array, np.float32 if array.dtype == np.float32 else np.float64)

@@ -4,9 +4,12 @@ from collections.abc import Callable
 
 import equinox as eqx
 
-from cpcjax._inputs.columns import Labels, column_names
+from cpcjax._inputs.columns import Labels, column_names, reorder
 from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
 from cpcjax._inputs.values import Data, Numbers, finite
+
+# How many of (context, action) each one takes.
+WEIGHT_FUNCTIONS = {"baseline_propensity": 2, "logging_propensity": 2, "context_ratio": 1}
 
 
 class Weights(eqx.Module):
@@ -50,3 +53,12 @@ class Weights(eqx.Module):
             None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
         )
         self._names = column_names(trial_contexts)
+
+
+def match_contexts(weights: Weights, names: Labels) -> Weights:
+    """The weights, with the named columns of `trial_contexts` in the order of `names`."""
+    if not (names and weights._names and {*names} <= {*weights._names}):
+        return weights
+    columns = reorder(weights.trial_contexts, weights._names, names, "trial_contexts")
+    functions = {name: getattr(weights, name) for name in WEIGHT_FUNCTIONS}
+    return Weights(**functions, trial_contexts=columns)

@@ -99,6 +99,21 @@ def effective_size(weights: Array) -> Array:
     return weights.sum(0) ** 2 / jnp.maximum((weights**2).sum(0), 1)
 
 
+def sample_rows(key: Array, weights: Array, size: int) -> tuple[Array, Array]:
+    """The indices of at most `size` rows, and weights with which they stand for all the rows.
+
+    This is priority sampling (Duffield, Lund and Thorup 2007): the order of the rows does not
+    matter, and a heavy row is never left out.
+    """
+    if len(weights) <= size:
+        return jnp.arange(len(weights)), weights
+    weights = weights / jnp.maximum(weights.max(), jnp.finfo(weights.dtype).tiny)
+    luck = jax.random.uniform(key, weights.shape, jnp.float32, minval=1e-9)
+    priority, index = jax.lax.top_k(weights.astype(jnp.float32) / luck, size + 1)
+    kept = weights[index[:-1]]
+    return index[:-1], jnp.where(kept > 0, jnp.maximum(kept, priority[-1]), 0)
+
+
 def same_action(a: Array, b: Array) -> Array:
     """Whether actions, along the last axis, are equal up to rounding."""
     return jnp.all(jnp.abs(a - b) <= 4 * ulp(a) * jnp.abs(b), axis=-1)

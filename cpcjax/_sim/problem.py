@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from cpcjax._inputs.candidates import Box, read_candidates
+from cpcjax._inputs.candidates import action_names, read_candidates
+from cpcjax._inputs.columns import Labels, Names, by_name
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.functions import UserFunction, function_of
-from cpcjax._inputs.history import History
+from cpcjax._inputs.history import History, match_names
+from cpcjax._inputs.precision import check_precision
 from cpcjax._inputs.task import Task, read_task
-from cpcjax._inputs.values import Data, Numbers, numbers, require_count
-from cpcjax._inputs.weights import Weights
+from cpcjax._inputs.values import Data, finite, numbers, require_count
+from cpcjax._inputs.weights import Weights, match_contexts
 
 
 class _Size(eqx.Module):
@@ -51,7 +53,7 @@ class Problem(eqx.Module):
     """
 
     _: KW_ONLY
-    candidates: Numbers | Box = eqx.field(converter=read_candidates)
+    candidates: Data
     observe: UserFunction = eqx.field(converter=function_of("observe", "key", "context", "action"))
     baseline: UserFunction = eqx.field(converter=function_of("baseline", "key", "context"))
     context: UserFunction | None = eqx.field(
@@ -65,6 +67,23 @@ class Problem(eqx.Module):
     )
     weights: Weights | None = None
     safe_actions: Data = None
+    _names: Labels = eqx.field(static=True, default=None, repr=False)  # of the action's columns
+
+    def __post_init__(self) -> None:
+        """Order named columns: actions as the candidates do, and contexts as the history does."""
+        names = self._names = action_names(self.candidates) or self._names
+        self.candidates, history = read_candidates(self.candidates), self.history
+        if isinstance(history, History):
+            history = self.history = match_names(history, Names(action=names), strict=False)
+            names = names or history._names.action
+            if isinstance(self.weights, Weights):
+                self.weights = match_contexts(self.weights, history._names.context)
+            dtype = jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.candidates)[0].dtype)
+            check_precision(self.candidates, history, dtype)
+        if self.safe_actions is not None:
+            self.safe_actions = finite(
+                by_name(self.safe_actions, names, "safe_actions"), "safe_actions"
+            )
 
 
 ProblemLike = Problem | Callable[[Array], Problem]

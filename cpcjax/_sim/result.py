@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from cpcjax._guard.rounding import slack
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.rows import Rows
 from cpcjax._reasons import Reason
@@ -55,15 +56,18 @@ class Result(NamedTuple):
     budget: Int[Array, ""]
     alpha_prime: Float[Array, ""]
     total_epsilon: Float[Array, ""]
-    status: Int[Array, ""]  # 0, or the `Reason` why every step fell back
+    status: Int[Array, ""]  # 0, or the `Reason` why steps fell back to the end
     trace: Trace
+    shifted: Int[Array, ""]  # 1 if the run ended with an alarm that it is unlike the history
 
 
 def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
     """Compare each step with what the baselines would have had. `first` is x₀, or no row."""
     sign, fallback = guard.signs, taken.reason > Reason.PROBE
     truth = jnp.where(guard.relative, jnp.max(sign * scenes.outcomes, axis=1), sign * taken.bound)
-    short = ~jnp.all(sign * taken.outcome - truth + guard.omega >= 0, axis=1)
+    short = ~jnp.all(slack(sign * taken.outcome, truth, guard.omega) >= 0, axis=1)
+    watch = guard.watch
+    alarm = jnp.array(False) if watch is None else jnp.any(watch.has_shifted | watch.has_strayed)
     trace = Trace(
         **taken._asdict(),
         is_fallback=fallback,
@@ -90,4 +94,5 @@ def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
         total_epsilon=guard.total_epsilon,
         status=guard.status,
         trace=trace,
+        shifted=alarm.astype(jnp.int32),
     )

@@ -1,20 +1,24 @@
 """One run: a scan of ask → observe → tell."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from cpcjax._guard import ledger, renewal
 from cpcjax._guard.budget import raise_for_status
-from cpcjax._guard.calibration import Bound
+from cpcjax._guard.ledger import Outlook
 from cpcjax._guard.state import Guard
+from cpcjax._guard.watch import FALSE_ALARM
 from cpcjax._inputs.functions import Function, function_of
 from cpcjax._inputs.rows import Rows, read_fresh
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
+from cpcjax._inputs.tracing import called_once, fingerprint
 from cpcjax._inputs.values import Data, as_key, is_concrete
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import (
@@ -31,6 +35,8 @@ from cpcjax._sim.result import Result, Taken, judge
 from cpcjax._step import step
 from cpcjax._step.state import State
 from cpcjax._streams import Stream
+from cpcjax._warn import warn
+from cpcjax.gp._kernels import holds_own_code
 
 METHODS = ("cpc", "oracle", "bo")
 
@@ -56,7 +62,8 @@ def run(problem: ProblemLike, settings: Settings, seed: Data = 0, *, method: str
         method: "cpc"; "oracle", which knows the true counterfactual; or "bo", GP-UCB with no
             constraint.
     """
-    result = _run(as_pytree(problem), settings, as_key(seed), method_index(method))
+    code = fingerprint_of(problem, settings)
+    result = _run(as_pytree(problem), settings, as_key(seed), method_index(method), code)
     if is_concrete(result):
         check(result, settings)
     return result
@@ -73,12 +80,47 @@ def method_index(method: str) -> int:
 
 
 def check(result: Result, settings: Settings) -> None:
-    """On the host: raise if the run could not start."""
-    raise_for_status(result.status, settings, result.alpha_prime, result.total_epsilon)
+    """On the host: raise if the run could not start, and warn if its assumptions failed."""
+    if result.status != Reason.OUTSIDE_LIMITS:
+        raise_for_status(result.status, settings, result.alpha_prime, result.total_epsilon)
+    warn_of_failed_runs(np.asarray(result.shifted), np.asarray(result.status))
 
 
-@jax.jit
-def _run(problem: ProblemLike, settings: Settings, key: Array, method: Array) -> Result:
+def warn_of_failed_runs(shifted: np.ndarray, status: np.ndarray) -> None:
+    """Both have the seeds on their last axis. False alarms alone do not warn."""
+    shifted = np.atleast_1d(shifted)
+    if (share := shifted.mean(axis=-1).max()) > 2 * FALSE_ALARM:
+        runs = "this run" if shifted.size == 1 else f"up to {share:.0%} of the runs"
+        warn(
+            f"in {runs} the contexts or the baseline's actions were unlike the history's, so steps "
+            "had no bound: see `shifted` and `reason`, and use Weights, a Changepoint or Drift"
+        )
+    if np.any(status == Reason.OUTSIDE_LIMITS):
+        warn(f"{Reason.OUTSIDE_LIMITS}. The steps after it fell back.")
+
+
+def fingerprint_of(problem: ProblemLike, settings: Settings) -> str:
+    """What a compiled run depends on besides its arguments: all that the user's functions read."""
+
+    def own_parts(problem: ProblemLike, settings: Settings) -> object:
+        key = jax.random.key(0)
+        task, scenes = draw_task(draw_problem(problem, key), key, 1)
+        decay = settings.drift and settings.drift.weight(jnp.zeros(1, task.dtype))
+        return scenes, decay, task.shapes(), called_once(task)
+
+    def whole(problem: ProblemLike, settings: Settings) -> Result:
+        return simulate(set_up(problem, settings, jax.random.key(0)), settings, jnp.int32(0))
+
+    if settings.search or holds_own_code((settings.objective_prior, settings.outcome_prior)):
+        return fingerprint(whole, as_pytree(problem), settings)
+    is_built_in = type(problem).__module__.startswith("cpcjax.")  # and so reads nothing else
+    if is_built_in and not isinstance(problem, Problem) and not settings.drift:
+        return ""
+    return fingerprint(own_parts, as_pytree(problem), settings)
+
+
+@partial(jax.jit, static_argnames="code")
+def _run(problem: ProblemLike, settings: Settings, key: Array, method: Array, code: str) -> Result:
     return simulate(set_up(problem, settings, key), settings, method)
 
 
@@ -106,28 +148,34 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
     is_oracle, is_guarded = method == METHODS.index("oracle"), method != METHODS.index("bo")
     state = step.start(setup.state, settings, exact=is_oracle)
 
-    def bound_of(guard: Guard, scene: Scene) -> Bound:
-        """The guard's bound; for the oracle, what the baselines really would have had."""
-        bound = ledger.bound(guard, *_as_vectors(guard, scene))
+    def foresee(guard: Guard, scene: Scene) -> Outlook:
+        """The guard's outlook. The oracle's bound is the truth, so it has nothing to watch for."""
+        outlook = ledger.foresee(guard, *_as_vectors(guard, scene))
+        bound, seen = outlook.bound, outlook.sighting
         truth = jnp.where(guard.relative, jnp.max(guard.signs * scene.outcomes, 0), bound.value)
         reason = jnp.where(jnp.isfinite(truth).all(), Reason.CANDIDATE, Reason.INVALID_INPUT)
         exact = bound._replace(value=truth, reason=reason)
-        return jax.tree.map(lambda a, b: jnp.where(is_oracle, a, b), exact, bound)
+        return outlook._replace(
+            bound=jax.tree.map(lambda a, b: jnp.where(is_oracle, a, b), exact, bound),
+            sighting=seen and seen._replace(visits=seen.visits & ~is_oracle),
+        )
 
-    def one_step(state: State, given: tuple[Scene, Bound | None]) -> tuple[State, Taken]:
-        (scene, bound), guard = given, state.guard
+    def one_step(state: State, given: tuple[Scene, Outlook | None]) -> tuple[State, Taken]:
+        (scene, outlook), guard = given, state.guard
         if settings.changepoint is not None:
             due = ledger.at_changepoint(guard)
             guard = jax.lax.cond(due, lambda old: _renew(setup, old), lambda old: old, guard)
             state = replace(state, guard=guard)
-        bound = bound or bound_of(guard, scene)
-        proposal = step.ask(state, *_as_vectors(guard, scene), bound=bound, is_guarded=is_guarded)
+        outlook = outlook or foresee(guard, scene)
+        proposal = step.ask(
+            state, outlook.context, outlook.baselines, outlook=outlook, is_guarded=is_guarded
+        )
         objective, outcome = jax.lax.cond(
             proposal.is_fallback,
             lambda: (scene.objectives[0], scene.outcomes[0]),
             lambda: observe(setup.problem, scene.noise, scene.context, proposal.action),
         )
-        state, feedback = step.tell(state, proposal, objective, outcome)
+        state, feedback = step.tell(state, proposal, objective, outcome, outlook=outlook)
         return state, Taken(
             action=proposal.action,
             objective=objective,
@@ -138,10 +186,10 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
             is_flagged=feedback.is_flagged,
         )
 
-    # Unless the calibration changes on the way, no bound depends on a decision.
+    # Unless the calibration changes on the way, no outlook depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
-    bounds = jax.vmap(bound_of, (None, 0))(state.guard, setup.scenes) if fixed else None
-    state, taken = jax.lax.scan(one_step, state, (setup.scenes, bounds))
+    outlooks = jax.vmap(foresee, (None, 0))(state.guard, setup.scenes) if fixed else None
+    state, taken = jax.lax.scan(one_step, state, (setup.scenes, outlooks))
     return judge(state.guard, setup.first, setup.scenes, taken)
 
 

@@ -1,29 +1,37 @@
 """The public pure functions. Each reads its arguments, and calls its namesake under `jit`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Concatenate, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from cpcjax._guard import renewal
+from cpcjax._guard import ledger, renewal
 from cpcjax._guard.budget import raise_for_status
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
+from cpcjax._inputs.precision import check_precision
 from cpcjax._inputs.rows import read_fresh
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import read_task
+from cpcjax._inputs.tracing import freeze
 from cpcjax._inputs.values import Data, as_key, finite, is_concrete, read_row
 from cpcjax._inputs.weights import Weights
-from cpcjax._math.arrays import same_action
+from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step import step
+from cpcjax._step.advice import explain_alarm
 from cpcjax._step.state import State
+from cpcjax._warn import warn
 
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
 _recommend, _reweight = jax.jit(step.recommend), jax.jit(renewal.reweight)
 _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
+_as_taken = jax.jit(ledger.as_taken)
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def init(
@@ -54,8 +62,32 @@ def init(
         ValueError: For bad input. Under `jit` or `vmap` bad values cannot raise: they set
             `state.status` to a `Reason`, and every step falls back.
     """
-    task = read_task(candidates, history, constraints, predictor, weights, safe_actions)
-    return checked(_init(task, settings, as_key(seed)))
+    task = freeze(read_task(candidates, history, constraints, predictor, weights, safe_actions))
+    blurred = check_precision(task.candidates, history, task.dtype)
+    state = _init(task, settings, as_key(seed))
+    if blurred is not False:
+        status = jnp.where(blurred, jnp.int32(Reason.INVALID_HISTORY), state.status)
+        state = replace(state, guard=replace(state.guard, status=status))
+    return checked(state)
+
+
+def _in_its_precision(
+    function: Callable[Concatenate[State, _P], _R],
+) -> Callable[Concatenate[State, _P], _R]:
+    """A float64 state, such as a trial's, would be cut to float32 where x64 is off."""
+
+    @functools.wraps(function)
+    def wrapped(state: State, *arguments: _P.args, **options: _P.kwargs) -> _R:
+        if state.guard.dtype == jax.dtypes.canonicalize_dtype(state.guard.dtype):
+            return function(state, *arguments, **options)
+        warn(
+            "this state is in float64, as a Trial's always is, but jax_enable_x64 is off. This "
+            "call keeps float64, and your own JAX code will not: enable x64, or use Trial's methods"
+        )
+        with jax.enable_x64(True):
+            return function(state, *arguments, **options)
+
+    return cast(Callable[Concatenate[State, _P], _R], wrapped)
 
 
 def checked(state: State) -> State:
@@ -68,6 +100,7 @@ def checked(state: State) -> State:
     return state
 
 
+@_in_its_precision
 def ask(
     state: State, *, context: Data = None, baseline_action: Data, suggestion: Data = None
 ) -> Proposal:
@@ -83,6 +116,7 @@ def ask(
     return _ask(state, context, baselines, suggestion)
 
 
+@_in_its_precision
 def tell(
     state: State, proposal: Proposal, *, objective: Data, outcome: Data, action: Data = None
 ) -> tuple[State, Feedback]:
@@ -90,18 +124,27 @@ def tell(
 
     A missing outcome counts as flagged, unless the step was a fallback. Pass `action` if another
     action than the proposed one was taken: its flag counts too, but the budget cannot prevent it.
+
+    It warns of a shift, of an outcome outside its limits, and of a proposal that was made for
+    another step. Under `jit` the last two are `feedback.reason`, and a shift is the next steps'.
     """
+    guard = state.guard
     objective = read_row(objective, (), "objective")[0]
-    outcome = read_row(outcome, (len(state.guard.constraints),), "outcome")
+    outcome = guard.layout.read_outcome(outcome, len(guard.constraints))
     if action is not None:
-        action = read_row(action, state.guard.layout.action, "action").astype(state.guard.dtype)
-        is_fallback = same_action(jnp.asarray(action), jnp.ravel(proposal.baseline_action))
-        proposal = proposal._replace(
-            action=action.reshape(state.guard.layout.action), is_fallback=is_fallback
-        )
-    return _tell(state, proposal, objective, outcome)
+        action = guard.layout.in_order(action, "action", "action")
+        action = jnp.asarray(read_row(action, guard.layout.action, "action"), guard.dtype)
+        proposal = _as_taken(guard, proposal, action)
+    after, feedback = _tell(state, proposal, objective, outcome)
+    if is_concrete(feedback):
+        if reason := int(feedback.reason):
+            warn(str(Reason(reason)))
+        if guard.watch and after.guard.watch.alarms() > guard.watch.alarms():
+            warn(str(explain_alarm(after.guard)))
+    return after, feedback
 
 
+@_in_its_precision
 def recommend(state: State, *, context: Data = None, baseline_action: Data) -> Proposal:
     """The safe action with the highest lower bound on f, or else the baseline's action.
 
@@ -111,27 +154,27 @@ def recommend(state: State, *, context: Data = None, baseline_action: Data) -> P
     return _recommend(state, layout.read_context(context), layout.read_baselines(baseline_action))
 
 
+@_in_its_precision
 def reweight(state: State, contexts: Data) -> State:
     """Weight the calibration rows towards the population of these unlabelled contexts.
 
     This needs overlap with the history. Where there is none, the bound is infinite and steps fall
     back. Inside a scan, set `Settings.changepoint`, so that the state keeps its structure.
     """
-    used = renewal.renewable(state.guard).training.mask
-    if len(used) and is_concrete(used) and not np.any(used):
-        raise ValueError(
-            "no rows are left to learn weights from: recalibrate with History(train_rows=...)"
-        )
+    contexts = state.guard.layout.in_order(contexts, "context", "contexts")
     return replace(state, guard=_reweight(state.guard, finite(contexts, "contexts")))
 
 
+@_in_its_precision
 def recalibrate(state: State, history: History) -> State:
     """Replace the calibration rows with fresh outcomes of the baseline. Ŷ and ε stay as they are.
 
-    All rows calibrate, unless `history.train_rows` sets some aside for a later `reweight`, which
-    otherwise has nothing to learn from and falls back. Inside a scan, the fresh rows must not
-    outnumber the old.
+    All rows calibrate, unless `history.train_rows` sets some aside for a later `reweight`. If the
+    first history had propensities, these rows may be logged in the same way, and are then weighted
+    too. Inside a scan, the fresh rows must not outnumber the old.
     """
     guard = state.guard
     fresh = read_fresh(history, guard.layout, guard.constraints, guard.dtype)
-    return replace(state, guard=_recalibrate(guard, fresh, history.train_rows or 0))
+    check_precision(None, history, guard.dtype)
+    after = replace(state, guard=_recalibrate(guard, fresh, history.train_rows or 0))
+    return checked(after) if is_concrete(guard) and not guard.status else after

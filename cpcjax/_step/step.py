@@ -1,6 +1,6 @@
 """SafeOpt-CPC: the only copy of the algorithm. Sweeps, trials and the pure functions all run this.
 
-ask:   terms = assess(guard, context)  →  wish = suggest(memory, terms)  →  permit(guard, wish)
+ask:   terms = assess(guard, outlook)  →  wish = suggest(memory, terms)  →  permit(guard, wish)
 tell:  charge(guard, outcome)          and  learn(memory, observation)
 
 The guard takes nothing from the search but a wish.
@@ -12,7 +12,6 @@ from jax import Array
 
 from cpcjax._guard import ledger
 from cpcjax._guard import state as guarding
-from cpcjax._guard.calibration import Bound
 from cpcjax._inputs.arrange import arrange
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
@@ -25,15 +24,17 @@ from cpcjax._step.state import State
 from cpcjax._streams import Stream
 
 
-def init(task: Task, settings: Settings, key: Array) -> State:
+def init(task: Task, settings: Settings, key: Array, always_watch: bool = False) -> State:
     """The first state."""
-    return start(prepare(task, settings, key)[0], settings)
+    return start(prepare(task, settings, key, always_watch)[0], settings)
 
 
-def prepare(task: Task, settings: Settings, key: Array) -> tuple[State, Rows]:
+def prepare(
+    task: Task, settings: Settings, key: Array, always_watch: bool = False
+) -> tuple[State, Rows]:
     """The half of `init` that all of a seed's runs share, whatever α, ε, η and ω; and x₀."""
     inputs, settings = arrange(task, settings, key), cast(settings, task.dtype)
-    guard, first = guarding.init(inputs, settings, key)
+    guard, first = guarding.init(inputs, settings, key, always_watch)
     brief = Brief(
         candidates=inputs.candidates,
         history=inputs.rows,
@@ -63,34 +64,40 @@ def ask(
     baselines: Array,
     suggestion: Array | None = None,
     *,
-    bound: Bound | None = None,
+    outlook: ledger.Outlook | None = None,
     is_guarded: Array | bool = True,
 ) -> Proposal:
     """The suggestion, or else the search's, if the guard allows it; otherwise the fallback.
 
-    A simulator may hand in a `bound` that it has computed ahead, and may lift the guard.
+    A simulator may hand in an `outlook` that it has computed ahead, and may lift the guard.
     """
     guard, search = state.guard, choose(state.guard.settings)
-    context, baselines = cast((context, baselines), guard.dtype)
-    bound = bound or ledger.bound(guard, context, baselines)
-    terms = ledger.assess(guard, context, baselines, bound)._replace(is_guarded=is_guarded)
+    outlook = outlook or ledger.foresee(guard, *cast((context, baselines), guard.dtype))
+    terms = ledger.assess(guard, outlook)._replace(is_guarded=is_guarded)
     if suggestion is not None:
-        return ledger.permit(guard, terms, _as_wish(suggestion, terms))
+        return ledger.permit(guard, outlook, terms, _as_wish(suggestion, terms))
     wish = jax.lax.cond(
         ledger.has_choice(guard, terms),
         lambda: _as_wish(search.suggest(state.memory, terms), terms),
         lambda: _stay(terms),
     )
-    return ledger.permit(guard, terms, wish)
+    return ledger.permit(guard, outlook, terms, wish)
 
 
 def tell(
-    state: State, proposal: Proposal, objective: Array, outcome: Array
+    state: State,
+    proposal: Proposal,
+    objective: Array,
+    outcome: Array,
+    *,
+    outlook: ledger.Outlook | None = None,
+    forgive_rounding: Array | bool = True,
 ) -> tuple[State, Feedback]:
     """Count the step's flag, and let the search learn from it."""
     before = state.guard
     outcome = before.signs * outcome.astype(before.dtype)
-    guard, feedback = ledger.charge(before, proposal, outcome)
+    sighting = None if outlook is None else outlook.sighting
+    guard, feedback = ledger.charge(before, proposal, outcome, sighting, forgive_rounding)
     seen = Observation(
         step=before.step,
         context=jnp.ravel(proposal.context),
@@ -108,14 +115,15 @@ def tell(
 def recommend(state: State, context: Array, baselines: Array) -> Proposal:
     """The search's best action so far. It is no step, so it has its own β and spends nothing."""
     guard, search = state.guard, choose(state.guard.settings)
-    context, baselines = cast((context, baselines), guard.dtype)
-    bound = ledger.bound(guard, context, baselines)
-    terms = ledger.assess(guard, context, baselines, bound, is_step=False)
+    outlook = ledger.foresee(guard, *cast((context, baselines), guard.dtype))
+    terms = ledger.assess(guard, outlook, is_step=False)
     if (beta := guard.settings.preset.recommend_beta) is not None:
         terms = terms._replace(beta=jnp.asarray(beta))
     if search.recommend is None:
-        return ledger.permit(guard, terms, _stay(terms))
-    return ledger.permit(guard, terms, _as_wish(search.recommend(state.memory, terms), terms))
+        return ledger.permit(guard, outlook, terms, _stay(terms))
+    return ledger.permit(
+        guard, outlook, terms, _as_wish(search.recommend(state.memory, terms), terms)
+    )
 
 
 def _stay(terms: Terms) -> Wish:

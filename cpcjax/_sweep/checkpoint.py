@@ -4,7 +4,6 @@ import io
 import json
 import zipfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ Chunk = dict[str, np.ndarray]
 class Checkpoint:
     """A folder with `checkpoint.json`, which says what is being swept, and a file a chunk."""
 
-    def __init__(self, folder: Path, description: dict[str, Any]) -> None:
+    def __init__(self, folder: Path, description: dict[str, object]) -> None:
         self.folder, self.manifest = folder, folder / "checkpoint.json"
         self.description = json.loads(
             codec.dumps({"format_version": FORMAT_VERSION, **description})
@@ -50,6 +49,8 @@ class Checkpoint:
                 chunk = {name: stored[name] for name in stored.files if name != "format_version"}
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
+        if "status" in chunk:  # 0.1.0 had no watch, so it raised no alarm
+            chunk.setdefault("shifted", np.zeros_like(chunk["status"]))
         return chunk if self.manifest.exists() else None
 
     def write(self, index: int, chunk: Chunk) -> None:

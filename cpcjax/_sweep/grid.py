@@ -36,6 +36,11 @@ def read_axes(settings: Settings, omega: Any, over: Mapping[str, Any]) -> dict[s
     axes = {
         name: np.atleast_1d(finite(values, name)).astype(float) for name, values in axes.items()
     }
+    parts = [
+        part for name in axes for part in name.split("+") if part != "omega" or name != "omega"
+    ]
+    if twice := [part for part in parts if parts.count(part) > 1]:
+        raise ValueError(f"{twice[0]} is on two axes: sweep it once")
     for name, values in axes.items():
         if values.ndim != 1 or not values.size or len(np.unique(values)) < len(values):
             raise ValueError(f"{name} must be one or more different numbers, not {values}")
@@ -92,5 +97,7 @@ def _replace(record: Any, path: list[str], value: float, name: str) -> Any:
     old = getattr(record, path[0])
     if len(path) == 1 and dataclasses.is_dataclass(old):
         raise ValueError(f"cannot sweep {name}: name one of its numbers, as in {name}.NAME")
+    if isinstance(record, Settings) and old is None and path[0] not in INNER:
+        raise ValueError(f"cannot sweep {name}: give the settings a {path[0]}, and name its number")
     new = _replace(old, path[1:], value, name) if len(path) > 1 else value
     return dataclasses.replace(record, **{path[0]: new})

@@ -5,18 +5,22 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from cpcjax._host import codec
 from cpcjax._inputs import limits
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
+from cpcjax._inputs.tracing import without_addresses
 from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
-from cpcjax._sim.run import as_pytree
+from cpcjax._sim.run import as_pytree, fingerprint_of
 from cpcjax._sweep.grid import Grid, make_grid
 from cpcjax._sweep.program import Mode
+from cpcjax._version import __version__
 
 CPU_CHUNK_RUNS = 32
 SMALL_RUN_BYTES = 2e6  # larger runs take longer, so a chunk holds fewer
@@ -35,6 +39,7 @@ class Job:
     mode: Mode
     chunk_size: int
     workers: int
+    code: str  # the fingerprint of the user's functions
 
     @property
     def blocks(self) -> int:
@@ -50,7 +55,7 @@ class Job:
         seeds = np.resize(seeds, self.chunk_size * jax.local_device_count())
         return seeds, *self.grid.arguments[chunks[0] // self.blocks]
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, object]:
         leaves = jax.tree.leaves(self.grid.arguments[0][0])
         return {
             "settings": self.settings,
@@ -64,6 +69,12 @@ class Job:
             "traces": self.mode.traces,
             "chunk_size": self.chunk_size,
         }
+
+    def digest(self) -> bytes:
+        """Of all that decides the results, for processes to compare."""
+        structure = without_addresses(jax.tree.structure(self.grid.arguments[0][0]))
+        parts = self.describe(), structure, self.code, __version__
+        return hashlib.sha256(codec.dumps(parts).encode()).digest()
 
 
 def plan_job(
@@ -80,7 +91,7 @@ def plan_job(
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
     if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
         raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
-    task = jax.eval_shape(_any_task, as_pytree(problem))
+    task = jax.eval_shape(partial(_any_task), as_pytree(problem))  # a new function: never cached
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 2 * len(task.constraints))
@@ -104,8 +115,9 @@ def plan_job(
         room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
+    code = fingerprint_of(problem, settings)
     mode = Mode(wide, task.points * settings.steps <= SMALL_PRODUCT, traces)
-    return Job(grid, settings, numbers.astype(np.int32), mode, chunk_size or size, workers)
+    return Job(grid, settings, numbers.astype(np.int32), mode, chunk_size or size, workers, code)
 
 
 def _any_task(problem: ProblemLike) -> Task:

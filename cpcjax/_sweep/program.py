@@ -61,9 +61,10 @@ def run_chunk(
     return each(one_seed, seeds)
 
 
-def build(example: tuple[Any, ...], mode: Mode, cache: Path | None) -> Program:
+def build(example: tuple[Any, ...], mode: Mode, code: str, cache: Path | None) -> Program:
     """Compile for arguments like `example`. The seeds are split between the local devices.
 
+    A program is used again only while `code`, the fingerprint of the user's functions, is the same.
     With `cache`, the next process skips tracing too. That is sound only if the package's source and
     the arguments' structure determine the program, so not for a user's own functions.
     """
@@ -72,7 +73,7 @@ def build(example: tuple[Any, ...], mode: Mode, cache: Path | None) -> Program:
         jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
     )
     configuration = tuple(getattr(jax.config, name, None) for name in _CONFIGURATION)
-    return _build(structure, shapes, mode, cache, configuration)
+    return _build(structure, shapes, mode, cache, (configuration, code))
 
 
 @functools.lru_cache(maxsize=32)

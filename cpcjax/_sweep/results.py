@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from cpcjax._host import codec
-from cpcjax._host.files import PathLike, refuse_newer, write_atomically
+from cpcjax._host.files import PathLike, as_path, refuse_newer, write_atomically
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.result import Result, Trace
 from cpcjax._sweep.grid import Grid
@@ -33,7 +33,8 @@ def to_dataset(
     axes = {**grid.outer, "seed": seeds, METHOD_AXIS: np.array(grid.methods), **grid.inner}
     order = [METHOD_AXIS, *grid.inner, *grid.outer, "seed"]
     variables = {}
-    for name in TOTALS + [name for name in Trace._fields if name in chunks[0]]:
+    # A swept β is the same at every step, so its axis takes the place of its trace.
+    for name in TOTALS + [name for name in Trace._fields if name in chunks[0].keys() - axes]:
         array = np.concatenate([chunk[name] for chunk in chunks])
         inside = ["step", _LAST_AXIS.get(name)][: array.ndim - 2]
         shape = (*(len(axis) for axis in axes.values()), *array.shape[2:])
@@ -52,9 +53,14 @@ def to_dataset(
     return xarray.Dataset(variables, {name: axes[name] for name in order} | steps, attributes)
 
 
+def _totals(dataset: "xarray.Dataset") -> list[str]:
+    """An older release stored fewer."""
+    return [name for name in TOTALS if name in dataset]
+
+
 def runs_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     """One row a run."""
-    table = dataset[TOTALS].to_dataframe(list(dataset["flagged"].dims)).reset_index()
+    table = dataset[_totals(dataset)].to_dataframe(list(dataset["flagged"].dims)).reset_index()
     table.insert(1, "seed", table.pop("seed"))
     table.insert(len(dataset["flagged"].dims), "steps", dataset.attrs["steps"])
     return table.rename(columns={METHOD_AXIS: "method"})
@@ -77,7 +83,7 @@ def summary_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     table = dataset["flagged"].isel(seed=0, drop=True).to_dataframe().reset_index()[axes]
     table = table.rename(columns={METHOD_AXIS: "method"})
     columns = {}
-    for name in TOTALS:
+    for name in _totals(dataset):
         columns[name], columns[f"{name}_ci"] = (x.ravel() for x in interval(dataset[name]))
     return table.assign(seeds=dataset.sizes["seed"], **columns)
 
@@ -109,7 +115,8 @@ def load_sweep(path: PathLike) -> "xarray.Dataset":
     """The dataset that `cpcjax sweep` stored, from its folder or a netCDF file."""
     import xarray
 
-    file = Path(path) / "sweep.nc" if Path(path).is_dir() else Path(path)
+    path = as_path(path)
+    file = path / "sweep.nc" if path.is_dir() else path
     content = file.read_bytes()
     try:
         dataset = xarray.load_dataset(io.BytesIO(content), engine="scipy")

@@ -12,9 +12,11 @@ from jax.experimental import multihost_utils
 from threadpoolctl import threadpool_limits
 
 from cpcjax._guard.budget import raise_for_status
-from cpcjax._host.files import PathLike
+from cpcjax._host.files import PathLike, as_path
 from cpcjax._inputs.settings import Settings
+from cpcjax._reasons import Reason
 from cpcjax._sim.problem import ProblemLike
+from cpcjax._sim.run import warn_of_failed_runs
 from cpcjax._sweep import program, results
 from cpcjax._sweep.checkpoint import Checkpoint, Chunk
 from cpcjax._sweep.grid import read_axes
@@ -78,11 +80,12 @@ def execute(
     cache: Path | None = None,
 ) -> "xarray.Dataset":
     """Compute this process's share of the chunks, then gather the others'."""
-    store = None if checkpoint is None else Checkpoint(Path(checkpoint), job.describe())
+    _refuse_other_jobs(job)
+    store = None if checkpoint is None else Checkpoint(as_path(checkpoint), job.describe())
     count = job.blocks * len(job.grid.arguments)
     mine = range(jax.process_index(), count, jax.process_count())
     done = {i: chunk for i in mine if store and (chunk := store.read(i))}
-    built = program.build(job.arguments([0]), job.mode, cache)
+    built = program.build(job.arguments([0]), job.mode, job.code, cache)
     if store and done:
         # Functions cannot be compared, but their results can.
         index, fresh = next(_compute(job, built, [min(done)]))
@@ -102,7 +105,20 @@ def execute(
     if jax.process_count() > 1:
         done = _gather(done or dict(_compute(job, built, [0])), count)
     chunks = [{k: v[: len(job.seeds_of(i))] for k, v in done[i].items()} for i in range(count)]
-    return results.to_dataset(chunks, job.grid, job.seeds, job.settings)
+    dataset = results.to_dataset(chunks, job.grid, job.seeds, job.settings)
+    warn_of_failed_runs(dataset["shifted"].values, np.concatenate([c["status"] for c in chunks]))
+    return dataset
+
+
+def _refuse_other_jobs(job: Job) -> None:
+    """Processes that were started with different arguments would gather nonsense, or hang."""
+    if jax.process_count() > 1:
+        digests = multihost_utils.process_allgather(np.frombuffer(job.digest(), np.uint8))
+        if others := np.flatnonzero((digests != digests[0]).any(axis=1)).tolist():
+            raise ValueError(
+                f"process {others[0]} was given another sweep than process 0: start every process "
+                "with the same problem, settings, seeds, axes and release"
+            )
 
 
 def _compute(job: Job, built: program.Program, chunks: list[int]) -> Iterator[tuple[int, Chunk]]:
@@ -138,7 +154,8 @@ def _compute(job: Job, built: program.Program, chunks: list[int]) -> Iterator[tu
 
 
 def _raise_for_any_status(job: Job, chunk: int, arrays: Chunk) -> None:
-    for seed, variant in np.argwhere(arrays["status"])[:1]:
+    cannot_start = ~np.isin(arrays["status"], (0, Reason.OUTSIDE_LIMITS))
+    for seed, variant in np.argwhere(cannot_start)[:1]:
         stacked = job.grid.arguments[chunk // job.blocks][1]
         settings = jax.tree.map(lambda leaf, v=variant: leaf[v], stacked)
         values = (arrays[name][seed, variant] for name in ("alpha_prime", "total_epsilon"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,11 +18,13 @@ from cpcjax._inputs.history import History, columns_of, match_names, require_his
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task, read_task
 from cpcjax._inputs.values import Data, Numbers
-from cpcjax._inputs.weights import Weights
+from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step import step
 from cpcjax._step.api import checked
 from cpcjax._step.state import State
-from cpcjax._trial.functions import WEIGHT_FUNCTIONS, Functions, Values
+from cpcjax._trial.functions import Functions, Values
+
+_init = partial(step.init, always_watch=True)  # a trial warns under every preset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +55,8 @@ class Design:
             weights,
             self.safe_actions,
         )
-        return checked(compiled(step.init)(task, self.settings, jax.random.key(self.seed)))
+        task = replace(task, names=self.names, needs_names=True)
+        return checked(compiled(_init)(task, self.settings, jax.random.key(self.seed)))
 
     def to_entry(self) -> codec.Json:
         entry = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._inputs.history import History
+from cpcjax._inputs.values import Data
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 from cpcjax._trial.functions import Values
@@ -26,8 +27,15 @@ class Event:
 @dataclass(frozen=True, kw_only=True)
 class Ask(Event):
     proposal: Proposal
-    baselines: np.ndarray  # every baseline's action
     suggestion: np.ndarray | None = None
+
+    def was_for(self, context: Data, baselines: Data, suggestion: Data) -> bool:
+        asked: list[Data] = [
+            np.ravel(self.proposal.context),
+            self.proposal.baselines,
+            self.suggestion,
+        ]
+        return all(map(np.array_equal, asked, [context, baselines, suggestion]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +43,7 @@ class Tell(Event):
     objective: float
     outcome: np.ndarray
     action: np.ndarray | None  # if the user said which was taken
+    forgive_rounding: bool = True  # false in format 1, whose flags must stay as they were counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +62,7 @@ class Recalibrate(Event):
     values: Values  # of the user's functions, on it
 
 
+_COUNTS = ("reason", "flags_left", "step")
 _KINDS = {kind.__name__.lower(): kind for kind in (Ask, Tell, Correct, Reweight, Recalibrate)}
 
 
@@ -69,10 +79,12 @@ def from_entry(entry: codec.Json) -> Event:
     if (kind := _KINDS.get(stored["event"])) is None:
         raise ValueError(f"unknown event {stored['event']!r} in the trial's file: upgrade cpcjax")
     if kind is Ask:
-        stored["reason"] = np.int32(Reason[stored["reason"]])
-        stored["flags_left"] = np.int32(stored["flags_left"])
+        stored["reason"] = Reason[stored["reason"]]
+        stored |= {name: np.int32(stored[name]) for name in _COUNTS if name in stored}
         arrays = {name: np.asarray(stored[name]) for name in Proposal._fields if name in stored}
         stored["proposal"] = Proposal(**arrays)  # type: ignore[arg-type]
+    if issubclass(kind, Tell):
+        stored.setdefault("forgive_rounding", False)
     if kind is Recalibrate:
         stored["history"] = History(**stored["history"])
     return kind(**{f.name: stored[f.name] for f in fields(kind) if f.name in stored})

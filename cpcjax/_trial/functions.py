@@ -4,7 +4,9 @@ They never enter the compiled code. The trial hands on their values, which is wh
 Python code, and why what they returned can be stored.
 """
 
+import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 
 import equinox as eqx
@@ -12,10 +14,9 @@ import numpy as np
 
 from cpcjax._inputs.columns import Names
 from cpcjax._inputs.values import Data, numbers
-from cpcjax._inputs.weights import Weights
+from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step.state import State
 
-WEIGHT_FUNCTIONS = ("baseline_propensity", "logging_propensity", "context_ratio")
 Values = Mapping[str, np.ndarray]  # by function: (rows, values)
 
 
@@ -29,6 +30,9 @@ class Functions:
     def collect(cls, predictor: Data, weights: Weights | None) -> "Functions":
         if predictor is not None and not (callable(predictor) or hasattr(predictor, "predict")):
             raise ValueError("predictor must be a function of (context, action), or have .predict")
+        if hasattr(predictor, "predict"):  # a copy, so that fitting the model again changes nothing
+            with suppress(Exception):  # some models cannot be copied; a change is then noticed
+                predictor = copy.deepcopy(predictor)
         named = {name: getattr(weights, name, None) for name in WEIGHT_FUNCTIONS}
         return cls({k: f for k, f in (named | {"predictor": predictor}).items() if f is not None})
 
@@ -57,7 +61,7 @@ def _on_rows(name: str, function: Data, contexts: Data, actions: Data, names: Na
     if hasattr(function, "predict"):
         values = function.predict(_model_inputs(function, contexts, actions, names))
     else:
-        each = [None] * rows if contexts is None else contexts
+        each, actions = [None] * rows if contexts is None else contexts.copy(), actions.copy()
         if name == "context_ratio":
             values = [function(context) for context in each]
         else:

@@ -6,12 +6,13 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
-from typing import Any
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
-from cpcjax._host.files import partial_name, refuse_newer
+from cpcjax._host.codec import Json
+from cpcjax._host.files import flush_to_disk, partial_name, refuse_newer
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
 _TABLE = (
     "CREATE TABLE entries (number INTEGER PRIMARY KEY, json TEXT NOT NULL, crc INTEGER NOT NULL)"
@@ -32,7 +33,7 @@ class Journal:
         self.path, self.count, self.crc = path.absolute(), 0, 0
 
     @classmethod
-    def create(cls, path: Path, first: Any) -> "Journal":
+    def create(cls, path: Path, first: Json) -> "Journal":
         """Build the file under another name, then link it into place, which never overwrites."""
         refuse_existing(path)
         journal = cls(partial_name(path))
@@ -55,9 +56,12 @@ class Journal:
     @contextmanager
     def _connect(self, purpose: str, mode: str = "rw") -> Iterator[sqlite3.Connection]:
         try:
-            uri = f"{self.path.as_uri()}?mode={mode}"
+            uri = f"{file_uri(self.path)}?mode={mode}"
             with closing(sqlite3.connect(uri, uri=True, isolation_level=None)) as connection:
                 connection.execute("PRAGMA synchronous = EXTRA")
+                connection.execute(
+                    "PRAGMA fullfsync = ON"
+                )  # macOS's fsync stops at the disk's cache
                 yield connection
         except sqlite3.OperationalError as error:
             raise TrialFileError(
@@ -72,7 +76,7 @@ class Journal:
             f"{self.path} is damaged or not a trial ({why}): restore it from a copy"
         )
 
-    def append(self, entry: Any) -> None:
+    def append(self, entry: Json) -> None:
         """On return the entry is on disk. On an error, nothing has changed."""
         text = json.dumps(entry, allow_nan=False)
         crc = zlib.crc32(text.encode(), self.crc)
@@ -87,17 +91,20 @@ class Journal:
                     "was written: use Trial.load to go on from the file"
                 )
             connection.execute("INSERT INTO entries VALUES (?, ?, ?)", (self.count + 1, text, crc))
+            # An older file's entries stay as they are, so its upgrade is part of this transaction.
+            if connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
+                connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             connection.execute("COMMIT")
         self.count, self.crc = self.count + 1, crc
 
-    def read(self) -> list[Any]:
+    def read(self) -> list[Json]:
         """Every entry, checked."""
         if not self.path.is_file():
             raise TrialFileError(f"there is no trial at {self.path}: check the path")
         with self._connect("read the trial") as connection:
             connection.execute("BEGIN")
 
-            def pragma(name: str) -> Any:
+            def pragma(name: str) -> Json:
                 return connection.execute(f"PRAGMA {name}").fetchone()[0]
 
             if pragma("application_id") != APPLICATION_ID:
@@ -121,6 +128,13 @@ class Journal:
         return [json.loads(text) for text, _ in rows]
 
 
+def file_uri(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so a Windows share is written file:////server/share."""
+    if path.drive.startswith("\\\\"):
+        return f"file://{quote(path.as_posix())}"
+    return f"file://{'/' * bool(path.drive)}{quote(os.fsencode(path.as_posix()), safe='/:')}"
+
+
 def refuse_existing(path: Path) -> None:
     if os.path.lexists(path):
         raise TrialFileError(
@@ -139,6 +153,6 @@ def _publish(partial: Path, path: Path) -> None:
     if os.name == "posix":
         folder = os.open(path.parent, os.O_RDONLY)
         try:
-            os.fsync(folder)
+            flush_to_disk(folder)
         finally:
             os.close(folder)

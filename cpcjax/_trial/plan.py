@@ -10,6 +10,8 @@ from jax import Array
 
 from cpcjax import conformal
 from cpcjax._guard.state import Guard
+from cpcjax._inputs.values import Data
+from cpcjax._trial.preflight import doubts
 
 NEARLY_ALL = 0.9
 
@@ -70,8 +72,9 @@ def _rehearse(guard: Guard) -> tuple[Array, ...]:
     return share, margins, (spread * calibration.scores)[index] - margins + guard.omega
 
 
-def make_plan(guard: Guard) -> Plan:
-    warnings, rows, needed = [], 0, 0
+def make_plan(guard: Guard, population: Data) -> Plan:
+    """`population` holds unlabelled contexts of the trial, or is None."""
+    warnings, rows, needed = doubts(guard, population), 0, 0
     epsilon, infinite, margin, omega, passes = 0.0, 0.0, 0.0, 0.0, 1.0
     if guard.settings.beta is not None:
         warnings.append("a fixed beta has no rate guarantee")

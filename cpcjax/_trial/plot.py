@@ -37,8 +37,10 @@ def _view(state: State, proposal: Proposal) -> _View | None:
     guard = state.guard
     bound = Bound(guard.signs * proposal.bound, guard.signs * proposal.prediction, jnp.int32(0))
     baselines = proposal.baseline_action.reshape(1, -1)
-    terms = ledger.assess(guard, proposal.context.ravel(), baselines, bound)
-    if (beliefs := believe(state.memory, terms._replace(beta=proposal.beta))) is None:
+    terms = ledger.assess(guard, ledger.Outlook(proposal.context.ravel(), baselines, bound, None))
+    if (
+        beliefs := believe(state.memory, terms._replace(beta=proposal.beta, bound=bound.value))
+    ) is None:
         return None
     f, qs = (jnp.array([(p.mean, p.std) for p in ps])[..., :-1] for ps in ([beliefs.f], beliefs.qs))
     return _View(beliefs.points[:-1], beliefs.safe[:-1], f, qs)

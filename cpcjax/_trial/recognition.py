@@ -70,6 +70,26 @@ def check_functions(design: Design, functions: Functions, samples: np.ndarray) -
         )
 
 
+def _differing(design: Design, functions: Functions) -> list[str]:
+    """The functions that do not give their stored values on a few rows of the history."""
+    if (history := design.history) is None or not functions.given or not len(history.action):
+        return []
+    rows = np.linspace(0, len(history.action) - 1, SAMPLES).astype(int)
+    contexts = None if history.context is None else history.context[rows]
+    found = functions.evaluate(contexts, history.action[rows], design.names)
+    return [name for name, values in found.items() if not _agree(values, design.values[name][rows])]
+
+
+def steady(design: Design, functions: Functions) -> Functions:
+    """Those that can be known again. One that draws random numbers cannot."""
+    return functions.only(*set(functions.given).difference(_differing(design, functions)))
+
+
+def has_changed(design: Design, steady: Functions) -> bool:
+    """Whether a function now gives other values, as one does that calls a model since refitted."""
+    return bool(_differing(design, steady))
+
+
 def _agree(values: np.ndarray, stored: np.ndarray) -> bool:
     slack = 1e-4 * stored.std() if stored.size else 0
     return values.shape == stored.shape and np.allclose(values, stored, 1e-6, slack)

@@ -1,31 +1,31 @@
 """A live experiment: a thin shell that keeps the record around `ask` and `tell`."""
 
 import functools
-import warnings
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
-from cpcjax._host.files import PathLike
-from cpcjax._inputs.columns import in_order, none_as_nan
-from cpcjax._inputs.constraints import Constraint, refuse_outside_limits
+from cpcjax._host.files import PathLike, as_path
+from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, match_names
 from cpcjax._inputs.rows import read_fresh
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.values import Data, finite, read_row
+from cpcjax._inputs.values import Data, finite
 from cpcjax._inputs.weights import Weights
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step import step
+from cpcjax._step.advice import explain_alarm
+from cpcjax._step.api import checked
 from cpcjax._step.state import State
-from cpcjax._trial import events, recognition, replay
+from cpcjax._trial import events, reading, recognition, replay
 from cpcjax._trial.design import Design, make_design
 from cpcjax._trial.functions import Functions, with_values
 from cpcjax._trial.journal import Journal, refuse_existing
@@ -33,6 +33,7 @@ from cpcjax._trial.log import log
 from cpcjax._trial.plan import Plan, make_plan
 from cpcjax._trial.plot import plot
 from cpcjax._version import __version__
+from cpcjax._warn import warn
 
 if TYPE_CHECKING:
     import pandas
@@ -43,15 +44,17 @@ _R = TypeVar("_R")
 _UNCHANGED: Data = ...
 
 
-def _in_float64(method: Callable[_P, _R]) -> Callable[_P, _R]:
-    """A trial computes in float64, without touching the precision of the program around it."""
+def _one_call(
+    method: Callable[Concatenate["Trial", _P], _R],
+) -> Callable[Concatenate["Trial", _P], _R]:
+    """One thread at a time, and in float64, without touching the program's own precision."""
 
     @functools.wraps(method)
-    def wrapped(*arguments: _P.args, **options: _P.kwargs) -> _R:
-        with jax.enable_x64(True):
-            return method(*arguments, **options)
+    def wrapped(self: "Trial", *arguments: _P.args, **options: _P.kwargs) -> _R:
+        with self._lock, jax.enable_x64(True):
+            return method(self, *arguments, **options)
 
-    return wrapped
+    return cast(Callable[Concatenate["Trial", _P], _R], wrapped)
 
 
 class Trial:
@@ -70,7 +73,7 @@ class Trial:
     _replay: replay.Replay
     _journal: Journal | None
 
-    @_in_float64
+    @jax.enable_x64(True)
     def __init__(
         self,
         candidates: Data,
@@ -92,7 +95,7 @@ class Trial:
         path: PathLike | None = None,
     ) -> None:
         if path is not None:
-            refuse_existing(Path(path))
+            refuse_existing(as_path(path))
         shortcuts: dict[str, Data] = {
             "steps": steps, "alpha": alpha, "omega": omega, "epsilon": epsilon, "eta": eta,
             "confidence": confidence, "preset": preset,
@@ -108,20 +111,17 @@ class Trial:
         if not has_omega and any(
             c.threshold is None and c.omega is None for c in design.constraints
         ):
-            warnings.warn(
-                "omega is 0, so most steps will fall back: pass the tolerance as omega=...",
-                stacklevel=3,
-            )
+            warn("omega is 0, so most steps will fall back: pass the tolerance as omega=...")
         if path is not None:
             chosen = {"epsilon": self.state.epsilon, "eta": self.state.guard.schedule.eta}
             samples = recognition.sample_settings(design)
             notes = {"samples": samples, "cpcjax": __version__, "at": events.now()}
             self._journal = Journal.create(
-                Path(path), design.to_entry() | codec.encode(chosen | notes)
+                as_path(path), design.to_entry() | codec.encode(chosen | notes)
             )
 
     @classmethod
-    @_in_float64
+    @jax.enable_x64(True)
     def load(
         cls,
         path: PathLike,
@@ -134,7 +134,7 @@ class Trial:
 
         `settings` is needed only if they held a function: a decay, a custom kernel or a search.
         """
-        journal = Journal(Path(path))
+        journal = Journal(as_path(path))
         first, *rest = journal.read()
         design, functions = (
             Design.from_entry(first, settings),
@@ -152,9 +152,34 @@ class Trial:
         record: list[events.Event],
         journal: Journal | None,
     ) -> None:
-        self._functions, self._names = functions, design.names
-        self._initial, self._record, self._journal = design.initial_state(), record, journal
-        self._replay = replay.replay(self._initial, record)
+        self._design, self._functions, self._lock = design, functions, threading.RLock()
+        self._steady, self._alarms = recognition.steady(design, functions), 0
+        self._initial, self._journal = design.initial_state(), journal
+        self._record = replay.completed(record, functions, self._initial.guard.layout)
+        self._replay = replay.replay(self._initial, self._record)
+
+    @_one_call
+    def __copy__(self) -> "Trial":
+        """A trial to try things on. It has no file, so its steps never reach the real record."""
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self), _journal=None, _lock=threading.RLock())
+        return twin
+
+    def __deepcopy__(self, memo: object) -> "Trial":
+        return self.__copy__()  # nothing that the two share is ever changed in place
+
+    @_one_call
+    def __getstate__(self) -> tuple[Design, Functions, list[events.Event], Journal | None]:
+        """Only NumPy's arrays travel: JAX's would arrive in the other program's precision."""
+        design = self._design
+        parts = jax.device_get({"settings": design.settings, "constraints": design.constraints})
+        return replace(design, **parts), self._functions, self._record, self._journal
+
+    @jax.enable_x64(True)
+    def __setstate__(
+        self, state: tuple[Design, Functions, list[events.Event], Journal | None]
+    ) -> None:
+        self._open(*state)
 
     def _commit(self, event: events.Event) -> None:
         """Compute, then write, then adopt: a failure at any point leaves the trial unchanged."""
@@ -163,9 +188,10 @@ class Trial:
             after = replay.replay(self._initial, record)
         else:
             after = replay.apply(self._replay, event)
-        calibration = after.state.guard.calibration
-        if isinstance(event, events.Reweight) and calibration and not calibration.has_valid_weights:
-            raise ValueError(str(Reason.INVALID_WEIGHT))
+        if isinstance(event, events.Reweight | events.Recalibrate):
+            calibration = checked(after.state).guard.calibration
+            if calibration and not calibration.has_valid_weights:
+                raise ValueError(str(Reason.INVALID_WEIGHT))
         if self._journal is not None:
             self._journal.append(events.to_entry(event))
         self._record, self._replay = record, after
@@ -187,9 +213,9 @@ class Trial:
     def pending(self) -> Proposal | None:
         """The proposal that awaits its `tell`, if there is one."""
         pending = self._replay.pending
-        return None if pending is None else _for_people(pending.proposal)
+        return None if pending is None else reading.plain_proposal(pending.proposal)
 
-    @_in_float64
+    @_one_call
     def ask(
         self, *, context: Data = None, baseline_action: Data, suggestion: Data = None
     ) -> Proposal:
@@ -198,29 +224,23 @@ class Trial:
         With `suggestion`, your own policy takes the place of the search. Its action need not be a
         candidate. It is taken while the guard allows it; otherwise the baseline's is.
         """
-        context, baselines = self._read_scene(context, baseline_action)
-        suggestion = self._read_action(suggestion, "suggestion")
+        layout = self.state.guard.layout
+        context, baselines = reading.read_scene(layout, context, baseline_action)
+        suggestion = reading.read_action(layout, suggestion, "suggestion")
         if (pending := self._replay.pending) is not None:
-            asked: tuple[Data, ...] = (
-                np.ravel(pending.proposal.context),
-                pending.baselines,
-                pending.suggestion,
-            )
-            given: tuple[Data, ...] = context, baselines, suggestion
-            if not all(map(np.array_equal, asked, given)):
-                warnings.warn(
+            if not pending.was_for(context, baselines, suggestion):
+                warn(
                     "this is the pending proposal, made for another context, baseline action or "
-                    "suggestion: tell its outcome first",
-                    stacklevel=3,
+                    "suggestion: tell its outcome first"
                 )
-            return _for_people(pending.proposal)
+            return reading.plain_proposal(pending.proposal)
         if len(self._replay.steps) >= self.state.guard.settings.steps:
             raise ValueError(f"{Reason.FINISHED}: use recommend, or start a new trial")
         proposal = self._consult(step.ask, context, baselines, suggestion)
-        self._commit(events.Ask(proposal=proposal, baselines=baselines, suggestion=suggestion))
-        return _for_people(proposal)
+        self._commit(events.Ask(proposal=proposal, suggestion=suggestion))
+        return reading.plain_proposal(proposal)
 
-    @_in_float64
+    @_one_call
     def tell(self, *, objective: Data, outcome: Data, action: Data = None) -> Feedback:
         """Record the pending step. None or NaN stands for a missing value.
 
@@ -232,10 +252,11 @@ class Trial:
             raise ValueError(
                 "no proposal is pending: call ask first, or correct to amend the last step"
             )
-        self._commit(self._read_result(events.Tell, objective, outcome, action))
+        scene = self.state.guard, self._replay.pending.proposal
+        self._commit(reading.read_result(events.Tell, *scene, objective, outcome, action))
         return self._feedback()
 
-    @_in_float64
+    @_one_call
     def correct(
         self, *, objective: Data = _UNCHANGED, outcome: Data = _UNCHANGED, action: Data = _UNCHANGED
     ) -> Feedback:
@@ -245,87 +266,65 @@ class Trial:
         """
         if not self._replay.steps:
             raise ValueError("there is no step to correct yet: call tell first")
-        old = self._replay.steps[-1].result
+        last = self._replay.steps[-1]
         new = {"objective": objective, "outcome": outcome, "action": action}
-        merged = {name: getattr(old, name) if x is _UNCHANGED else x for name, x in new.items()}
-        self._commit(self._read_result(events.Correct, **merged))
+        merged = {
+            name: getattr(last.result, name) if x is _UNCHANGED else x for name, x in new.items()
+        }
+        self._commit(reading.read_result(events.Correct, self.state.guard, last.proposal, **merged))
         return self._feedback()
 
-    @_in_float64
+    @_one_call
     def recommend(self, *, context: Data = None, baseline_action: Data) -> Proposal:
         """The safe action with the highest lower bound on f, or else the baseline's. Not a step."""
-        return _for_people(
-            self._consult(step.recommend, *self._read_scene(context, baseline_action))
-        )
+        scene = reading.read_scene(self.state.guard.layout, context, baseline_action)
+        return reading.plain_proposal(self._consult(step.recommend, *scene))
 
-    @_in_float64
+    @_one_call
     def reweight(self, contexts: Data) -> None:
         """After a change of population: `cpcjax.reweight` on these unlabelled contexts."""
         self._refuse_pending()
-        contexts = in_order(contexts, self._names.context, "contexts")
+        contexts = self.state.guard.layout.in_order(contexts, "context", "contexts")
         self._commit(events.Reweight(contexts=np.asarray(finite(contexts, "contexts"), float)))
 
-    @_in_float64
+    @_one_call
     def recalibrate(self, history: History) -> None:
         """After a change of population: `cpcjax.recalibrate` on these fresh baseline outcomes."""
         self._refuse_pending()
-        guard, history = self.state.guard, match_names(history, self._names)
+        guard, history = self.state.guard, match_names(history, self._design.names)
         read_fresh(history, guard.layout, guard.constraints, guard.dtype)
-        actions = history.action.reshape(-1, *guard.layout.action)
-        values = self._functions.only("predictor").evaluate(history.context, actions, self._names)
-        self._commit(events.Recalibrate(history=history, values=values))
+        if recognition.has_changed(self._design, self._steady):
+            raise ValueError(str(Reason.CHANGED_FUNCTION))
+        self._commit(replay.recalibration(history, self._functions, guard.layout))
 
-    @_in_float64
+    @_one_call
     def plan(self) -> Plan:
         """What the settings and the calibration rows allow. Print it before you start."""
-        return make_plan(self.state.guard)
+        return make_plan(self.state.guard, self._population())
 
     def log(self) -> "pandas.DataFrame":
         """One row for each step taken. `corrected_from` holds what a correction replaced."""
-        return log(self._replay.steps, self._names)
+        return log(self._replay.steps, self._design.names)
 
-    @_in_float64
+    @_one_call
     def plot(self) -> "Figure":
         """The posteriors in the last context, and the safe set and the budget over time."""
         if not self._replay.steps:
             raise ValueError("there is nothing to plot yet: call ask and tell first")
-        return plot(self._initial, self._record, self._names)
+        return plot(self._initial, self._record, self._design.names)
+
+    def _population(self) -> Data:
+        """The unlabelled contexts that the weights were last learned from, if they still apply."""
+        for event in reversed(self._record):
+            if isinstance(event, events.Reweight | events.Recalibrate):
+                return getattr(event, "contexts", None)
+        return self._design.trial_contexts
 
     def _refuse_pending(self) -> None:
         if self._replay.pending is not None:
             raise ValueError(
                 "a proposal is pending under the old calibration: tell its outcome first"
             )
-
-    def _read_scene(self, context: Data, baseline_action: Data) -> tuple[np.ndarray, np.ndarray]:
-        layout = self.state.guard.layout
-        context = layout.read_context(in_order(context, self._names.context, "context"))
-        baselines = layout.read_baselines(
-            in_order(baseline_action, self._names.action, "baseline_action")
-        )
-        for name, value in (("context", context), ("baseline_action", baselines)):
-            if not np.isfinite(value).all():
-                raise ValueError(f"{name} has a missing or infinite value, {value}: fill it in")
-        return np.asarray(context, float), np.asarray(baselines, float)
-
-    def _read_action(self, action: Data, name: str) -> np.ndarray | None:
-        if action is None:
-            return None
-        action = in_order(action, self._names.action, name)
-        return np.asarray(self.state.guard.layout.read_action(action, name), float)
-
-    def _read_result(
-        self, kind: type[events.Tell], objective: Data, outcome: Data, action: Data
-    ) -> events.Tell:
-        constraints = self.state.guard.constraints
-        outcome = [None] * len(constraints) if outcome is None else outcome
-        outcome = none_as_nan(in_order(outcome, self._names.outcome, "outcome"))
-        outcome = np.asarray(read_row(outcome, (len(constraints),), "outcome"), float)
-        refuse_outside_limits(outcome[None], constraints, "outcome")
-        objective = float(read_row(none_as_nan(objective), (), "objective")[0])
-        return kind(
-            objective=objective, outcome=outcome, action=self._read_action(action, "action")
-        )
 
     def _consult(
         self,
@@ -335,32 +334,36 @@ class Trial:
         *rest: Data,
     ) -> Proposal:
         """`ask` or `recommend`, with the user's functions evaluated at each baseline's action."""
-        layout, contexts = self.state.guard.layout, None
+        state, layout, contexts = self.state, self.state.guard.layout, None
         if layout.context is not None:
             contexts = np.stack([context.reshape(layout.context)] * len(baselines))
-        values = self._functions.evaluate(
-            contexts, baselines.reshape(-1, *layout.action), self._names
+        actions = baselines.reshape(-1, *layout.action)
+        values = self._functions.evaluate(contexts, actions, layout.names)
+        if recognition.has_changed(self._design, self._steady):
+            warn(f"{Reason.CHANGED_FUNCTION}. Until then, every step falls back.")
+            state = replace(
+                state, guard=replace(state.guard, status=jax.numpy.int32(Reason.CHANGED_FUNCTION))
+            )
+            values = {name: np.full_like(found, np.nan) for name, found in values.items()}
+        self._report_alarm()
+        return jax.device_get(
+            compiled(function)(with_values(state, values), context, baselines, *rest)
         )
-        state = with_values(self.state, values)
-        return jax.device_get(compiled(function)(state, context, baselines, *rest))
+
+    def _report_alarm(self) -> None:
+        """Warn once of each alarm, and again whenever the trial is reopened with it on."""
+        watch = self.state.guard.watch
+        alarms = 0 if watch is None else watch.alarms()
+        if alarms > self._alarms:
+            warn(str(explain_alarm(self.state.guard)))
+        self._alarms = alarms
 
     def _feedback(self) -> Feedback:
         last = self._replay.steps[-1]
         if last.overridden:
-            warnings.warn(
+            warn(
                 "the guarantee does not cover this step: its action was neither the proposed one "
-                "nor the baseline's",
-                stacklevel=4,
+                "nor the baseline's"
             )
-        return Feedback(*(_plain(np.squeeze(value)) for value in last.feedback))
-
-
-def _plain(value: Data) -> Data:
-    return np.array(value) if np.ndim(value) else np.asarray(value).item()
-
-
-def _for_people(proposal: Proposal) -> Proposal:
-    """Python numbers and copies, with one constraint's bound as a number."""
-    tidy = {name: np.squeeze(getattr(proposal, name)) for name in ("bound", "prediction")}
-    plain = Proposal(*map(_plain, proposal._replace(**tidy)))
-    return plain._replace(reason=Reason(plain.reason))  # type: ignore[arg-type]
+        self._report_alarm()
+        return reading.plain_feedback(last.feedback)

@@ -4,12 +4,63 @@ from dataclasses import KW_ONLY, replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from tinygp import kernels, transforms
 from tinygp.kernels import Kernel
 
 from cpcjax._math.arrays import Scalar, dot
+
+
+class Columns(Kernel):
+    """tinygp's `Subspace` on several axes, which as an array cannot be part of a jit's key."""
+
+    axes: tuple[int, ...] = eqx.field(static=True)
+    kernel: Kernel
+
+    def evaluate(self, X1: Array, X2: Array) -> Array:
+        return self.kernel.evaluate(X1[np.array(self.axes)], X2[np.array(self.axes)])
+
+
+class OfOneNumber(Kernel):
+    """A quasiseparable kernel, which takes numbers where the others take vectors."""
+
+    kernel: Kernel
+
+    def evaluate(self, X1: Array, X2: Array) -> Array:
+        if jnp.size(X1) != 1:
+            raise ValueError(
+                f"a quasiseparable kernel takes one number, and this one would see {jnp.size(X1)}: "
+                "choose a column with tinygp.transforms.Subspace, or give a context_kernel"
+            )
+        return self.kernel.evaluate(jnp.reshape(X1, ()), jnp.reshape(X2, ()))
+
+
+def _adapt(kernel: Any) -> Any:
+    """The same kernel, in a form that works on vectors and under `jit`."""
+    kind = type(kernel)
+    if isinstance(kernel, kernels.quasisep.Quasisep):
+        return OfOneNumber(kernel)
+    if kind is transforms.Subspace and np.ndim(kernel.axis):
+        return Columns(tuple(int(axis) for axis in kernel.axis), _adapt(kernel.kernel))
+    if kind in (kernels.Sum, kernels.Product):
+        return kind(_adapt(kernel.kernel1), _adapt(kernel.kernel2))
+    if kind in (transforms.Subspace, transforms.Linear, transforms.Cholesky):
+        return replace(kernel, kernel=_adapt(kernel.kernel))
+    return kernel
+
+
+def holds_own_code(tree: object) -> bool:
+    """Whether some kernel in these priors runs a function or a class of the user's."""
+
+    def is_own(node: object) -> bool:
+        is_foreign = not type(node).__module__.startswith(("tinygp.", "cpcjax."))
+        holds_function = isinstance(node, kernels.Custom | transforms.Transform)
+        return holds_function or (isinstance(node, Kernel) and is_foreign)
+
+    return any(map(is_own, jax.tree.leaves(tree, is_leaf=is_own)))
 
 
 class Prior(eqx.Module):
@@ -24,9 +75,9 @@ class Prior(eqx.Module):
         mean: The constant prior mean. By default it is estimated as the data arrive.
     """
 
-    kernel: Kernel
+    kernel: Kernel = eqx.field(converter=_adapt)
     _: KW_ONLY
-    context_kernel: Kernel | None = None
+    context_kernel: Kernel | None = eqx.field(default=None, converter=_adapt)
     noise: Scalar = 0.0
     mean: Scalar | None = None
 

@@ -1,15 +1,15 @@
 """Finding, fetching and reading the MovieLens 100K ratings."""
 
 import hashlib
+import http.client
 import io
 import re
 import urllib.request
 import zipfile
-from pathlib import Path
 
 import numpy as np
 
-from cpcjax._host.files import PathLike, cache_folder, decode, write_atomically
+from cpcjax._host.files import PathLike, as_path, cache_folder, decode, write_atomically
 
 URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
 MD5 = "6e47046882bad158b0efbb84cd5cb987"  # of u.data
@@ -22,7 +22,7 @@ def load(data: PathLike | None) -> np.ndarray:
     """Stars as a (users, movies) matrix, 0 where unrated, from a folder, a zip or a file."""
     if data is None:
         return parse(download(), "the downloaded file")
-    path = Path(data)
+    path = as_path(data)
     if path.is_dir():
         found = [p for p in (path / "u.data", path / "ml-100k" / "u.data") if p.is_file()]
         path = found[0] if found else path / "u.data"
@@ -42,14 +42,19 @@ def download() -> bytes:
     try:
         with urllib.request.urlopen(URL, timeout=30) as response:
             content = _unpack(response.read(MOST_BYTES + 1), URL)
-    except OSError as error:
-        raise ValueError(
-            f"could not download MovieLens ({error}): get {URL} and pass it with --data"
-        ) from None
+    except (OSError, http.client.HTTPException) as error:
+        raise ValueError(f"could not download MovieLens ({error}): {_by_hand()}") from None
     if not _is_genuine(content):
-        raise ValueError(f"the download has the wrong checksum: get {URL} and pass it with --data")
+        raise ValueError(f"the download has the wrong checksum: {_by_hand()}")
     write_atomically(cached, content)
     return content
+
+
+def _by_hand() -> str:
+    return (
+        f"get {URL} and pass it with --data. Fetch it by hand, in a browser or on another machine; "
+        "then use --data ml-100k.zip, or in Python MovieLens('ml-100k.zip')"
+    )
 
 
 def _is_genuine(content: bytes) -> bool:

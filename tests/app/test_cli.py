@@ -185,3 +185,11 @@ def test_version_and_help(command):
     assert python("-m", "cpcjax", "--version").stdout.strip() == f"cpcjax {cpcjax.__version__}"
     for name in ("", "sweep", "reproduce", "plan"):
         assert "examples:" in command(f"{name} --help")[1]
+
+
+@pytest.mark.parametrize("last", ["Total,36,78", ",36,78", "Mean,3,6.5"])
+def test_a_history_file_that_ends_in_a_total(last, tmp_path):
+    rows = [f"unit {i},3,{i}" for i in range(1, 13)]
+    (tmp_path / "h.csv").write_text("\n".join(["name,action,outcome", *rows, last]))
+    with pytest.raises(ValueError, match=r"line 14: .*total"):
+        read_columns(tmp_path / "h.csv", ["action", "outcome"])

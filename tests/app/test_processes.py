@@ -52,26 +52,39 @@ def by_slurm(port, number):
     return ["--coordinator", "auto"], variables | {"JAX_COORDINATOR_PORT": str(port)}
 
 
-@pytest.mark.parametrize("join", [by_flags, by_slurm])
-def test_two_processes(alone, tmp_path, join):
+def pair(join, out, *own):
+    """Two processes, each with its `own` arguments. Returns their statuses and errors."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     processes = [
         subprocess.Popen(
-            [sys.executable, *UNEVEN, "--out", tmp_path, *flags],
+            [sys.executable, *UNEVEN, "--out", out, *flags, *extra],
+            stderr=subprocess.PIPE,
+            text=True,
             cwd=ROOT,
             env=environment | variables,
         )
-        for flags, variables in (join(port, number) for number in "01")
+        for (flags, variables), extra in zip((join(port, n) for n in "01"), own, strict=True)
     ]
     try:
-        assert [process.wait(300) for process in processes] == [0, 0]
+        return [(p.communicate(timeout=300)[1], p.returncode) for p in processes]
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.parametrize("join", [by_flags, by_slurm])
+def test_two_processes(alone, tmp_path, join):
+    assert [status for _, status in pair(join, tmp_path, [], [])] == [0, 0]
     xarray.testing.assert_allclose(cpcjax.load_sweep(tmp_path), alone, rtol=1e-10)
+
+
+def test_two_processes_with_different_jobs_refuse(tmp_path):
+    for errors, status in pair(by_flags, tmp_path, [], ["--alpha", "0.2"]):
+        assert status == 1 and "process 1 was given another sweep" in errors
+    assert not (tmp_path / "runs.csv").exists()
 
 
 def test_a_killed_sweep_resumes(tmp_path):

@@ -18,6 +18,7 @@ TWO = replace(
 )
 
 
+UNCHECKED = cpcjax.Rules(check_overlap=False)
 SHARED = replace(QUICK, epsilon=np.array([0.01, 0.04]), omega=0.05)
 
 
@@ -38,7 +39,11 @@ def test_a_second_baseline_is_not_covered_by_the_first_ones_rows():
     history = History(
         context=np.zeros(200), action=np.full(200, 0.3), outcome=outcome, mask=np.ones((200, 2))
     )
-    runs = cpcjax.sweep(replace(TWO, history=history, predictor=lambda c, a: c), SHARED, seeds=50)
+    runs = cpcjax.sweep(
+        replace(TWO, history=history, predictor=lambda c, a: c),
+        replace(SHARED, preset=UNCHECKED),
+        seeds=50,
+    )
     assert clearly_above(runs.miscovered / 40, 0.05) and clearly_above(runs.violations / 40, 0.2)
 
 
@@ -48,7 +53,7 @@ def test_normalised_scores_cover_and_tighten_uneven_noise():
         return -action, action + 0.5 * context**3 * noise
 
     def sweep(scores, **changes):
-        settings = replace(QUICK, preset=cpcjax.Rules(scores=scores))
+        settings = replace(QUICK, preset=replace(UNCHECKED, scores=scores))
         return cpcjax.sweep(replace(DOSING, observe=observe, **changes), settings, seeds=200)
 
     plain, normalised = sweep("plain"), sweep("normalised")

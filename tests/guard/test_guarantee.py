@@ -139,3 +139,35 @@ def test_confidence_is_refused_for_weighted_data():
     weights = cpcjax.Weights(context_ratio=jnp.exp)
     with pytest.raises(ValueError, match="exchangeable"):
         cpcjax.init(DOSES, history, cpcjax.Settings(confidence=0.95), weights=weights)
+
+
+def hug_both_bounds(memory, terms):
+    """Each column of the action is an outcome. Spend every flag; otherwise sit on the bounds."""
+    return terms.bound + 1e-6 - 9 * (terms.can_spare_flag | (terms.step == 99))
+
+
+@pytest.mark.slow
+def test_confidence_with_two_bounds():
+    usual = jnp.array([99.0, 0])
+    problem = cpcjax.Problem(
+        candidates=np.eye(2),
+        observe=lambda noise, c, action: (
+            1.0 * (action[0] < 99),
+            jnp.where(action[0] < 99, action, noise),
+        ),
+        baseline=lambda key, context: usual,
+        noise=lambda key: jax.random.normal(key, (2,)),
+        history=19,
+        predictor=lambda context, action: jnp.zeros(2),
+        constraints=[cpcjax.Constraint(), cpcjax.Constraint()],
+    )
+    search = cpcjax.Search(init=lambda brief: (), suggest=hug_both_bounds, learn=lambda *_: ())
+    settings, over = cpcjax.Settings(alpha=0.6, epsilon=0.05, search=search), {}
+    for confidence in (0.9, None):
+        runs = cpcjax.sweep(problem, replace(settings, confidence=confidence), seeds=2000)
+        over[confidence] = int((runs.miscovered + runs.budget > 60).sum())  # at worst
+        assert (runs.violations <= runs.miscovered + runs.flagged).all()
+        assert (runs.flagged == runs.budget).all() and clearly_above(runs.mean_objective, 0.9)
+        if confidence:  # each bound gets half of the chance
+            assert (runs.budget == 60 - 2 * stats.betabinom.ppf(0.95, 100, 1, 19)).all()
+    assert over[0.9] <= stats.binom.isf(LEVEL, 2000, 0.1) < over[None]

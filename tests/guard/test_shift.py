@@ -16,6 +16,7 @@ from tests.support import GIVEN_PRIORS, LEVEL, clearly_above, dose_history
 ACTIONS = np.linspace(0, 1, 6)
 SETTINGS = cpcjax.Settings(steps=60, alpha=0.2, epsilon=0.05, omega=0.5, **GIVEN_PRIORS)
 SEEDS = 64
+UNCHECKED = cpcjax.Rules(check_overlap=False)
 
 
 def observe(noise, context, action):
@@ -41,7 +42,8 @@ def assert_handled(problem, settings=SETTINGS, gap=0.0, covered_from=1):
 
 
 def assert_fails(problem, settings=SETTINGS, gap=0.0):
-    runs = cpcjax.sweep(problem, settings, seeds=SEEDS)
+    """With no weights, and no checks to stop it."""
+    runs = cpcjax.sweep(problem, replace(settings, preset=UNCHECKED), seeds=SEEDS)
     assert clearly_above(runs.miscovered / settings.steps, 0.05 + gap)
     assert clearly_above(runs.violations / settings.steps, 0.2)
 
@@ -172,6 +174,23 @@ def test_drift_ignored():
     assert_fails(WANDERING, LONG, max(map(drift_gap, DRIFTS.values())))
 
 
+@pytest.mark.slow
+def test_a_small_coverage_gap_is_needed_and_is_enough():
+    """The scores are nearly uniform and slide slowly upwards, which attains the gap's bound."""
+    rate, drift, ages = 0.0004, Drift(gamma=0.99), np.arange(1.0, 800, 2)
+    gap = float(cpcjax.coverage_gap(rate * ages, weights=drift.weight(ages)))
+    sliding = problem(
+        lambda key, step: jax.random.uniform(key) + rate * step, predictor=lambda c, a: 0.0
+    )
+    lower = cpcjax.Search(init=lambda brief: (), suggest=lambda *_: 0.8, learn=lambda *_: ())
+    settings = replace(SETTINGS, steps=800, omega=2.5, search=lower, preset=UNCHECKED)
+    handled = cpcjax.sweep(sliding, replace(settings, drift=drift), seeds=SEEDS)
+    assert gap < 0.05 and clearly_above(handled.miscovered / 800, 0.05)
+    assert not clearly_above(handled.miscovered / 800, 0.05 + gap)
+    assert clearly_above(handled.mean_objective - handled.baseline_objective, 0.05)
+    assert clearly_above(cpcjax.sweep(sliding, settings, seeds=SEEDS).miscovered / 800, 0.05 + gap)
+
+
 def test_only_scheduled_steps_join_the_buffer():
     settings = replace(SETTINGS, drift=Drift(gamma=0.999, every=3, buffer=50))
     state = cpcjax.init(ACTIONS, dose_history(), settings, predictor=lambda c, a: c + a)
@@ -202,7 +221,7 @@ def alarm_step(key, move):
         detector = changepoint.watch(detector, *given, 100)
         return detector, changepoint.alarm(detector, 0.05)
 
-    start = changepoint.make_detector(contexts[:200], jnp.ones(200, bool), 100)
+    start = changepoint.make_detector(contexts[:200], jnp.ones(200, bool), 100, key)
     alarms = jax.lax.scan(step, start, (contexts[200:], jax.random.split(smooth_key, 100)))[1]
     return jnp.where(alarms.any(), alarms.argmax(), 100)
 

@@ -1,7 +1,9 @@
 import contextlib
 import hashlib
+import http.client
 import http.server
 import io
+import ssl
 import threading
 import zipfile
 
@@ -110,6 +112,20 @@ def test_download_checksum_cache_and_offline(text, tmp_path, monkeypatch):
     np.testing.assert_array_equal(
         _ratings.load(None), fetched
     )  # the server is gone: from the cache
+
+
+@pytest.mark.parametrize(
+    "error",
+    [ssl.SSLCertVerificationError("certificate has expired"), http.client.IncompleteRead(b"")],
+)
+def test_a_failed_download_says_how_to_fetch_the_file(error, tmp_path, monkeypatch):
+    def refuse(url, timeout):  # it takes no SSL context, so verification cannot be turned off
+        raise error
+
+    monkeypatch.setenv("CPCJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(_ratings.urllib.request, "urlopen", refuse)
+    with pytest.raises(ValueError, match=r"by hand.*--data ml-100k.zip"):
+        _ratings.load(None)
 
 
 @eqx.filter_jit

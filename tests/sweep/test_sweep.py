@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import cpcjax
-from cpcjax._sweep import program
+from cpcjax._sweep import program, results
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import plan_job
 from cpcjax._sweep.sweep import execute
@@ -111,6 +111,8 @@ def test_any_number_can_be_an_axis():
         ({"seeds": [1, 1]}, "different whole numbers"),
         ({"omega": [-1]}, "omega must be"),
         ({"over": {"omgea": [1]}}, "no number called omgea"),
+        ({"over": {"drift": [1]}}, "give the settings a drift"),
+        ({"over": {"eta": [1], "alpha+eta": [1]}}, "eta is on two axes"),
         ({"over": {"steps": [10]}}, "no number called steps"),
         ({"over": {"eta": [0.01]}}, "eta >= "),
     ],
@@ -157,3 +159,13 @@ def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, pres
     text = exported.mlir_module()
     calls = " ".join(re.findall(r"custom_call @(\w+)", text))
     assert "stablehlo.while" in text and "callback" not in calls and "lapack" not in calls
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:a fixed beta")
+@pytest.mark.parametrize("name", ["beta", "confidence", "preset.objective_beta", "alpha+eta"])
+def test_every_name_gives_an_axis_that_can_be_stored(name, tmp_path):
+    settings = replace(SETTINGS, eta=1.0)
+    runs = cpcjax.sweep(DOSING, settings, seeds=2, over={name: [0.6, 0.9]})
+    results.save(runs, tmp_path)
+    assert cpcjax.load_sweep(tmp_path).flagged[name].values.tolist() == [0.6, 0.9]

@@ -96,7 +96,7 @@ def test_a_truncated_file_is_refused_and_left_alone(path, keep):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "upgrade cpcjax"),
+        ("PRAGMA user_version = 99", "upgrade cpcjax"),
         ("UPDATE entries SET json = replace(json, '0.', '1.') WHERE number = 3", "checksum"),
         ("DELETE FROM entries WHERE number = 4", "checksum"),
     ],

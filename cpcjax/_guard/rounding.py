@@ -1,0 +1,68 @@
+"""When two numbers that differ by rounding are the same: two actions, or a step and its limit.
+
+An action is never just called the same as a trusted one. It is *replaced* by it, so that the step
+which is not flagged really is the trusted one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cpcjax._inputs.candidates import Box
+from cpcjax._math.arrays import ulp
+
+SINGLE = 2.0**-23  # the relative spacing of float32
+PRINTED = 5e-6  # six significant digits, the fewest that Python, NumPy and pandas print
+
+
+class Grain(NamedTuple):
+    """The scale of each column of the actions."""
+
+    size: Float[Array, " d"]  # the largest magnitude
+    most: Float[Array, " d"]  # no rounding is larger, so distinct candidates stay distinct
+
+
+def measure(candidates: Array | Box) -> Grain:
+    if isinstance(candidates, Box):
+        size = jnp.maximum(jnp.abs(candidates.lower), jnp.abs(candidates.upper))
+        return Grain(size, 1e-3 * (candidates.upper - candidates.lower))
+    size, steps = jnp.abs(candidates).max(axis=0), jnp.diff(jnp.sort(candidates, axis=0), axis=0)
+    noise = 4 * ulp(size) * jnp.abs(jnp.sort(candidates, axis=0)[1:])
+    return Grain(size, steps.min(axis=0, where=steps > noise, initial=jnp.inf) / 4)
+
+
+def _snap(action: Array, targets: Array, slack: Array) -> Array:
+    """The first target that the action is within `slack` of in every column, or else the action."""
+    near = jnp.all(jnp.abs(targets - action) <= slack, axis=1)
+    return jnp.where(near.any(), targets[jnp.argmax(near) if len(targets) > 1 else 0], action)
+
+
+def as_computed(grain: Grain, action: Array, targets: Float[Array, "n d"]) -> Array:
+    """Undo the errors of building a grid: `arange` gives −2·10⁻¹⁶ for 0, and a float32 grid holds
+    no 0.1. They are relative to the grid's size, not to the action's."""
+
+    def is_single(x: Array) -> Array:
+        return jax.lax.reduce_precision(x, 8, 23) == x
+
+    spacing = jnp.where(is_single(action) | is_single(targets), 8 * SINGLE, 256 * ulp(action))
+    return _snap(action, targets, jnp.minimum(spacing * grain.size, grain.most))
+
+
+def as_printed(grain: Grain, action: Array, targets: Float[Array, "n d"]) -> Array:
+    """Undo the rounding of an action that was read off a screen and typed in again."""
+    slack = jnp.maximum(PRINTED * grain.size, jnp.minimum(5.1e-7, 1e-3 * grain.size))
+    slack = jnp.minimum(jnp.maximum(slack, PRINTED * jnp.abs(targets)), grain.most)
+    return _snap(action, targets, slack)
+
+
+def slack(outcome: Array, bound: Array, omega: Array, forgive: Array | bool = True) -> Array:
+    """q = Y − Û + ω, and 0 where it is negative by rounding alone: 0.1 − 0.4 + 0.3 is no shortfall.
+
+    The allowance does not depend on the bound, so a step that passes against Û also passes against
+    any lower outcome of the baseline, as the proof needs.
+    """
+    q = outcome - bound + omega
+    allowance = jnp.minimum(4 * ulp(q) * (jnp.abs(outcome) + omega), 1e-3 * omega)
+    return jnp.where(forgive & (q < 0) & (q >= -allowance), 0, q)
