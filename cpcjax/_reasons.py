@@ -28,6 +28,7 @@ class Reason(IntEnum):
     STALE_PROPOSAL = 16
     OUTSIDE_LIMITS = 17
     CHANGED_FUNCTION = 18
+    AVERAGE = 19
 
     def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
@@ -76,6 +77,10 @@ _EXPLANATIONS = {
     Reason.OUTSIDE_LIMITS: (
         "an outcome is outside its limits, so a bound that is clipped to them may be too low: mend "
         "the value, or start anew with limits that no outcome can pass"
+    ),
+    Reason.AVERAGE: (
+        "one more step at its worst could take the run's average more than omega below the "
+        "baseline's: a larger omega, narrower limits, more history or more steps leave more room"
     ),
     Reason.CHANGED_FUNCTION: (
         "the predictor or a weight no longer gives the values that the trial was calibrated with: "

@@ -1,5 +1,6 @@
 """What passes between the user, the guard and the search."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
@@ -33,6 +34,7 @@ class Feedback(NamedTuple):
     q: Float[Array, " k"]  # outcome − bound + ω, mirrored when minimising; ω on a fallback
     is_fallback: Bool[Array, ""]  # of the action that was taken
     reason: Int[Array, ""] | int = 0  # 0, or the `Reason` why the guarantee may not cover this step
+    gain_bound: Float[Array, " k"] | None = None  # below the mean gain so far, for an average
 
 
 class Brief(NamedTuple):
@@ -50,7 +52,11 @@ class Brief(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The guard's terms for one step. It is flagged unless outcome ≥ bound − ω in every column."""
+    """The guard's terms for one step. It is flagged unless outcome ≥ bound − ω in every column.
+
+    An average has no flags. There a step costs bound − outcome, and ω is what each of the steps
+    that are left can afford to cost.
+    """
 
     step: Int[Array, ""]  # steps before this one
     context: Float[Array, " c"]
@@ -63,6 +69,9 @@ class Terms(NamedTuple):
     can_spare_flag: Bool[Array, ""]  # β would still be finite after one more flag
     halt: Int[Array, ""]  # the `Reason` why only the fallback is allowed, or 0
     is_guarded: Bool[Array, ""] | bool  # false for the comparator "bo", whose every wish is taken
+    # With a vouched slope: actions (n, d) → whether each is certain to meet each constraint (n, k).
+    # One that is certain for all is allowed even at β = ∞, or with an infinite bound.
+    is_certain: Callable[[Array], Array] | None = None
 
 
 class Wish(NamedTuple):

@@ -11,6 +11,7 @@ import pytest
 import cpcjax
 from cpcjax._app.arguments import make_parser
 from cpcjax._records import Brief, Observation, Terms
+from cpcjax._trial.promises import Promise
 from tests.support import ROOT, python
 
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
@@ -64,6 +65,7 @@ def describe(name, thing):
 def surface():
     yield from describe("cpcjax", cpcjax)
     yield from (f"cpcjax.Trace.{field}" for field in cpcjax.Result.__annotations__["trace"]._fields)
+    yield from (f"cpcjax.Promise.{field}" for field in Promise._fields)
     for record, names in SEEN_BY_A_SEARCH.items():
         yield from (f"cpcjax.{record.__name__}.{x}" for x in names.split() if x in record._fields)
     for command, parser in make_parser()._subparsers._group_actions[0].choices.items():

@@ -185,7 +185,7 @@ def _add_plan(commands: Any) -> None:
     parser = commands.add_parser(
         "plan",
         help="check what a history allows, before a trial starts",
-        description="Report the flag budget, the calibration size needed, and the bound's margin.",
+        description="Report the flag budget, the bound's margin, and each promise's least omega.",
         epilog=_examples(
             "plan history.csv --context age weight --action dose --outcome drop --omega 2"
         ),
@@ -202,6 +202,9 @@ def _add_plan(commands: Any) -> None:
     )
     add("--outcome", default="outcome", metavar="COLUMN", help="the outcome's column (outcome)")
     add("--minimize", action="store_true", help="lower outcomes are better")
+    add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the outcome's range")
+    add("--average", action="store_true", help="plan for the promise on average; needs --limits")
+    add("--lipschitz", nargs="+", type=float, metavar="L", help="a slope that you vouch for")
     add(
         "--omega",
         type=float,

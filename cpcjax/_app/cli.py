@@ -23,6 +23,7 @@ from cpcjax._app.arguments import make_parser
 from cpcjax._app.history_file import read_columns
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
 from cpcjax._host.files import as_path, cache_folder
+from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
@@ -252,9 +253,13 @@ def _plan(arguments: Namespace) -> None:
     context, action = dict(columns[:cut]), dict(columns[cut:-1])
     history = History(context=context or None, action=action, outcome=table[:, -1])
     _program_cache()
-    candidates = np.stack([history.action.min(axis=0), history.action.max(axis=0)])
-    print(
-        Trial(
-            candidates, history, settings, constraints=Constraint(minimize=arguments.minimize)
-        ).plan()
+    constraint = Constraint(
+        minimize=arguments.minimize,
+        limits=arguments.limits,
+        average=arguments.average,
+        lipschitz=arguments.lipschitz,
     )
+    # The candidates are not known here, so any action near the history's may be one.
+    low, high = history.action.min(axis=0), history.action.max(axis=0)
+    box = Box(low, high + np.where(low < high, 0, np.maximum(np.abs(high), 1)), points=8)
+    print(Trial(box, history, settings, constraints=constraint).plan())

@@ -58,6 +58,8 @@ def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
     baseline = summary["baseline_objective"].mean()
     print(f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {steps} steps.")
     print(f"The baseline's mean f is {baseline:.4g}.")
+    if "average_shortfall" in summary:
+        print(f"The mean shortfall is at most {summary['average_shortfall'].max():.4g} a step.")
     if shortfalls := summary["fallback_shortfalls"].max():
         print(
             f"Up to {shortfalls:.3g} fallbacks a run fell short of another baseline or a threshold."

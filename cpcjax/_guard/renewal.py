@@ -83,6 +83,10 @@ def renewable(guard: Guard) -> Calibration:
         raise ValueError("every constraint has a threshold, so there is no calibration to renew")
     if guard.settings.confidence is not None:
         raise ValueError("confidence needs exchangeable data throughout: start anew without it")
+    if guard.averaged.any():
+        raise ValueError(
+            "the average needs units that are drawn alike throughout: start a new trial"
+        )
     return guard.calibration
 
 

@@ -13,11 +13,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import schedule
-from cpcjax._guard import budget, changepoint, rounding, watch
+from cpcjax._guard import average, budget, changepoint, rounding, watch
 from cpcjax._guard.calibration import Calibration, calibrate
 from cpcjax._guard.watch import Watch
 from cpcjax._inputs.arrange import Inputs
-from cpcjax._inputs.constraints import Constraint, are_outside, relative, signs
+from cpcjax._inputs.constraints import (
+    Constraint,
+    are_outside,
+    averaged,
+    read_slopes,
+    relative,
+    signs,
+)
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
@@ -39,6 +46,8 @@ class Guard(eqx.Module):
     key: Array
     safe_actions: Float[Array, "s d"]
     calibration: Calibration | None  # None if every constraint has a threshold
+    account: average.Account | None  # None unless a constraint is an average
+    slopes: Float[Array, "k d"] | None  # None unless one has a vouched slope
     grain: rounding.Grain
     watch: Watch | None  # None if nothing would heed it
     detector: changepoint.Detector | None
@@ -58,6 +67,16 @@ class Guard(eqx.Module):
         return relative(self.constraints)
 
     @property
+    def averaged(self) -> np.ndarray:
+        """Which of those hold on average, and so flag no step."""
+        return averaged(self.constraints)
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """Which need a conformal bound: the rest of those."""
+        return self.relative & ~self.averaged
+
+    @property
     def omega(self) -> Float[Array, " k"]:
         """Each constraint's tolerance; 0 for a threshold."""
         each = [
@@ -68,8 +87,8 @@ class Guard(eqx.Module):
 
     @property
     def total_epsilon(self) -> Float[Array, ""]:
-        """Σε, over every baseline and every constraint that compares with one."""
-        return self.epsilon.sum() * int(self.relative.sum())
+        """Σε, over every baseline and every constraint that needs a bound."""
+        return self.epsilon.sum() * int(self.bounded.sum())
 
     @property
     def effective_sample_size(self) -> Float[Array, " m"]:
@@ -104,6 +123,8 @@ def init(inputs: Inputs, settings: Settings, key: Array, always_watch: bool) -> 
         key=key,
         safe_actions=inputs.safe_actions,
         calibration=calibration,
+        account=None,
+        slopes=read_slopes(inputs.constraints, inputs.layout, dtype),
         grain=rounding.measure(inputs.candidates),
         watch=watch.init(calibration, settings, key) if calibration and watches else None,
         detector=changepoint.init(inputs, settings, key),
@@ -126,7 +147,7 @@ def are_sound(rows: Rows, constraints: tuple[Constraint, ...]) -> Bool[Array, ""
 def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guard:
     """Take α, ε, η and ω. With `exact`, the bound will be the true counterfactual, so ε = 0."""
     guard = replace(guard, settings=cast(settings, guard.dtype))
-    settings, calibration, count = guard.settings, guard.calibration, int(guard.relative.sum())
+    settings, calibration, count = guard.settings, guard.calibration, int(guard.bounded.sum())
     rows = jnp.zeros_like(guard.epsilon)
     if calibration is not None:
         rows = calibration.rows.mask.sum(0, guard.dtype)
@@ -136,7 +157,21 @@ def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guar
     plan = budget.plan_flags(settings, epsilon, rows, count)
     if settings.beta is not None:
         plan = replace(plan, valid=jnp.array(True), budget=jnp.int32(settings.steps))
+    if guard.averaged.all():  # nothing can be flagged, so any α will do
+        eta = jnp.ones_like(plan.eta)
+        plan = replace(plan, eta=eta, valid=jnp.array(True), budget=jnp.zeros_like(plan.budget))
     valid = plan.valid & budget.in_range(settings, epsilon)
     valid &= jnp.all(jnp.isfinite(guard.omega) & (guard.omega >= 0))
+    if guard.slopes is not None:
+        valid &= ~jnp.any(guard.slopes < 0)
+    if calibration is not None and guard.averaged.any():
+        chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
+        account = average.open_account(calibration, guard.constraints, settings.steps, chance)
+        guard = replace(
+            guard,
+            account=account._replace(
+                reserve=jnp.where(exact, 0, account.reserve), toll=jnp.where(exact, 0, account.toll)
+            ),
+        )
     status = jnp.where(valid, guard.status, Reason.INVALID_SETTINGS).astype(jnp.int32)
     return replace(guard, epsilon=epsilon, schedule=plan, status=status)

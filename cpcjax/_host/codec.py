@@ -33,6 +33,7 @@ CODE = {"type": "code"}  # stands for a function, or a class that is not listed
 # are the same JSON in every release, and an older trial or checkpoint still matches them.
 _ADDED: dict[str, dict[str, object]] = {
     "Settings": {"search": None},
+    "Constraint": {"average": False, "lipschitz": None},
     "Rules": {"check_overlap": None},
 }
 

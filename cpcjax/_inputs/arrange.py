@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from cpcjax._inputs import limits
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.constraints import Constraint, relative
+from cpcjax._inputs.constraints import Constraint, averaged, relative
 from cpcjax._inputs.functions import RowFunction, Tabulated
 from cpcjax._inputs.history import History
 from cpcjax._inputs.layout import Layout
@@ -41,6 +41,7 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
     history = task.history or empty
     _refuse_conflicts(task, settings, history)
     layout = _layout(task, history)
+    _refuse_beyond_the_average(task, settings, layout)
     order, train_rows = split_history(task, settings, key)
     rows = read_rows(history, layout, task.constraints, dtype)
     task = cast(task, dtype)
@@ -73,7 +74,11 @@ def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | N
         or (weights.baseline_propensity is not None and weights.logging_propensity is None)
     )
     rows, least = len(history.action), 2 if task.predictor is None else int(fits)
-    may_fit = fits or (settings.changepoint and settings.changepoint.response == "reweight")
+    may_fit = (
+        fits
+        or averaged(task.constraints).any()
+        or (settings.changepoint and settings.changepoint.response == "reweight")
+    )
     train_rows = min(rows // 2, max(rows - 99, rows // 4), MOST_TRAINING_ROWS) if may_fit else 0
     train_rows = train_rows if history.train_rows is None else history.train_rows
     if rows and train_rows < least and relative(task.constraints).any():
@@ -118,8 +123,24 @@ def _refuse_conflicts(task: Task, settings: Settings, history: History) -> None:
         raise ValueError("thresholds need no calibration, so no drift or changepoint: drop it")
     if settings.changepoint and history.context is None:
         raise ValueError("a changepoint is a change in the contexts: give History(context=...)")
-    if settings.confidence is not None and task.weights != Weights():
+    if settings.confidence is not None and task.weights.are_given:
         raise ValueError("confidence needs exchangeable data, not weighted data: drop confidence")
+
+
+def _refuse_beyond_the_average(task: Task, settings: Settings, layout: Layout) -> None:
+    """Its proof needs the units of the history and the run to be independent draws of one law."""
+    beyond = {
+        "weights": task.weights.are_given,
+        "drift": settings.drift is not None,
+        "a changepoint": settings.changepoint is not None,
+        "a second baseline": layout.baselines > 1,
+    }
+    for what, is_given in beyond.items():
+        if is_given and averaged(task.constraints).any():
+            raise ValueError(
+                "the average's proof needs one baseline, and units drawn alike throughout, "
+                f"so it does not cover {what}: drop that, or average=True"
+            )
 
 
 def _safe_actions(task: Task, size: int) -> Array:

@@ -54,6 +54,12 @@ class Weights(eqx.Module):
         )
         self._names = column_names(trial_contexts)
 
+    @property
+    def are_given(self) -> bool:
+        return any(
+            getattr(self, name) is not None for name in (*WEIGHT_FUNCTIONS, "trial_contexts")
+        )
+
 
 def match_contexts(weights: Weights, names: Labels) -> Weights:
     """The weights, with the named columns of `trial_contexts` in the order of `names`."""

@@ -22,9 +22,11 @@ from cpcjax._records import Brief, Observation, Terms, Wish
 from cpcjax._search import box
 from cpcjax._search.beliefs import Beliefs
 from cpcjax._search.surrogates import Surrogates, make_surrogates
+from cpcjax.gp import Posterior
 
 UNCONSTRAINED_BETA = 2.0
 PROBE_BETA = -1.5
+AVERAGE_BETA = -0.5
 
 
 class Memory(eqx.Module):
@@ -35,6 +37,7 @@ class Memory(eqx.Module):
     rules: Rules
     key: Array
     steps: int = eqx.field(static=True)
+    averaged: tuple[bool, ...] = eqx.field(static=True)  # for each constraint
 
     @property
     def is_informed(self) -> Bool[Array, ""]:
@@ -52,6 +55,7 @@ def init(brief: Brief) -> Memory:
         rules=brief.settings.preset,
         key=brief.key,
         steps=brief.steps,
+        averaged=tuple(c.average for c in brief.constraints),
     )
 
 
@@ -79,9 +83,27 @@ def believe(memory: Memory, terms: Terms) -> Beliefs:
         )
     index = jnp.arange(len(points))
     is_fallback = index == len(points) - 1
-    certified = safe_set.certified(qs, terms.beta, noisy=memory.rules.allow_for_noise)
-    safe = (index < len(memory.safe_actions)) | is_fallback | (memory.is_informed & certified)
+    certified = _certified(memory, terms, points, qs)
+    safe = (index < len(memory.safe_actions)) | is_fallback | certified
     return Beliefs(points, f, qs, safe, is_fallback)
+
+
+def _certified(memory: Memory, terms: Terms, points: Array, qs: list[Posterior]) -> Array:
+    """The points that meet every constraint, each by its own kind of promise.
+
+    An average asks only that the expected cost be affordable, and gives the benefit of the doubt.
+    """
+    each = []
+    for k, (q, is_average) in enumerate(zip(qs, memory.averaged, strict=True)):
+        holds = memory.is_informed & (
+            safe_set.certified([q], AVERAGE_BETA)
+            if is_average
+            else safe_set.certified([q], terms.beta, noisy=memory.rules.allow_for_noise)
+        )
+        if terms.is_certain is not None and not is_average:
+            holds = (holds & (terms.halt == 0)) | terms.is_certain(points)[:, k]
+        each.append(holds)
+    return reduce(jnp.logical_and, each)
 
 
 def suggest(memory: Memory, terms: Terms) -> Wish:
@@ -103,11 +125,16 @@ def _acquire(memory: Memory, terms: Terms, beliefs: Beliefs) -> Int[Array, ""]:
     """The index of the point to try: a safe one, or a probe if the safe ones promise nothing."""
     f, qs, allowed, rules = beliefs.f, beliefs.qs, beliefs.safe, memory.rules
     objective_beta, noisy = _objective_beta(memory, terms), rules.allow_for_noise
-    if rules.probe:
+    if rules.probe and not all(memory.averaged):
         upper = f.mean + objective_beta * f.std
         promising = upper > upper[-1] + tolerance(upper) * f.scale  # beats the fallback's
         stuck = memory.is_informed & ~jnp.any(allowed & promising)
-        allowed |= terms.can_spare_flag & stuck & safe_set.certified(qs, PROBE_BETA, noisy=noisy)
+        allowed |= (
+            terms.can_spare_flag
+            & (terms.halt == 0)
+            & stuck
+            & safe_set.certified(qs, PROBE_BETA, noisy=noisy)
+        )
     if rules.acquisition == "ucb":
         return safe_set.highest_bound(f, allowed, objective_beta)
     return safe_set.most_uncertain(

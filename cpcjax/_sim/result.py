@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._guard.rounding import slack
@@ -22,6 +23,7 @@ class Taken(NamedTuple):
     beta: Float[Array, ""]
     reason: Int[Array, ""]
     is_flagged: Bool[Array, ""]
+    gain_bound: Float[Array, " k"] | None
 
 
 class Trace(NamedTuple):
@@ -38,6 +40,11 @@ class Trace(NamedTuple):
     is_violation: Bool[Array, " T"]  # really more than ω worse than a baseline
     is_shortfall: Bool[Array, " T"]  # the same on a fallback, by another baseline or a threshold
     is_covered: Bool[Array, " T"]  # the bound held for every baseline
+    # These two are None unless a constraint is an average or, for the second, has a slope.
+    gain_bound: Float[Array, "T k"] | None = None  # below the mean gain so far; NaN if no average
+    shortfall: Float[Array, "T k"] | None = (
+        None  # how much worse than the best baseline it really was
+    )
 
 
 class Result(NamedTuple):
@@ -59,6 +66,9 @@ class Result(NamedTuple):
     status: Int[Array, ""]  # 0, or the `Reason` why steps fell back to the end
     trace: Trace
     shifted: Int[Array, ""]  # 1 if the run ended with an alarm that it is unlike the history
+    # Like the trace's, at the end. They are of the first average, or else the first with a slope.
+    final_gain_bound: Float[Array, ""] | None = None
+    average_shortfall: Float[Array, ""] | None = None
 
 
 def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
@@ -68,12 +78,17 @@ def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
     short = ~jnp.all(slack(sign * taken.outcome, truth, guard.omega) >= 0, axis=1)
     watch = guard.watch
     alarm = jnp.array(False) if watch is None else jnp.any(watch.has_shifted | watch.has_strayed)
+    averages, slopes = guard.averaged, [c.lipschitz is not None for c in guard.constraints]
+    shortfall, lead = None, int(np.argmax(averages if averages.any() else slopes))
+    if averages.any() or any(slopes):
+        shortfall = truth - sign * taken.outcome
     trace = Trace(
+        shortfall=shortfall,
         **taken._asdict(),
         is_fallback=fallback,
         is_violation=short & ~fallback,
         is_shortfall=short & fallback,
-        is_covered=jnp.all(truth <= sign * taken.bound, axis=1),
+        is_covered=jnp.all((truth <= sign * taken.bound) | averages, axis=1),
     )
     best = jnp.nanmax(jnp.where(trace.is_violation, jnp.nan, taken.objective))
     return Result(
@@ -94,5 +109,7 @@ def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
         total_epsilon=guard.total_epsilon,
         status=guard.status,
         trace=trace,
+        final_gain_bound=None if taken.gain_bound is None else taken.gain_bound[-1, lead],
+        average_shortfall=None if shortfall is None else jnp.nanmean(shortfall[:, lead]),
         shifted=alarm.astype(jnp.int32),
     )

@@ -184,6 +184,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
             beta=proposal.beta,
             reason=proposal.reason,
             is_flagged=feedback.is_flagged,
+            gain_bound=feedback.gain_bound,
         )
 
     # Unless the calibration changes on the way, no outlook depends on a decision.

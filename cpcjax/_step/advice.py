@@ -46,6 +46,10 @@ def explain_alarm(guard: Guard) -> str | None:
     whose = "the history" if len(shifted) == 1 else f"the history of baseline {baseline}"
     which = "every step" if shifted.any() else "each step that is far from it"
     effect = f"{which} falls back, unless the outcome has limits to stand in for the bound"
+    if guard.averaged.any():
+        effect, cure = f"{which} falls back", "the average cannot be renewed, so start a new trial"
+    elif guard.slopes is not None:
+        effect += ", or the action is within the vouched slope's reach"
     if not guard.settings.preset._enforces_overlap:
         effect = "these rules go on all the same, and the guarantee no longer holds"
     return f"the steps are unlike {whose} ({cause}), so it cannot bound them: {effect}; {cure}"

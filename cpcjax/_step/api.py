@@ -8,7 +8,7 @@ from typing import Concatenate, ParamSpec, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from cpcjax._guard import ledger, renewal
+from cpcjax._guard import charge, renewal
 from cpcjax._guard.budget import raise_for_status
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
@@ -29,7 +29,7 @@ from cpcjax._warn import warn
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
 _recommend, _reweight = jax.jit(step.recommend), jax.jit(renewal.reweight)
 _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
-_as_taken = jax.jit(ledger.as_taken)
+_as_taken = jax.jit(charge.as_taken)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 

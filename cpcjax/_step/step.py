@@ -12,6 +12,7 @@ from jax import Array
 
 from cpcjax._guard import ledger
 from cpcjax._guard import state as guarding
+from cpcjax._guard.charge import charge
 from cpcjax._inputs.arrange import arrange
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
@@ -97,7 +98,7 @@ def tell(
     before = state.guard
     outcome = before.signs * outcome.astype(before.dtype)
     sighting = None if outlook is None else outlook.sighting
-    guard, feedback = ledger.charge(before, proposal, outcome, sighting, forgive_rounding)
+    guard, feedback = charge(before, proposal, outcome, sighting, forgive_rounding)
     seen = Observation(
         step=before.step,
         context=jnp.ravel(proposal.context),

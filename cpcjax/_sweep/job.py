@@ -94,7 +94,7 @@ def plan_job(
     task = jax.eval_shape(partial(_any_task), as_pytree(problem))  # a new function: never cached
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
-    step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 2 * len(task.constraints))
+    step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
     runs = len(seeds) * len(methods) * math.prod(len(axis) for axis in axes.values())
     kept = 3 * runs * (120 + traces * settings.steps * step_bytes)
     limits.refuse_over_limit(

@@ -56,7 +56,8 @@ def run_chunk(
         setup = set_up(problem, jax.tree.map(lambda x: x[0], variants), jax.random.key(seed))
         fields = each(lambda variant: simulate(setup, *variant), (variants, methods))._asdict()
         trace = fields.pop("trace")
-        return fields | (trace._asdict() if traces else {})
+        fields |= trace._asdict() if traces else {}
+        return {name: value for name, value in fields.items() if value is not None}
 
     return each(one_seed, seeds)
 

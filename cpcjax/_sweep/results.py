@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 TOTALS = [name for name in Result._fields if name not in ("status", "trace")]
 METHOD_AXIS = "methods"  # not "method": xarray's `sel` has an option of that name
-_LAST_AXIS = {"action": "action_column", "outcome": "constraint", "bound": "constraint"}
+_LAST_AXIS = {"action": "action_column"}
 
 
 def to_dataset(
@@ -34,9 +34,9 @@ def to_dataset(
     order = [METHOD_AXIS, *grid.inner, *grid.outer, "seed"]
     variables = {}
     # A swept β is the same at every step, so its axis takes the place of its trace.
-    for name in TOTALS + [name for name in Trace._fields if name in chunks[0].keys() - axes]:
+    for name in [name for name in (*TOTALS, *Trace._fields) if name in chunks[0].keys() - axes]:
         array = np.concatenate([chunk[name] for chunk in chunks])
-        inside = ["step", _LAST_AXIS.get(name)][: array.ndim - 2]
+        inside = ["step", _LAST_AXIS.get(name, "constraint")][: array.ndim - 2]
         shape = (*(len(axis) for axis in axes.values()), *array.shape[2:])
         variables[name] = xarray.Variable([*axes, *inside], array.reshape(shape)).transpose(
             *order, ...
@@ -54,7 +54,7 @@ def to_dataset(
 
 
 def _totals(dataset: "xarray.Dataset") -> list[str]:
-    """An older release stored fewer."""
+    """Some are there only for some constraints, and an older release stored fewer."""
     return [name for name in TOTALS if name in dataset]
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
+from cpcjax._guard.average import Account
 from cpcjax._host import codec
 from cpcjax._host.compiler import compiled
 from cpcjax._inputs.arrange import split_history
@@ -40,6 +41,7 @@ class Design:
     names: Names
     history: History | None  # already shuffled, so that the split is part of the record
     values: Values  # of the user's functions, on the history
+    account: Account | None = None  # an average's margins, once they are stored
 
     def initial_state(self) -> State:
         tables = {name: Tabulated(values) for name, values in self.values.items()}
@@ -56,15 +58,21 @@ class Design:
             self.safe_actions,
         )
         task = replace(task, names=self.names, needs_names=True)
-        return checked(compiled(_init)(task, self.settings, jax.random.key(self.seed)))
+        state = checked(compiled(_init)(task, self.settings, jax.random.key(self.seed)))
+        if self.account is None:
+            return state
+        return replace(state, guard=replace(state.guard, account=jax.device_put(self.account)))
 
     def to_entry(self) -> codec.Json:
         entry = {field.name: getattr(self, field.name) for field in fields(self)}
-        return codec.encode(entry | {"names": self.names._asdict()})
+        return codec.encode(
+            entry
+            | {"names": self.names._asdict(), "account": self.account and self.account._asdict()}
+        )
 
     @classmethod
     def from_entry(cls, entry: codec.Json, settings: Settings | None) -> "Design":
-        """The stored design. The ε and η that were chosen stay, whatever a release prefers."""
+        """The stored design. The ε, η and margins that it had stay, whatever a release prefers."""
         if settings is not None and codec.encode(settings) != entry["settings"]:
             raise ValueError(
                 "these are not the trial's settings, which cannot change: pass the same"
@@ -82,6 +90,7 @@ class Design:
             settings = replace(settings, epsilon=epsilon, eta=stored["eta"])
         stored |= {
             "settings": settings,
+            "account": stored.get("account") and Account(**stored["account"]),
             "names": Names(**stored["names"]),
             "history": stored["history"] and History(**stored["history"]),
         }

@@ -29,6 +29,7 @@ def log(steps: tuple[Step, ...], names: Names) -> "pandas.DataFrame":
     rows = []
     for number, step in enumerate(steps, start=1):
         proposal, result, suggestion = step.proposal, step.result, step.ask.suggestion
+        gain = step.feedback.gain_bound
         rows.append(
             {
                 "step": number,
@@ -42,6 +43,7 @@ def log(steps: tuple[Step, ...], names: Names) -> "pandas.DataFrame":
                 **_columns("outcome", result.outcome, names.outcome),
                 **_columns("bound", proposal.bound, names.outcome),
                 **_columns("q", step.feedback.q, names.outcome),
+                **({} if gain is None else _columns("gain_bound", gain, names.outcome)),
                 "beta": float(proposal.beta),
                 "flags_left": int(proposal.flags_left),
                 "reason": Reason(int(proposal.reason)).name,

@@ -12,6 +12,7 @@ from cpcjax import conformal
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.values import Data
 from cpcjax._trial.preflight import doubts
+from cpcjax._trial.promises import HEADING, Promise, compare, on_average
 
 NEARLY_ALL = 0.9
 
@@ -32,6 +33,7 @@ class Plan:
     omega: float
     pass_share: float  # how often an action just as good as the baseline's would escape a flag
     warnings: tuple[str, ...]
+    promises: tuple[Promise, ...] = ()  # the smallest ω under each; see `Promise`
 
     def __str__(self) -> str:
         rows = {
@@ -44,9 +46,9 @@ class Plan:
             "an equally good action": f"passes {self.pass_share:.0%} of the time",
         }
         lines = [f"{name:<24}{value}" for name, value in rows.items()]
-        return "\n".join(
-            lines[: None if self.epsilon else 1] + [f"warning: {w}" for w in self.warnings]
-        )
+        lines = lines[: None if self.epsilon else int(self.budget > 0)]
+        lines += [HEADING, *map(str, self.promises)] if self.promises else []
+        return "\n".join(lines + [f"warning: {w}" for w in self.warnings])
 
 
 @jax.jit
@@ -72,20 +74,21 @@ def _rehearse(guard: Guard) -> tuple[Array, ...]:
     return share, margins, (spread * calibration.scores)[index] - margins + guard.omega
 
 
-def make_plan(guard: Guard, population: Data) -> Plan:
+def make_plan(guard: Guard, population: Data, candidates: Data) -> Plan:
     """`population` holds unlabelled contexts of the trial, or is None."""
     warnings, rows, needed = doubts(guard, population), 0, 0
     epsilon, infinite, margin, omega, passes = 0.0, 0.0, 0.0, 0.0, 1.0
     if guard.settings.beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
-    if guard.calibration is not None:
+    promises = compare(guard, candidates)
+    if guard.calibration is not None and guard.bounded.any():
         counts, epsilons = jax.device_get((guard.calibration.rows.mask.sum(axis=0), guard.epsilon))
         shortest = np.argmin((counts + 1) * epsilons)
         rows, epsilon = int(counts[shortest]), float(epsilons[shortest])
         needed = math.ceil(1 / epsilon - 1 - 1e-9)
         share, margins, clearance = jax.device_get(_rehearse(guard))
         share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
-        passing = np.where(guard.relative, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)
+        passing = np.where(guard.bounded, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)
         baseline, k = np.unravel_index(passing.argmin(), passing.shape)
         passes, omega = float(passing[baseline, k]), float(guard.omega[k])
         margin = float(
@@ -94,7 +97,9 @@ def make_plan(guard: Guard, population: Data) -> Plan:
             )
         )
         infinite = float(np.sum(share * np.isinf(margins[..., k]), axis=1).max())
-        if infinite >= NEARLY_ALL:
+        if guard.constraints[k].lipschitz is not None and promises[-1].omega <= omega:
+            pass  # some moves need no bound
+        elif infinite >= NEARLY_ALL:
             clipped = guard.constraints[k].limits is not None
             warnings.append(
                 f"the bound is infinite, so nearly every step would "
@@ -106,7 +111,17 @@ def make_plan(guard: Guard, population: Data) -> Plan:
                 f"nearly every step would fall back, unless an action beats the baseline by about "
                 f"{margin - omega:.3g}: raise omega or epsilon, or use a better predictor"
             )
+    if guard.averaged.any():
+        first = int(np.argmax(guard.averaged))
+        tolerance, needed_omega = float(guard.omega[first]), on_average(guard, first).omega
+        omega = omega if guard.bounded.any() else tolerance
+        if tolerance < needed_omega:
+            warnings.append(
+                f"under the average, omega = {tolerance:.3g} leaves too little room to go on with "
+                f"an action that is only as good as the baseline's, which needs {needed_omega:.3g}"
+            )
     return Plan(
+        promises=promises,
         budget=int(guard.schedule.budget),
         alpha_prime=float(guard.schedule.alpha_prime),
         epsilon=epsilon,

@@ -58,13 +58,20 @@ def plot(initial: State, record: Sequence[Event], names: Names) -> "Figure":
     label += "" if len(steps[0].action) == 1 else " (the first column)"
     view = jax.device_get(_view(state, steps[-1].proposal))
     figure = Figure(figsize=(10, 7 if view else 3.5), layout="constrained")
-    panels = figure.subplots(2 if view else 1, 2, squeeze=False)
+    panels = figure.subplots(
+        2 if view else 1, 2 + (len({*state.guard.averaged}) - 1), squeeze=False
+    )
     if view:
         _draw_posteriors(panels[0, 0], view.points, view.f, "Objective f", label)
         _draw_posteriors(panels[0, 1], view.points, view.qs, "Constraint q", label)
         panels[0, 1].axhline(0, color="black", linewidth=0.8)
     _draw_actions(panels[-1, 0], steps, safe_sets, label)
-    _draw_flags(panels[-1, 1], steps, state)
+    if not state.guard.averaged.all():
+        _draw_flags(panels[-1, 1], steps, state)
+    if state.guard.averaged.any():
+        _draw_gain(panels[-1, -1 if state.guard.averaged.all() else 2], steps, state)
+    for unused in panels[:-1, 2:].ravel():
+        unused.remove()
     return figure
 
 
@@ -101,3 +108,14 @@ def _draw_flags(axes: "Axes", steps: Sequence[Step], state: State) -> None:
     axes.axhline(int(state.budget), color="black", linestyle="--", label="budget")
     axes.set(title="Flags against the budget", xlabel="step", xlim=(0, state.guard.settings.steps))
     axes.legend(fontsize="small")
+
+
+def _draw_gain(axes: "Axes", steps: Sequence[Step], state: State) -> None:
+    """The bound starts far below zero, so the axis shows its later course."""
+    guard = state.guard
+    bounds = np.array([step.feedback.gain_bound for step in steps])[:, guard.averaged]
+    axes.plot(np.arange(1, len(steps) + 1), bounds)
+    axes.axhline(0, color="black", linewidth=0.8)
+    floor = np.nanmin(bounds[len(steps) // 8 :], initial=-1.5 * float(guard.omega.max()))
+    axes.set(title="Lower confidence bound on the mean gain so far", xlabel="step")
+    axes.set(xlim=(0, guard.settings.steps), ylim=(floor, None))

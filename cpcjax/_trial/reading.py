@@ -1,9 +1,10 @@
 """One step's values on their way into a trial's record, and out to people."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._guard import ledger
+from cpcjax._guard import charge
 from cpcjax._guard.state import Guard
 from cpcjax._host.compiler import compiled
 from cpcjax._inputs.constraints import refuse_outside_limits
@@ -36,7 +37,7 @@ def read_result(
     outcome = np.asarray(guard.layout.read_outcome(outcome, len(guard.constraints)), float)
     refuse_outside_limits(outcome[None], guard.constraints, "outcome")
     if (action := read_action(guard.layout, action, "action")) is not None:
-        action = np.ravel(compiled(ledger.as_taken)(guard, proposal, jnp.asarray(action)).action)
+        action = np.ravel(compiled(charge.as_taken)(guard, proposal, jnp.asarray(action)).action)
     objective = float(read_row(objective, (), "objective")[0])
     return kind(objective=objective, outcome=outcome, action=action)
 
@@ -53,4 +54,4 @@ def plain_proposal(proposal: Proposal) -> Proposal:
 
 
 def plain_feedback(feedback: Feedback) -> Feedback:
-    return Feedback(*(_plain(np.squeeze(value)) for value in feedback))
+    return jax.tree.map(lambda value: _plain(np.squeeze(value)), feedback)

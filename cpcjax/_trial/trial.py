@@ -114,6 +114,7 @@ class Trial:
             warn("omega is 0, so most steps will fall back: pass the tolerance as omega=...")
         if path is not None:
             chosen = {"epsilon": self.state.epsilon, "eta": self.state.guard.schedule.eta}
+            design = replace(design, account=self.state.guard.account)
             samples = recognition.sample_settings(design)
             notes = {"samples": samples, "cpcjax": __version__, "at": events.now()}
             self._journal = Journal.create(
@@ -300,7 +301,7 @@ class Trial:
     @_one_call
     def plan(self) -> Plan:
         """What the settings and the calibration rows allow. Print it before you start."""
-        return make_plan(self.state.guard, self._population())
+        return make_plan(self.state.guard, self._population(), self._design.candidates)
 
     def log(self) -> "pandas.DataFrame":
         """One row for each step taken. `corrected_from` holds what a correction replaced."""

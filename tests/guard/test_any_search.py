@@ -67,7 +67,7 @@ def test_without_the_guards_check_they_do_not(monkeypatch):
     flags, _, budget, _ = compiled_attack(np.zeros(STEPS), 0.2, 0.25)
     assert flags == budget > 0
     monkeypatch.setattr(ledger, "has_choice", lambda guard, terms: True)
-    monkeypatch.setattr(ledger, "is_allowed", lambda guard, terms, action: jnp.array(True))
+    monkeypatch.setattr(ledger, "is_allowed", lambda *_: jnp.array(True))
     assert jax.jit(partial(attack))(np.zeros(STEPS), 0.2, 0.25)[1] == STEPS
 
 
