@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 
 from cpcjax import schedule
 from cpcjax._guard.confidence import miscoverage_quantile
@@ -12,14 +13,19 @@ from cpcjax._inputs.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Setti
 from cpcjax._math.arrays import ulp
 from cpcjax._reasons import Reason
 
-EPSILON_SHARE = 0.05  # of α, for all bounds together
+EPSILON_SHARE = 0.05  # of α, for all bounds together: the least that is chosen
+MOST_SHARE = 0.6
+FLAG_WORTH = 0.3  # progress grows with the flags to this power, as they also pay for exploring
 
 
-def choose_epsilon(settings: Settings, rows: Array, constraints: int, weighted: bool) -> Array:
-    """ε for each baseline, from the number of its calibration `rows` and never from their scores.
+def choose_epsilon(
+    settings: Settings, rows: Array, constraints: int, weighted: bool, tolerance: Array
+) -> Array:
+    """ε for each baseline. It sees how many calibration `rows` there are, and never their scores.
 
-    It is a small share of α, and a larger one where weights thin the rows out. It rises to what
-    makes the bound finite if need be, as long as the schedule keeps room for a flag.
+    It is at least a small share of α, and a larger one where weights thin the rows out. It rises
+    to what makes the bound finite if need be, as long as the schedule keeps room for a flag. It
+    rises further where that pays: `tolerance` is ω in deviations of the *training* residuals.
     """
     if settings.epsilon is not None:
         given = jnp.asarray(settings.epsilon, rows.dtype)
@@ -34,7 +40,35 @@ def choose_epsilon(settings: Settings, rows: Array, constraints: int, weighted: 
     if weighted or settings.drift or settings.changepoint:
         share = settings.alpha * min(WEIGHTED_EPSILON_SHARE, 0.5 / bounds)
     least = 1 / (rows + 1)
-    return jnp.where((least > share) & (least <= most), least, share)
+    epsilon = jnp.where((least > share) & (least <= most), least, share)
+    # Weighted training rows are unlike the steps; under `confidence` a miss costs flags of its own.
+    if weighted or settings.confidence is not None:
+        return epsilon
+    return jnp.maximum(epsilon, _best_split(settings, epsilon.max(), bounds, tolerance))
+
+
+def _best_split(settings: Settings, least: Array, bounds: int, tolerance: Array) -> Array:
+    """The ε of at least `least` that lets a run give up most of the outcome, or else 0.
+
+    A larger ε lowers the bound and leaves fewer flags. Suppose normal residuals, in units of their
+    deviation. An action that gives up D is then flagged with chance p = Φ(Φ⁻¹(1 − ε) − ω + D),
+    and can be taken min(T, flags / p) times. Each ε tried is the largest with its number of flags.
+    """
+    steps, alpha, dtype = settings.steps, settings.alpha, least.dtype
+    shares = jnp.linspace(0, MOST_SHARE, 25, dtype=dtype)
+    flags = jnp.ceil((1 - shares) * alpha * steps - 0.01)
+    epsilon = (alpha - (flags + 0.02 + 16 * ulp(jnp.float32(0)) * steps) / steps) / bounds
+    flags, epsilon = (
+        jnp.append(jnp.ceil((alpha - bounds * least) * steps - 0.01) - 1, flags),
+        jnp.append(least, epsilon),
+    )
+    room = (jnp.clip(tolerance, 2.5, 1e3) + ndtri(epsilon))[:, None]
+    given_up = jnp.maximum(room + jnp.linspace(-4, 0, 33, dtype=dtype), 0.2)
+    times = jnp.minimum(steps, flags[:, None] / ndtr(given_up - room))
+    worth = jnp.max(given_up * times, axis=1) * flags**FLAG_WORTH
+    worth = jnp.where((epsilon >= least) & (flags >= 2) & (worth > 0), worth, 0)
+    index = jnp.argmax(worth >= 0.99 * worth.max())
+    return jnp.where(index > 0, epsilon[index], 0)
 
 
 def plan_flags(

@@ -152,7 +152,7 @@ def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guar
     if calibration is not None:
         rows = calibration.rows.mask.sum(0, guard.dtype)
     weighted = calibration is not None and calibration.weigher.is_weighted
-    epsilon = budget.choose_epsilon(settings, rows, count, weighted)
+    epsilon = budget.choose_epsilon(settings, rows, count, weighted, _tolerance(guard))
     epsilon = jnp.where(exact | (count == 0), 0, epsilon)
     plan = budget.plan_flags(settings, epsilon, rows, count)
     if settings.beta is not None:
@@ -175,3 +175,12 @@ def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guar
         )
     status = jnp.where(valid, guard.status, Reason.INVALID_SETTINGS).astype(jnp.int32)
     return replace(guard, epsilon=epsilon, schedule=plan, status=status)
+
+
+def _tolerance(guard: Guard) -> Float[Array, ""]:
+    """The tightest ω, in deviations of the training rows' residuals; ∞ with too few such rows."""
+    if guard.calibration is None or len(guard.calibration.training) < 2:
+        return jnp.array(jnp.inf, guard.dtype)
+    residuals, used = guard.calibration.residuals, guard.calibration.training.used
+    ratio = guard.omega / jnp.std(residuals, axis=0, where=used[:, None])
+    return jnp.min(ratio, where=guard.bounded & ~jnp.isnan(ratio), initial=jnp.inf)

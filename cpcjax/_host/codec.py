@@ -34,7 +34,7 @@ CODE = {"type": "code"}  # stands for a function, or a class that is not listed
 _ADDED: dict[str, dict[str, object]] = {
     "Settings": {"search": None},
     "Constraint": {"average": False, "lipschitz": None},
-    "Rules": {"check_overlap": None},
+    "Rules": {"check_overlap": None, "min_safe_chance": None},
 }
 
 Json = Any  # None, a bool, a number, a string, or a list or dict of these

@@ -29,6 +29,8 @@ class Rules(eqx.Module):
             "paper" is (α − Σε) / (1 − Σε), with ε = 0.01 if unset.
         check_overlap: Give no bound to steps that are unlike the history. By default on, except
             where `acquisition`, `model` and `split` are the paper's. A `Trial` warns either way.
+        min_safe_chance: Propose only actions whose chance of no flag is at least this, probes
+            too. The chance is the model's, so this is a preference and no guarantee.
     """
 
     _: KW_ONLY
@@ -43,6 +45,7 @@ class Rules(eqx.Module):
     warm_start: int = eqx.field(static=True, default=16)
     scores: Literal["normalised", "plain"] = eqx.field(static=True, default="plain")
     split: Literal["union", "paper"] = eqx.field(static=True, default="union")
+    min_safe_chance: Scalar | None = None
     check_overlap: bool | None = eqx.field(static=True, default=None)
 
     @property
@@ -58,6 +61,7 @@ class Rules(eqx.Module):
         require_choice("split", self.split, "union", "paper")
         require_count("warm_start", self.warm_start, 0, 1024)
         require("objective_beta", self.objective_beta, lambda x: x >= 0, "at least 0")
+        require("min_safe_chance", self.min_safe_chance, lambda x: (x >= 0) & (x <= 1), "0 to 1")
         require("recommend_beta", self.recommend_beta, lambda x: x >= 0, "at least 0")
 
 

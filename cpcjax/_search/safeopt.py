@@ -9,6 +9,7 @@ from functools import reduce
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import safe_set
@@ -99,11 +100,21 @@ def _certified(memory: Memory, terms: Terms, points: Array, qs: list[Posterior])
             safe_set.certified([q], AVERAGE_BETA)
             if is_average
             else safe_set.certified([q], terms.beta, noisy=memory.rules.allow_for_noise)
+            & _is_likely(memory, qs)
         )
         if terms.is_certain is not None and not is_average:
             holds = (holds & (terms.halt == 0)) | terms.is_certain(points)[:, k]
         each.append(holds)
     return reduce(jnp.logical_and, each)
+
+
+def _is_likely(memory: Memory, qs: list[Posterior]) -> Bool[Array, " points"] | bool:
+    """Whether the modelled chance of no flag reaches the user's floor, if there is one."""
+    rules, qs = memory.rules, [q for q, skip in zip(qs, memory.averaged, strict=True) if not skip]
+    if rules.min_safe_chance is None or not qs:
+        return True
+    chances = [ndtr(q.mean / jnp.sqrt(q.std**2 + rules.allow_for_noise * q.noise)) for q in qs]
+    return reduce(jnp.multiply, chances) >= rules.min_safe_chance
 
 
 def suggest(memory: Memory, terms: Terms) -> Wish:
@@ -124,9 +135,9 @@ def _wish(beliefs: Beliefs, index: Array, is_probe: Array) -> Wish:
 def _acquire(memory: Memory, terms: Terms, beliefs: Beliefs) -> Int[Array, ""]:
     """The index of the point to try: a safe one, or a probe if the safe ones promise nothing."""
     f, qs, allowed, rules = beliefs.f, beliefs.qs, beliefs.safe, memory.rules
-    objective_beta, noisy = _objective_beta(memory, terms), rules.allow_for_noise
+    beta_f, noisy = objective_beta(rules, memory.steps, terms), rules.allow_for_noise
     if rules.probe and not all(memory.averaged):
-        upper = f.mean + objective_beta * f.std
+        upper = f.mean + beta_f * f.std
         promising = upper > upper[-1] + tolerance(upper) * f.scale  # beats the fallback's
         stuck = memory.is_informed & ~jnp.any(allowed & promising)
         allowed |= (
@@ -134,20 +145,19 @@ def _acquire(memory: Memory, terms: Terms, beliefs: Beliefs) -> Int[Array, ""]:
             & (terms.halt == 0)
             & stuck
             & safe_set.certified(qs, PROBE_BETA, noisy=noisy)
+            & _is_likely(memory, qs)
         )
     if rules.acquisition == "ucb":
-        return safe_set.highest_bound(f, allowed, objective_beta)
-    return safe_set.most_uncertain(
-        f, qs, allowed, terms.beta, objective_beta=objective_beta, noisy=noisy
-    )
+        return safe_set.highest_bound(f, allowed, beta_f)
+    return safe_set.most_uncertain(f, qs, allowed, terms.beta, objective_beta=beta_f, noisy=noisy)
 
 
-def _objective_beta(memory: Memory, terms: Terms) -> Scalar:
+def objective_beta(rules: Rules, steps: int, terms: Terms) -> Scalar:
     """β_f. Where it is the schedule's, it stays finite, as ∞ · 0 would be NaN."""
-    beta, left = memory.rules.objective_beta, 1 - terms.step.astype(terms.beta.dtype) / memory.steps
+    beta, left = rules.objective_beta, 1 - terms.step.astype(terms.beta.dtype) / steps
     if beta is None:
         beta = jnp.minimum(terms.beta, 1e6)
-    return beta * left**2 if memory.rules.taper else beta
+    return beta * left**2 if rules.taper else beta
 
 
 def learn(memory: Memory, seen: Observation) -> Memory:
@@ -166,7 +176,10 @@ def learn(memory: Memory, seen: Observation) -> Memory:
 
 def recommend(memory: Memory, terms: Terms) -> Wish:
     """The safe action with the highest lower bound on f."""
-    beta = _objective_beta(memory, terms) if memory.rules.recommend_beta is None else terms.beta
+    rules = memory.rules
+    beta = (
+        objective_beta(rules, memory.steps, terms) if rules.recommend_beta is None else terms.beta
+    )
     beliefs = believe(memory, terms)
     return _wish(beliefs, safe_set.highest_bound(beliefs.f, beliefs.safe, -beta), jnp.array(False))
 

@@ -1,0 +1,175 @@
+"""Simulated and real problems in one form, and one run through the public `init`, `ask`, `tell`.
+
+A world draws its units ahead, in NumPy, so every contender of a seed meets the same ones. A unit's
+outcome is known for every action, so gains and violations are exact.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import optimize
+from scipy.stats import qmc
+
+import cpcjax
+from benchmarks.suite import Case
+
+HISTORY, STEPS = 400, 100
+CEILING_MARGIN = 1.81  # deviations of the noise that the ceiling's action keeps in hand
+
+
+class Units(NamedTuple):
+    """One seed's draws: the history's rows, then the steps'."""
+
+    context: Any
+    hidden: Any  # what else decides a unit's outcome
+    candidates: Any
+
+
+class World(NamedTuple):
+    draw: Callable[[int], Units]
+    observe: Callable[[Array, Array, Array], tuple[Array, Array, Array]]  # → f, Y, f without noise
+    baseline: Any
+    omega: float
+    limits: tuple[float, float] | None = None
+
+
+class Steps(NamedTuple):
+    """What one run did."""
+
+    action: Any
+    gain: Any  # in f without noise, over the baseline's action
+    shortfall: Any  # of the outcome, below the baseline's
+    is_fallback: Any
+    is_flagged: Any
+
+
+def simulated(case: Case) -> World:
+    size = len(case.baseline)
+
+    def draw(seed: int) -> Units:
+        rng, rows = np.random.default_rng(seed), HISTORY + STEPS
+        noise = rng.standard_t(3, rows) if case.tails else rng.normal(size=rows)
+        box = cpcjax.Box(np.zeros(size), np.ones(size))
+        candidates = np.linspace(0, 1, case.grid)[:, None] if case.grid else box
+        return Units(rng.uniform(size=(rows, case.contexts)), case.noise * noise, candidates)
+
+    def observe(context: Array, noise: Array, action: Array) -> tuple[Array, Array, Array]:
+        mean = case.outcome(action, context)
+        if case.objective is None:
+            return mean + noise, mean + noise, mean
+        objective = case.objective(action, context)
+        return objective, mean + noise, objective
+
+    return World(draw, observe, np.array(case.baseline, float), case.omega)
+
+
+def ceiling(case: Case) -> float:
+    """The mean gain of each context's best action among those that are clearly safe."""
+    baseline, objective = jnp.array(case.baseline, float), case.objective or case.outcome
+
+    def judge(action: Array, context: Array) -> tuple[Array, Array]:
+        room = case.outcome(action, context) - case.outcome(baseline, context) + case.omega
+        gain = objective(action, context) - objective(baseline, context)
+        return gain, room - CEILING_MARGIN * case.noise
+
+    each, one = jax.jit(jax.vmap(judge, (0, None))), jax.jit(judge)
+    points = qmc.Sobol(len(baseline), seed=0).random_base2(14)
+    points = np.linspace(0, 1, case.grid)[:, None] if case.grid else points
+
+    def best(context: np.ndarray) -> float:
+        gain, room = jax.device_get(each(points, context))
+        gain = np.where(room >= 0, gain, -np.inf)
+        found = [0.0, gain.max()]
+        for start in [] if case.grid else points[np.argsort(-gain)[: 1 if case.contexts else 8]]:
+            polished = optimize.minimize(
+                lambda a: -float(one(a, context)[0]),
+                start,
+                method="SLSQP",
+                bounds=[(0, 1)] * len(start),
+                constraints={"type": "ineq", "fun": lambda a: float(one(a, context)[1])},
+            )
+            found += [-polished.fun] if one(polished.x, context)[1] > -1e-4 * case.omega else []
+        return max(found)
+
+    contexts = qmc.Sobol(case.contexts, seed=0).random_base2(8) if case.contexts else [np.zeros(0)]
+    return float(np.mean([best(context) for context in contexts]))
+
+
+def _tabulated(
+    contexts: np.ndarray, actions: np.ndarray, outcomes: np.ndarray, replace: bool
+) -> tuple[Callable[[int], Units], Callable[..., tuple[Array, Array, Array]]]:
+    """`draw` and `observe` for a table of every unit's outcome under every action."""
+
+    def draw(seed: int) -> Units:
+        rng = np.random.default_rng(seed)
+        rows = rng.choice(len(contexts), HISTORY + STEPS, replace=replace)
+        return Units(contexts[rows], outcomes[rows], rng.permutation(actions))
+
+    def observe(context: Array, row: Array, action: Array) -> tuple[Array, Array, Array]:
+        outcome = row[jnp.argmin(jnp.sum((actions - action) ** 2, axis=1))]
+        return outcome, outcome, outcome
+
+    return draw, observe
+
+
+def warfarin(path: Path) -> World:
+    """Weekly doses of 7 to 84 mg against 35 mg. The outcome is minus the error of the dose."""
+    people = pd.read_csv(path)
+    needed, doses = people.pop("weekly_dose").to_numpy(), np.arange(7.0, 85, 7)
+    people["age_band"] = people["age_band"].str[:2].astype(float)
+    people = pd.get_dummies(people.fillna(people.median(numeric_only=True)), dtype=float)
+    outcomes = -np.abs(doses - needed[:, None])
+    table = _tabulated(people.to_numpy(), doses[:, None], outcomes, replace=False)
+    return World(*table, np.array([35.0]), 20.0, (-400.0, 0.0))
+
+
+def reactions(path: Path) -> World:
+    """Twelve pairs of a ligand and a base against t-BuXPhos with P2Et. The outcome is the yield."""
+    yields = pd.read_csv(path).pivot(
+        index=["aryl_halide", "additive"], columns=["ligand", "base"], values="yield"
+    )
+    yields = yields.dropna()
+    contexts, actions = (
+        pd.get_dummies(axis.to_frame(), dtype=float) for axis in (yields.index, yields.columns)
+    )
+    table = _tabulated(contexts.to_numpy(), actions.to_numpy(), yields.to_numpy(), replace=True)
+    return World(*table, actions.loc["t-BuXPhos", "P2Et"].to_numpy(), 20.0, (0.0, 100.0))
+
+
+def play(world: World, settings: cpcjax.Settings, units: Units, seed: Array) -> Steps:
+    """One run. It is pure, for `jax.jit` with the world held fixed."""
+    baseline = jnp.asarray(world.baseline, units.context.dtype)
+    usual = jax.vmap(partial(world.observe, action=baseline))(units.context, units.hidden)
+    has_context = units.context.shape[1] > 0
+    history = cpcjax.History(
+        context=units.context[:HISTORY] if has_context else None,
+        action=jnp.tile(baseline, (HISTORY, 1)),
+        objective=usual[0][:HISTORY],
+        outcome=usual[1][:HISTORY],
+    )
+    constraint = cpcjax.Constraint(limits=world.limits)
+    state = cpcjax.init(units.candidates, history, settings, seed=seed, constraints=constraint)
+
+    def step(state: cpcjax.State, unit: Any) -> tuple[cpcjax.State, Steps]:
+        context, hidden, (_, usual_outcome, usual_mean) = unit
+        shown = context if has_context else None
+        proposal = cpcjax.ask(state, context=shown, baseline_action=baseline)
+        objective, outcome, mean = world.observe(context, hidden, proposal.action)
+        state, feedback = cpcjax.tell(state, proposal, objective=objective, outcome=outcome)
+        return state, Steps(
+            action=proposal.action,
+            gain=mean - usual_mean,
+            shortfall=usual_outcome - outcome,
+            is_fallback=proposal.is_fallback,
+            is_flagged=feedback.is_flagged,
+        )
+
+    ahead = jax.tree.map(lambda x: x[HISTORY:], (units.context, units.hidden, usual))
+    return jax.lax.scan(step, state, ahead)[1]

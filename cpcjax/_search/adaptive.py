@@ -1,0 +1,181 @@
+"""The default search: it learns its models during the run, and puts a price on risk.
+
+A step takes the action that would gain most if it were repeated until the steps or the flags ran
+out. With an optimistic gain U over the baseline and a chance p of a flag, that total is
+
+    U · (1 − p) · min(steps left, flags left / p).
+
+So risk is free while flags are plentiful, and dear when they are few. Only actions within reach of
+one that went well are considered, and the reach starts small.
+
+`memory` holds and learns, `outlook` predicts, `domain` finds the best point, and this file scores.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
+from jaxtyping import Array, Bool, Float
+
+from cpcjax._inputs.search import Search
+from cpcjax._records import Terms, Wish
+from cpcjax._search import domain
+from cpcjax._search.beliefs import Beliefs
+from cpcjax._search.memory import Memory, init, learn, start
+from cpcjax._search.outlook import Outlook, is_informed, survey
+from cpcjax._search.safeopt import AVERAGE_BETA, PROBE_BETA, UNCONSTRAINED_BETA, objective_beta
+from cpcjax.gp import Posterior
+
+# A step may risk this many times its even share of the flags left: at the start, and at the end.
+PACE = 1.0
+LAST_PACE = 0.25
+DOUBT = 0.7  # the share of a model's variance that would still be there on a repeat
+LAST_DOUBT = 1.0
+CHANCE_POWER = 1.0
+OPTIMISM = 1.0
+HURDLE = 0.01
+SPACING = 1.05
+LEAST_GAIN = 1e-4  # in the model's unit: less is rounding
+LAST_RESORT = 50.0  # taken off a probe's log score, so that any safe action with a gain beats it
+CENTRES = 3  # of each kind
+
+
+class Verdict(NamedTuple):
+    """Which actions may be taken."""
+
+    chance: Float[Array, " points"]  # of no flag, by the model
+    is_safe: Bool[Array, " points"]
+    may_probe: Bool[Array, " points"]
+
+
+def _share_left(memory: Memory, terms: Terms) -> Float[Array, ""]:
+    return jnp.maximum(memory.steps - terms.step, 1).astype(terms.beta.dtype) / memory.steps
+
+
+def _pace(memory: Memory, terms: Terms) -> Float[Array, ""]:
+    """The chance of a flag that every step left could afford."""
+    left = _share_left(memory, terms)
+    even = terms.flags_left / (left * memory.steps)
+    return jnp.clip((LAST_PACE + (PACE - LAST_PACE) * left) * even, 1e-5, 0.5)
+
+
+def _reach(memory: Memory, terms: Terms) -> Float[Array, ""]:
+    """However coarse a table is, the candidate nearest to the baseline's action is within reach."""
+    return jnp.maximum(memory.reach, SPACING * domain.spacing(memory.domain, terms.baseline_action))
+
+
+def _judge(memory: Memory, terms: Terms, view: Outlook, reach: Array, pace: Array) -> Verdict:
+    """Safe is SafeOpt's μ − βσ ≥ 0, or a risk within the pace. Declared-safe actions come first.
+
+    An average has no flags: it asks only that the expected cost be affordable.
+    """
+    rules, averaged = memory.rules, np.array(memory.averaged)[:, None]
+    vouched = jnp.arange(len(view.gain)) < len(memory.safe_actions)
+    exempt = view.is_certain | averaged
+    z = view.q / jnp.sqrt(view.q_variance + rules.allow_for_noise * view.noise + 1e-12)
+    z = jnp.where(exempt, jnp.inf, z)
+    is_certain = exempt.all(axis=0)
+    chance = jnp.where(is_certain, 1, jnp.prod(ndtr(z), axis=0) * (1 - view.no_outcome))
+    is_affordable = view.q >= AVERAGE_BETA * jnp.sqrt(view.q_variance)
+    is_open = is_certain | (terms.beta < jnp.inf) & (terms.halt == 0)
+    is_open &= is_informed(memory) & (view.distance <= reach)
+    is_open &= jnp.all(is_affordable | ~averaged, axis=0)
+    if rules.min_safe_chance is not None:
+        is_open &= chance >= rules.min_safe_chance
+    return Verdict(
+        chance=jnp.where(vouched, 1, chance),
+        is_safe=vouched | is_open & (jnp.all(z >= terms.beta, axis=0) | (1 - chance < pace)),
+        may_probe=rules.probe & terms.can_spare_flag & is_open & jnp.all(z >= PROBE_BETA, axis=0),
+    )
+
+
+def suggest(memory: Memory, terms: Terms) -> Wish:
+    """The next action to try. Without the guard, this is GP-UCB over all candidates."""
+    look, pace, reach = survey(memory, terms), _pace(memory, terms), _reach(memory, terms)
+    beta = OPTIMISM * objective_beta(memory.rules, memory.steps, terms)
+    doubt = LAST_DOUBT + (DOUBT - LAST_DOUBT) * _share_left(memory, terms)
+
+    def score(actions: Array) -> tuple[Array, Array]:
+        view = look(actions)
+        verdict, deviation = _judge(memory, terms, view, reach, pace), jnp.sqrt(view.gain_variance)
+        hope = view.gain + beta * deviation - HURDLE * memory.models.kernel.noise[0] ** 0.5
+        hope *= (1 - view.no_objective) ** 2
+        repeat = view._replace(q_variance=doubt * view.q_variance)
+        risk = 1 - _judge(memory, terms, repeat, reach, pace).chance
+        total = jnp.log(hope * verdict.chance**CHANCE_POWER / jnp.maximum(risk, pace))
+        total = jnp.where(verdict.is_safe, total, total - LAST_RESORT)
+        total = jnp.where(
+            (hope > LEAST_GAIN) & (verdict.is_safe | verdict.may_probe), total, -jnp.inf
+        )
+        free = view.gain + UNCONSTRAINED_BETA * deviation
+        return jnp.where(terms.is_guarded, total, free), verdict.is_safe | ~jnp.array(
+            terms.is_guarded
+        )
+
+    return _best(memory, terms, score, jnp.where(terms.is_guarded, reach, 1))
+
+
+def recommend(memory: Memory, terms: Terms) -> Wish:
+    """The safe action with the highest lower bound on its gain, if that is above 0."""
+    look, reach, beta = survey(memory, terms), _reach(memory, terms), terms.beta
+    if memory.rules.recommend_beta is None:
+        beta = jnp.asarray(objective_beta(memory.rules, memory.steps, terms))
+
+    def score(actions: Array) -> tuple[Array, Array]:
+        view = look(actions)
+        is_safe = _judge(memory, terms, view, reach, jnp.zeros_like(reach)).is_safe
+        lower = view.gain - beta * jnp.sqrt(view.gain_variance)
+        is_better = is_safe & (lower > LEAST_GAIN) & (view.no_objective + view.no_outcome < 0.25)
+        return jnp.where(is_better, lower, -jnp.inf), is_safe
+
+    return _best(memory, terms, score, reach)
+
+
+def _best(memory: Memory, terms: Terms, score: domain.Score, reach: Array) -> Wish:
+    """The action of highest score, or the baseline's if every score is −∞."""
+    centres = _centres(memory, terms)
+    found = domain.maximise(memory.domain, score, memory.safe_actions, centres, reach, terms.step)
+    stays = ~(found.score > -jnp.inf)
+    action = jnp.where(stays, terms.baseline_action, found.action)
+    return Wish(action, is_probe=~stays & ~found.is_safe, any_safe=found.any_safe)
+
+
+def _centres(memory: Memory, terms: Terms) -> Float[Array, "centres d"]:
+    """Where to look first: the best and the latest actions that went well, and the baseline's."""
+    rows, baseline = memory.rows, memory.domain.to_unit(terms.baseline_action)
+    gains = (rows.difference[:, 0] - memory.models.warp.centre[0]) / memory.models.warp.unit[0]
+    merits = jnp.stack([gains, jnp.arange(len(gains))])
+    merits = merits.astype(jnp.float32)  # in which a CPU ranks far faster
+    merits, top = jax.lax.top_k(jnp.where(rows.is_good, merits, -jnp.inf), min(CENTRES, len(gains)))
+    good = jnp.where(merits.T.reshape(-1, 1) > -jnp.inf, rows.action[top.T.ravel()], baseline)
+    return jnp.vstack([baseline, good])
+
+
+def believe(memory: Memory, terms: Terms) -> Beliefs:
+    """The posteriors of f and of each q in the user's units, for a plot. Bad values show milder."""
+    reach, baseline = _reach(memory, terms), terms.baseline_action
+    shown = domain.overview(memory.domain, _centres(memory, terms), reach, terms.step)
+    points = jnp.vstack([memory.safe_actions, shown, baseline])
+    view, warp = survey(memory, terms)(points), memory.models.warp
+    is_fallback = jnp.arange(len(points)) == len(points) - 1
+    is_safe = _judge(memory, terms, view, reach, _pace(memory, terms)).is_safe
+
+    def posterior(target: int, mean: Array, variance: Array) -> Posterior:
+        unit, noise = warp.unit[target], memory.models.kernel.noise[target]
+        return Posterior(
+            mean=unit * mean,
+            std=unit * jnp.sqrt(variance),
+            noise=jnp.full(len(points), unit**2 * noise),
+            scale=unit,
+            covariance=lambda indices: unit**2 * jnp.diag(variance)[indices],
+        )
+
+    f = posterior(0, view.gain, view.gain_variance)
+    f = f._replace(mean=f.mean + memory.expected(baseline, terms.context)[0] + warp.centre[0])
+    qs = [posterior(k + 1, *q) for k, q in enumerate(zip(view.q, view.q_variance, strict=True))]
+    return Beliefs(points, f, qs, is_safe | is_fallback, is_fallback)
+
+
+SEARCH = Search(init=init, start=start, suggest=suggest, learn=learn, recommend=recommend)
