@@ -15,13 +15,14 @@ from cpcjax._inputs.history import History
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.search import Search
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.space import Range, Space
 from cpcjax._inputs.weights import Weights
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._sim.problem import Problem
 from cpcjax._sim.result import Result
 from cpcjax._sim.run import run
-from cpcjax._step.api import ask, init, recalibrate, recommend, reweight, tell
+from cpcjax._step.api import ask, hold, init, recalibrate, recommend, reweight, tell
 from cpcjax._step.state import State
 from cpcjax._sweep.results import load_sweep
 from cpcjax._sweep.sweep import sweep
@@ -42,11 +43,13 @@ __all__ = [
     "Prior",
     "Problem",
     "Proposal",
+    "Range",
     "Reason",
     "Result",
     "Rules",
     "Search",
     "Settings",
+    "Space",
     "State",
     "Trial",
     "TrialFileError",
@@ -60,6 +63,7 @@ __all__ = [
     "estimate_coverage_gap",
     "estimate_gamma",
     "gp",
+    "hold",
     "init",
     "load_sweep",
     "problems",

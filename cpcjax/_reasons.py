@@ -29,6 +29,7 @@ class Reason(IntEnum):
     OUTSIDE_LIMITS = 17
     CHANGED_FUNCTION = 18
     AVERAGE = 19
+    AWAITING = 20
 
     def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
@@ -71,12 +72,16 @@ _EXPLANATIONS = {
         "longer holds: recalibrate on fresh baseline outcomes, or reweight"
     ),
     Reason.STALE_PROPOSAL: (
-        "this proposal was made for another step, so the budget could not hold it back: tell each "
-        "proposal before the next ask, and go on from the state that tell returns"
+        "this proposal was made for another step, so the budget could not hold it back: tell or "
+        "hold each proposal before the next ask, and go on from the state that is returned"
     ),
     Reason.OUTSIDE_LIMITS: (
         "an outcome is outside its limits, so a bound that is clipped to them may be too low: mend "
         "the value, or start anew with limits that no outcome can pass"
+    ),
+    Reason.AWAITING: (
+        "outcomes are awaited, and at their worst they would use up what is left to risk: tell "
+        "some of them, or ask for fewer at a time"
     ),
     Reason.AVERAGE: (
         "one more step at its worst could take the run's average more than omega below the "

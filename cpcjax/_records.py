@@ -1,6 +1,6 @@
 """What passes between the user, the guard and the search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from jaxtyping import Array, Bool, Float, Int
@@ -25,6 +25,7 @@ class Proposal(NamedTuple):
     baseline_action: Float[Array, "*action"]  # the first baseline's, which is the fallback
     baselines: Float[Array, "m d"] | None = None  # every baseline's action
     step: Int[Array, ""] | None = None  # the steps that came before it
+    named: Mapping[str, object] | None = None  # from a `Trial`: the action, by column name
 
 
 class Feedback(NamedTuple):
@@ -51,6 +52,14 @@ class Brief(NamedTuple):
     settings: Settings  # in a sweep, α, ε, η and ω here are not yet the run's own
 
 
+class Pending(NamedTuple):
+    """The latest steps that left the baseline and whose outcomes are awaited, in no order."""
+
+    action: Float[Array, "P d"]
+    context: Float[Array, "P c"]
+    is_used: Bool[Array, " P"]  # the other rows are padding
+
+
 class Terms(NamedTuple):
     """The guard's terms for one step. It is flagged unless outcome ≥ bound − ω in every column.
 
@@ -72,6 +81,7 @@ class Terms(NamedTuple):
     # With a vouched slope: actions (n, d) → whether each is certain to meet each constraint (n, k).
     # One that is certain for all is allowed even at β = ∞, or with an infinite bound.
     is_certain: Callable[[Array], Array] | None = None
+    pending: Pending | None = None  # None in a simulation where no outcome is late
 
 
 class Wish(NamedTuple):

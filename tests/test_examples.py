@@ -4,11 +4,14 @@ import pytest
 import cpcjax
 from examples import (
     algorithm_one,
+    binary_outcome,
     blood_pressure,
     guarded_optuna,
     own_scan,
     reactor_residence_time,
+    real_tables,
     six_dimensions,
+    weekly_batches,
 )
 from tests.support import clearly_above
 
@@ -67,3 +70,28 @@ def test_optuna_with_and_without_the_guard():
     assert clearly_above(found["alone"][0], 10)
     violations, doses = found["guarded"]
     assert not clearly_above(violations, 10) and clearly_above(guarded_optuna.USUAL - doses, 0)
+
+
+def test_a_binary_outcome():
+    log = binary_outcome.main().log()
+    assert clearly_above(log["outcome"], 0.45) and 0 < log["gain_bound"].iloc[-1] < 0.25
+
+
+def test_weekly_batches(tmp_path):
+    trial, usual = weekly_batches.main(tmp_path)
+    log = trial.log()
+    assert (
+        len(log) == 60
+        and not log["is_overridden"].any()
+        and trial.state.flags <= trial.state.budget
+    )
+    assert (
+        clearly_above(log["objective"], usual + 3)
+        and (log["action_acid"] + log["action_base"] <= 1 + 1e-9).all()
+    )
+
+
+def test_real_tables(data):
+    doses, yields = real_tables.warfarin(data), real_tables.reactions(data)
+    assert np.mean(doses < -15) <= 0.1
+    assert np.mean(doses != 0) > 0.5 and clearly_above(yields, 0)

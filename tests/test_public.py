@@ -17,7 +17,7 @@ from tests.support import ROOT, python
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
 SEEN_BY_A_SEARCH = {
     Brief: "candidates history steps key",
-    Terms: "step context baseline_action bound prediction omega beta flags_left",
+    Terms: "step context baseline_action bound prediction omega beta flags_left pending",
     Observation: "step context action baseline_action objective outcome q is_flagged is_fallback",
 }
 

@@ -59,6 +59,8 @@ def _add_targets(parser: argparse.ArgumentParser) -> None:
         help="also hold each single run within alpha, this surely",
     )
     add("--preset", choices=list(PRESETS), default="default", help="the rules of the search")
+    add("--batch", type=int, default=1, metavar="N", help="steps asked before any is told (1)")
+    add("--delay", type=int, default=0, metavar="N", help="further steps asked meanwhile (0)")
 
 
 def _add_output(parser: argparse.ArgumentParser, seeds: int | None, seeds_help: str) -> None:
@@ -202,6 +204,7 @@ def _add_plan(commands: Any) -> None:
     )
     add("--outcome", default="outcome", metavar="COLUMN", help="the outcome's column (outcome)")
     add("--minimize", action="store_true", help="lower outcomes are better")
+    add("--baseline", nargs="+", metavar="VALUE", help="its action, if the file has several")
     add("--limits", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the outcome's range")
     add("--average", action="store_true", help="plan for the promise on average; needs --limits")
     add("--lipschitz", nargs="+", type=float, metavar="L", help="a slope that you vouch for")

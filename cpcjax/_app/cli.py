@@ -28,6 +28,7 @@ from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.weights import Weights
 from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
 from cpcjax._sweep import results
 from cpcjax._sweep.grid import read_axes
@@ -121,7 +122,7 @@ def _output_folder(arguments: Namespace, name: str) -> Path:
 
 
 def _targets(arguments: Namespace) -> dict[str, Any]:
-    names = "steps", "alpha", "epsilon", "eta", "confidence", "preset"
+    names = "steps", "alpha", "epsilon", "eta", "confidence", "preset", "batch", "delay"
     return {name: getattr(arguments, name) for name in names}
 
 
@@ -248,10 +249,11 @@ def _plan(arguments: Namespace) -> None:
     names = [*arguments.context, *arguments.action, arguments.outcome]
     if len(set(names)) < len(names):
         raise ValueError("--context, --action and --outcome must name different columns")
-    table, cut = read_columns(arguments.history, names), len(arguments.context)
-    columns = list(zip(names, table.T, strict=True))
-    context, action = dict(columns[:cut]), dict(columns[cut:-1])
-    history = History(context=context or None, action=action, outcome=table[:, -1])
+    columns = read_columns(arguments.history, names, may_lack=arguments.context)
+    context, action = (
+        {name: columns[name] for name in part} for part in (arguments.context, arguments.action)
+    )
+    history = History(context=context or None, action=action, outcome=columns[arguments.outcome])
     _program_cache()
     constraint = Constraint(
         minimize=arguments.minimize,
@@ -259,7 +261,23 @@ def _plan(arguments: Namespace) -> None:
         average=arguments.average,
         lipschitz=arguments.lipschitz,
     )
-    # The candidates are not known here, so any action near the history's may be one.
-    low, high = history.action.min(axis=0), history.action.max(axis=0)
-    box = Box(low, high + np.where(low < high, 0, np.maximum(np.abs(high), 1)), points=8)
-    print(Trial(box, history, settings, constraints=constraint).plan())
+    weights = None
+    if arguments.baseline is not None:
+        if len(arguments.baseline) != len(action):
+            raise ValueError(f"--baseline needs a value for each of {arguments.action}")
+        cells = zip(action.items(), arguments.baseline, strict=True)
+        usual = {name: x if column.dtype == object else float(x) for (name, column), x in cells}
+        weights = Weights(baseline_action=usual)
+    print(
+        Trial(
+            _any_candidates(action), history, settings, constraints=constraint, weights=weights
+        ).plan()
+    )
+
+
+def _any_candidates(actions: dict[str, np.ndarray]) -> Box | list[dict[str, object]]:
+    """A plan is not told the candidates, and hardly depends on them."""
+    if any(column.dtype == object for column in actions.values()):
+        return [{name: column[0] for name, column in actions.items()}]
+    low, high = np.array([(column.min(), column.max()) for column in actions.values()]).T
+    return Box(low, high + np.where(low < high, 0, np.maximum(np.abs(high), 1)), points=8)

@@ -4,6 +4,7 @@ state         what the guard holds, and how it starts
 ledger        before a step: `foresee` it, `assess` its terms, `permit` a wish
 charge        after it: count its flag or its cost
 calibration   the conformal bound on what the baseline would have had
+waiting       the steps in between, whose outcomes are awaited
 average       the promise on average, where that takes the place of flags
 slope         the actions that a vouched slope makes certain
 overlap       whether one step is like the calibration rows

@@ -1,12 +1,13 @@
-"""After a step: `charge` its outcome to the flags or the average, and follow the population."""
+"""After a proposal: `hold` it while its outcome is awaited, and `charge` that outcome."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._guard import average, changepoint, rounding, slope, watch
+from cpcjax._guard import average, changepoint, rounding, slope, waiting, watch
 from cpcjax._guard.calibration import add_row, tabulate
 from cpcjax._guard.ledger import at_changepoint, beta_at, is_certain, is_scheduled, is_vouched
 from cpcjax._guard.state import Guard
@@ -27,6 +28,25 @@ def as_taken(guard: Guard, proposal: Proposal, action: Float[Array, " d"]) -> Pr
     return proposal._replace(
         action=action.reshape(guard.layout.action), is_fallback=same_action(action, baseline)
     )
+
+
+def hold(guard: Guard, proposal: Proposal, seen: watch.Sighting | None = None) -> Guard:
+    """Count a proposal as taken, and its outcome as the worst, until it is charged.
+
+    One that was made for another step cannot be held, and nothing more is then allowed.
+    """
+    assert guard.waiting is not None
+    step = guard.issued
+    is_next = jnp.asarray(proposal.step is None or proposal.step == step)
+    use, seen = is_next & (step < guard.settings.steps), seen or _sight(guard, proposal)
+    cost, could_flag = _worst_cost(guard, proposal), _could_flag(guard, proposal)
+    status = jnp.where(is_next | (guard.status != 0), guard.status, Reason.STALE_PROPOSAL)
+    after = replace(
+        _watch_population(guard, proposal, seen, use),
+        waiting=waiting.add(guard.waiting, step, could_flag, cost, use),
+        status=status.astype(jnp.int32),
+    )
+    return _follow_drift(after, proposal, step, jnp.full_like(cost, jnp.nan), seen)
 
 
 def charge(
@@ -53,11 +73,13 @@ def charge(
     # Two things that a caller can do void the guarantee, and then nothing more is allowed: pass
     # limits that it rests on, and take a risk that the guard would not permit by now.
     outside = are_outside(outcome, guard.constraints) & jnp.isfinite(outcome)
-    stale = jnp.asarray(proposal.step is not None and proposal.step != guard.step)
+    step = guard.issued if proposal.step is None else proposal.step
+    held = jnp.array(False) if guard.waiting is None else waiting.holds(guard.waiting, step)
+    stale = ~held & (step != guard.issued) & (step < guard.settings.steps)
     status = first_reason(
         (guard.status != 0, guard.status),
         (jnp.any(outside & guard.relative), Reason.OUTSIDE_LIMITS),
-        (stale & _is_too_late(guard, proposal, trusted), Reason.STALE_PROPOSAL),
+        (stale & _is_too_late(guard, proposal), Reason.STALE_PROPOSAL),
         otherwise=Reason.CANDIDATE,
     )
     reason = first_reason(
@@ -65,16 +87,21 @@ def charge(
         (stale, Reason.STALE_PROPOSAL),
         otherwise=Reason.CANDIDATE,
     )
-    if guard.watch is not None and proposal.baselines is not None:
-        seen = seen or watch.sight(guard.watch, jnp.ravel(proposal.context), proposal.baselines)
-    after = _follow_population(guard, proposal, outcome, seen)
+    seen = seen or _sight(guard, proposal)
+    after = _watch_population(guard, proposal, seen, ~held)
+    if guard.waiting is not None:
+        after = replace(
+            after, waiting=waiting.release(guard.waiting, step, _worst_cost(guard, proposal))
+        )
+    after = replace(after, step=guard.step + 1)
+    after = _follow_drift(after, proposal, step, outcome, seen)
     if guard.account is not None:
         is_far = jnp.array(False) if seen is None else seen.is_far.any()
         paid = average.pay(guard.account, bound, outcome, is_far)
         after = replace(
             after, account=paid._replace(spent=jnp.where(guard.averaged, paid.spent, 0))
         )
-    after = replace(after, step=guard.step + 1, flags=guard.flags + flagged, status=status)
+    after = replace(after, flags=guard.flags + flagged, status=status)
     return after, Feedback(flagged, q, proposal.is_fallback, reason, gain_bound(after))
 
 
@@ -89,46 +116,83 @@ def gain_bound(guard: Guard) -> Float[Array, " k"] | None:
     holds = guard.averaged & (guard.status == 0)
     if guard.watch is not None:
         holds &= ~jnp.any(guard.watch.has_shifted | guard.watch.has_strayed)
-    return jnp.where(holds, -guard.account.debt / guard.step, jnp.nan)
+    return jnp.where(
+        holds, -(guard.account.debt + guard.worst_awaited_cost) / guard.issued, jnp.nan
+    )
 
 
-def _is_too_late(guard: Guard, proposal: Proposal, trusted: Array) -> Bool[Array, ""]:
+def _could_flag(guard: Guard, proposal: Proposal) -> Bool[Array, ""]:
+    action = jnp.ravel(proposal.action)
+    is_safe = is_vouched(guard, action) | is_certain(guard, proposal.baselines, action)
+    return ~(proposal.is_fallback | is_safe | guard.averaged.all())
+
+
+def _is_too_late(guard: Guard, proposal: Proposal) -> Bool[Array, ""]:
     """Whether the guard would by now refuse this proposal's action."""
-    could_flag = ~trusted & ~is_certain(guard, proposal.baselines, jnp.ravel(proposal.action))
-    refused = could_flag & (beta_at(guard, guard.flags) == jnp.inf)
+    refused = _could_flag(guard, proposal) & (beta_at(guard) == jnp.inf)
     if guard.account is not None:
         allowance = guard.omega * guard.settings.steps
         room = average.room(guard.account, guard.signs * proposal.bound, allowance)
-        refused |= ~proposal.is_fallback & jnp.any(guard.averaged & ~(room >= 0))
+        refused |= ~proposal.is_fallback & jnp.any(
+            guard.averaged & ~(room >= guard.worst_awaited_cost)
+        )
     return refused
 
 
-def _follow_population(
-    guard: Guard, proposal: Proposal, outcome: Array, seen: watch.Sighting | None
+def _worst_cost(guard: Guard, proposal: Proposal) -> Float[Array, " k"]:
+    if guard.account is None:
+        return jnp.zeros_like(proposal.bound)
+    cost = jnp.maximum(guard.signs * proposal.bound - guard.account.worst, 0)
+    return jnp.where(guard.averaged, cost, 0)
+
+
+def _sight(guard: Guard, proposal: Proposal) -> watch.Sighting | None:
+    if guard.watch is None or proposal.baselines is None:
+        return None
+    return watch.sight(guard.watch, jnp.ravel(proposal.context), proposal.baselines)
+
+
+def _watch_population(
+    guard: Guard, proposal: Proposal, seen: watch.Sighting | None, use: Array
 ) -> Guard:
-    """Show the step to the watch and the detector, and with drift to the calibration rows."""
-    settings, context, detector = guard.settings, jnp.ravel(proposal.context), guard.detector
-    if guard.watch is not None and seen is not None:
-        guard = replace(guard, watch=watch.record(guard.watch, seen, settings.steps))
+    """Show a new step to the watch and the detector. They see steps in the order of asking, which
+    unlike that of the outcomes cannot depend on how a step went."""
+    steps, before = guard.settings.steps, (guard.watch, guard.detector)
+    watched, detector = before
+    if watched is not None and seen is not None:
+        watched = watch.record(watched, seen, steps)
     if detector is not None:
-        key = jax.random.fold_in(Stream.DETECTOR.of(guard.key), guard.step)
-        watched = changepoint.watch(detector, context, key, settings.steps)
-        wealth = jnp.where(at_changepoint(guard), jnp.inf, watched.wealth)  # an alarm stays on
-        guard = replace(guard, detector=replace(watched, wealth=wealth))
-    if settings.drift is not None and guard.calibration is not None:
-        row = Rows(
-            context=context,
-            action=jnp.ravel(proposal.action),
-            outcome=outcome,
-            objective=jnp.full((), jnp.nan, guard.dtype),
-            time=guard.step.astype(guard.dtype),
-            mask=jnp.arange(guard.layout.baselines) == 0,
+        key = jax.random.fold_in(Stream.DETECTOR.of(guard.key), guard.issued)
+        detector = changepoint.watch(detector, jnp.ravel(proposal.context), key, steps)
+        wealth = jnp.where(at_changepoint(guard), jnp.inf, detector.wealth)  # an alarm stays on
+        detector = replace(detector, wealth=wealth)
+    if guard.waiting is not None:
+        choose = partial(
+            jax.tree.map, lambda new, old: new if new is old else jnp.where(use, new, old)
         )
-        # A fallback that was chosen by looking at the context would be a biased sample.
-        use = is_scheduled(guard) & proposal.is_fallback
-        grown = add_row(guard.calibration, row[None], guard.signs * proposal.prediction, use)
-        guard = replace(guard, calibration=tabulate(grown, settings.drift, guard.step + 1))
-        if guard.watch is not None and seen is not None:
-            count, use = guard.step // settings.drift.every, use & jnp.isfinite(outcome).all()
-            guard = replace(guard, watch=watch.admit(guard.watch, seen, count, use))
-    return guard
+        watched, detector = choose((watched, detector), before)
+    return replace(guard, watch=watched, detector=detector)
+
+
+def _follow_drift(
+    guard: Guard, proposal: Proposal, step: Array, outcome: Array, seen: watch.Sighting | None
+) -> Guard:
+    """Let a scheduled step join the calibration rows, and age the others."""
+    drift = guard.settings.drift
+    if drift is None or guard.calibration is None:
+        return guard
+    row = Rows(
+        context=jnp.ravel(proposal.context),
+        action=jnp.ravel(proposal.action),
+        outcome=outcome,
+        objective=jnp.full((), jnp.nan, guard.dtype),
+        time=step.astype(guard.dtype),
+        mask=jnp.arange(guard.layout.baselines) == 0,
+    )
+    # A fallback that was chosen by looking at the context would be a biased sample.
+    use = is_scheduled(guard, step) & proposal.is_fallback & jnp.isfinite(outcome).all()
+    grown = add_row(guard.calibration, row[None], guard.signs * proposal.prediction, use)
+    guard = replace(guard, calibration=tabulate(grown, drift, guard.issued))
+    if guard.watch is None or seen is None:
+        return guard
+    return replace(guard, watch=watch.admit(guard.watch, seen, step // drift.every, use))

@@ -93,31 +93,33 @@ def assess(guard: Guard, outlook: Outlook, is_step: bool = True) -> Terms:
     bound, fixed = outlook.bound, guard.settings.beta
     if guard.watch is not None:
         bound = _doubt(guard, bound, guard.watch.has_shifted.any(), Reason.SHIFT)
-    omega, lacks_room = guard.omega, jnp.array(False)
+    omega, lacks_room, awaits_room = guard.omega, jnp.array(False), jnp.array(False)
     if guard.account is not None:
         steps = guard.settings.steps
         room = average.room(guard.account, bound.value, omega * steps)
         lacks_room = is_step & jnp.any(guard.averaged & ~(room >= 0))
-        pace = jnp.maximum(room / jnp.maximum(steps - guard.step, 1), guard.account.toll)
+        awaits_room = is_step & jnp.any(guard.averaged & ~(room >= guard.worst_awaited_cost))
+        pace = jnp.maximum(room / jnp.maximum(steps - guard.issued, 1), guard.account.toll)
         omega = jnp.where(guard.averaged, pace if is_step else omega + guard.account.toll, omega)
     halt = first_reason(
         (guard.status != 0, guard.status),
-        (is_step & (guard.step >= guard.settings.steps), Reason.FINISHED),
-        (is_step & is_scheduled(guard), Reason.SCHEDULED),
+        (is_step & (guard.issued >= guard.settings.steps), Reason.FINISHED),
+        (is_step & is_scheduled(guard, guard.issued), Reason.SCHEDULED),
         (at_changepoint(guard), Reason.CHANGEPOINT),
         (lacks_room, Reason.AVERAGE),
+        (awaits_room, Reason.AWAITING),
         otherwise=bound.reason,
     )
     return Terms(
-        step=guard.step,
+        step=guard.issued,
         context=outlook.context,
         baseline_action=outlook.baselines[0],
         bound=bound.value,
         prediction=bound.prediction,
         omega=omega,
-        beta=beta_at(guard, guard.flags),
+        beta=beta_at(guard),
         flags_left=jnp.maximum(guard.schedule.budget - guard.flags, 0),
-        can_spare_flag=(beta_at(guard, guard.flags + 1) < jnp.inf) & (fixed is None),
+        can_spare_flag=(beta_at(guard, more_flags=1) < jnp.inf) & (fixed is None),
         halt=halt,
         is_guarded=True,
         is_certain=None
@@ -126,11 +128,22 @@ def assess(guard: Guard, outlook: Outlook, is_step: bool = True) -> Terms:
     )
 
 
-def beta_at(guard: Guard, flags: Array) -> Float[Array, ""]:
-    fixed = guard.settings.beta
-    if fixed is None and guard.averaged.all():
+def _known_beta(guard: Guard, more_flags: int = 0) -> Float[Array, ""]:
+    """β from the outcomes that are in."""
+    if guard.settings.beta is not None:
+        return jnp.asarray(guard.settings.beta)
+    if guard.averaged.all():
         return jnp.zeros((), guard.dtype)
-    return schedule.beta(guard.schedule, flags, guard.step) if fixed is None else jnp.asarray(fixed)
+    return schedule.beta(guard.schedule, guard.flags + more_flags, guard.issued)
+
+
+def beta_at(guard: Guard, more_flags: int = 0) -> Float[Array, ""]:
+    """β, which is also infinite while the awaited steps could use up the budget."""
+    beta = _known_beta(guard, more_flags)
+    if guard.waiting is None:
+        return beta
+    is_open = (guard.waiting.at_risk == 0) | (guard.most_flags + more_flags < guard.schedule.budget)
+    return jnp.where(is_open, beta, jnp.inf)
 
 
 def at_changepoint(guard: Guard) -> Bool[Array, ""]:
@@ -139,15 +152,15 @@ def at_changepoint(guard: Guard) -> Bool[Array, ""]:
     if expected is None:
         return jnp.array(False)
     if expected.at is not None:
-        return (guard.step >= expected.at) & ~guard.adapted
+        return (guard.issued >= expected.at) & ~guard.adapted
     assert guard.detector is not None
     return changepoint.alarm(guard.detector, expected.false_alarm)
 
 
-def is_scheduled(guard: Guard) -> Bool[Array, ""]:
-    """Whether the next step is a baseline step that was fixed in advance."""
+def is_scheduled(guard: Guard, step: Array) -> Bool[Array, ""]:
+    """Whether this is a baseline step that was fixed in advance."""
     drift = guard.settings.drift
-    return jnp.array(False) if drift is None else (guard.step + 1) % drift.every == 0
+    return jnp.array(False) if drift is None else (step + 1) % drift.every == 0
 
 
 def has_choice(guard: Guard, terms: Terms) -> Bool[Array, ""]:
@@ -198,6 +211,7 @@ def permit(guard: Guard, outlook: Outlook, terms: Terms, wish: Wish) -> Proposal
         (terms.halt != 0, terms.halt),
         (~is_finite, Reason.INVALID_SUGGESTION),
         (stays & wish.any_safe, Reason.BASELINE_CHOSEN),
+        ((terms.beta == jnp.inf) & (_known_beta(guard) < jnp.inf), Reason.AWAITING),
         (terms.beta == jnp.inf, Reason.BUDGET),
         otherwise=Reason.NO_SAFE_CANDIDATE,
     )
@@ -212,5 +226,5 @@ def permit(guard: Guard, outlook: Outlook, terms: Terms, wish: Wish) -> Proposal
         context=terms.context.reshape(0 if layout.context is None else layout.context),
         baseline_action=baseline.reshape(layout.action),
         baselines=outlook.baselines,
-        step=guard.step,
+        step=guard.issued,
     )

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._math.arrays import dot, moments, put, ulp
@@ -25,6 +26,7 @@ LEVEL = 0.005
 MARGIN = 1.5  # how many times the score at that level
 LEAST_GAP = 0.02  # of a column's range: nothing nearer is far, however dense the rows are
 LEAST_DISTANCE = 0.25  # the same, in whitened deviations
+JUMP = (0.25, 0.25, 0.0, 1.0)  # the least of each of the four limits, under drift
 CLIP = 5.0  # deviations, so that a few wild values do not set the scale for all
 RIDGE = 1e-3  # no direction counts as narrower than the root of this, in deviations
 
@@ -48,6 +50,7 @@ class Support(eqx.Module):
     whitened: Float[Array, "rows columns"]
     limits: Float[Array, " 4"]  # for each of `_scores`
     action_size: int = eqx.field(static=True)
+    marks_unseen: bool = eqx.field(static=True)  # whether the last column marks a new level
 
     def standardise(self, points: Array) -> Array:
         """A constant column is 0 throughout: its gap alone judges it."""
@@ -58,7 +61,9 @@ class Support(eqx.Module):
         return dot(self.standardise(points), self.whitener)
 
 
-def make_support(points: Array, weights: Array, action_size: int) -> tuple[Support, Novelty]:
+def make_support(
+    points: Array, weights: Array, action_size: int, marks_unseen: bool
+) -> tuple[Support, Novelty]:
     """The support of these weighted rows, and each row's novelty among the others."""
     used, (rows, columns) = weights > 0, points.shape
     points = jnp.where(used[:, None], points, points[jnp.argmax(used)])
@@ -71,7 +76,18 @@ def make_support(points: Array, weights: Array, action_size: int) -> tuple[Suppo
     identity = jnp.eye(columns, dtype=points.dtype)
     limits = jnp.zeros(4, points.dtype)
     support = Support(
-        points, used, low, high, rounding, mean, deviation, identity, points, limits, action_size
+        points,
+        used,
+        low,
+        high,
+        rounding,
+        mean,
+        deviation,
+        identity,
+        points,
+        limits,
+        action_size,
+        marks_unseen,
     )
     standard, count = support.standardise(points) * used[:, None], jnp.maximum(used.sum(), 1)
     root = jnp.linalg.cholesky(dot(standard.T, standard) / count + RIDGE * identity)
@@ -137,8 +153,16 @@ def _scores(support: Support, found: Novelty) -> Float[Array, "*rows 4"]:
 
 
 def is_far(support: Support, found: Novelty) -> Bool[Array, "*rows"]:
-    """Written so that a NaN is far."""
-    return ~jnp.all(_scores(support, found) <= support.limits, axis=-1)
+    """Written so that a NaN is far. So is a new level, however common rare levels are."""
+    is_unseen = support.marks_unseen & (found.gaps[..., -1] > 0)
+    return is_unseen | ~jnp.all(_scores(support, found) <= support.limits, axis=-1)
+
+
+def loosen(support: Support) -> Support:
+    """For a drift, whose newest rows are always sparse at its leading edge: only a jump is far."""
+    return replace(
+        support, limits=jnp.maximum(support.limits, np.array(JUMP, support.limits.dtype))
+    )
 
 
 def admit(support: Support, slot: Array, point: Array, use: Array) -> Support:

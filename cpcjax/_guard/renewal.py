@@ -55,7 +55,7 @@ def recalibrate(guard: Guard, fresh: Rows, train_rows: int) -> Guard:
 
     The rows are padded to the old number, so that the state keeps its shapes inside a scan.
     """
-    old, fresh = renewable(guard), replace(fresh, time=fresh.time + guard.step)
+    old, fresh = renewable(guard), replace(fresh, time=fresh.time + guard.issued)
     errors = fresh.outcome - old.predict(fresh.context, fresh.action)
     # The rows are the baseline's own or the logging policy's: whichever makes their actions the
     # likelier. Either way, an action that a baseline never takes does not count for it.
@@ -94,8 +94,8 @@ def _resume(guard: Guard, calibration: Calibration, contexts: Array, use: Array)
     """Go on with the new calibration, and watch for a change from these contexts."""
     return replace(
         guard,
-        calibration=tabulate(calibration, guard.settings.drift, guard.step),
+        calibration=tabulate(calibration, guard.settings.drift, guard.issued),
         detector=guard.detector and make_detector(contexts, use, guard.settings.steps, guard.key),
-        watch=guard.watch and watch.init(calibration, guard.settings, guard.key, guard.step),
+        watch=guard.watch and watch.init(calibration, guard.settings, guard.key, guard.issued),
         adapted=guard.adapted | at_changepoint(guard),
     )

@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import schedule
-from cpcjax._guard import average, budget, changepoint, rounding, watch
+from cpcjax._guard import average, budget, changepoint, rounding, waiting, watch
 from cpcjax._guard.calibration import Calibration, calibrate
+from cpcjax._guard.waiting import Waiting
 from cpcjax._guard.watch import Watch
 from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.constraints import (
@@ -35,7 +36,7 @@ from cpcjax._reasons import Reason
 class Guard(eqx.Module):
     """The counts that the guarantee is about, and all that is needed to keep them."""
 
-    step: Int[Array, ""]  # steps taken
+    step: Int[Array, ""]  # steps told
     flags: Int[Array, ""]
     status: Int[Array, ""]  # 0, or the `Reason` why every step will fall back
     epsilon: Float[Array, " m"]  # for each baseline
@@ -48,6 +49,7 @@ class Guard(eqx.Module):
     calibration: Calibration | None  # None if every constraint has a threshold
     account: average.Account | None  # None unless a constraint is an average
     slopes: Float[Array, "k d"] | None  # None unless one has a vouched slope
+    waiting: Waiting | None  # None in a simulation where no outcome is late
     grain: rounding.Grain
     watch: Watch | None  # None if nothing would heed it
     detector: changepoint.Detector | None
@@ -56,6 +58,20 @@ class Guard(eqx.Module):
     @property
     def dtype(self) -> np.dtype:
         return self.safe_actions.dtype
+
+    @property
+    def issued(self) -> Int[Array, ""]:
+        """Steps told or awaited: the number of the next one."""
+        return self.step if self.waiting is None else self.step + self.waiting.size
+
+    @property
+    def most_flags(self) -> Int[Array, ""]:
+        """The flags, if every awaited step turns out badly."""
+        return self.flags if self.waiting is None else self.flags + self.waiting.at_risk
+
+    @property
+    def worst_awaited_cost(self) -> Array | float:
+        return 0.0 if self.waiting is None else self.waiting.worst_cost
 
     @property
     def signs(self) -> Float[Array, " k"]:
@@ -94,7 +110,7 @@ class Guard(eqx.Module):
     def effective_sample_size(self) -> Float[Array, " m"]:
         if self.calibration is None:
             return jnp.zeros_like(self.epsilon)
-        return effective_size(self.calibration.weights(self.settings.drift, self.step))
+        return effective_size(self.calibration.weights(self.settings.drift, self.issued))
 
 
 def init(inputs: Inputs, settings: Settings, key: Array, always_watch: bool) -> tuple[Guard, Rows]:
@@ -124,6 +140,7 @@ def init(inputs: Inputs, settings: Settings, key: Array, always_watch: bool) -> 
         safe_actions=inputs.safe_actions,
         calibration=calibration,
         account=None,
+        waiting=waiting.init(settings.steps, len(inputs.constraints), dtype),
         slopes=read_slopes(inputs.constraints, inputs.layout, dtype),
         grain=rounding.measure(inputs.candidates),
         watch=watch.init(calibration, settings, key) if calibration and watches else None,

@@ -19,6 +19,7 @@ from cpcjax._guard import overlap
 from cpcjax._guard.calibration import Calibration
 from cpcjax._guard.overlap import Support
 from cpcjax._guard.regions import Regions, make_regions, visit
+from cpcjax._inputs.encoding import UNSEEN
 from cpcjax._inputs.settings import Settings
 from cpcjax._math.arrays import sample_rows
 from cpcjax._streams import Stream
@@ -61,12 +62,15 @@ class Sighting(NamedTuple):
 def init(calibration: Calibration, settings: Settings, key: Array, step: Array | int = 0) -> Watch:
     """Watch for a departure from the calibration rows as they are weighted now."""
     rows, weights = calibration.rows, calibration.weights(settings.drift, step)
+    marks = (calibration.weigher.layout.names.context or ())[-1:] == (UNSEEN,)
     chance = FALSE_ALARM / 2 / weights.shape[1]
 
     def one(weights: Array) -> Watch:
         index, weights = sample_rows(Stream.OVERLAP.of(key), weights, SAMPLE)
         points, scores = rows[index].inputs, calibration.scores[index]
-        support, own = overlap.make_support(points, weights, rows.action.shape[1])
+        support, own = overlap.make_support(points, weights, rows.action.shape[1], marks)
+        if settings.drift is not None:
+            support = overlap.loosen(support)
         regions = make_regions(support, own, weights, scores, chance, settings.drift is not None)
         # Half of the money starts now, and `record` adds the rest a step at a time.
         wealth = jnp.full((len(STAKES), len(regions.watched)), 0.5, points.dtype)

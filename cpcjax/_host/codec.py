@@ -11,6 +11,7 @@ from tinygp import kernels, transforms
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.encoding import Column, Encoding
 from cpcjax._inputs.history import History, columns_of
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
@@ -23,7 +24,7 @@ _KERNELS = (
 _TYPES = {
     kind.__name__: kind
     for kind in (
-        *(Settings, Rules, Drift, Changepoint, Constraint, Box, Prior),
+        *(Settings, Rules, Drift, Changepoint, Constraint, Box, Prior, Encoding, Column),
         *(transforms.Linear, transforms.Cholesky, transforms.Subspace),
         *(getattr(kernels, name) for name in _KERNELS.split()),
     )
@@ -32,7 +33,7 @@ CODE = {"type": "code"}  # stands for a function, or a class that is not listed
 # Fields that the first formats lack. At these values they are left out, so that the same settings
 # are the same JSON in every release, and an older trial or checkpoint still matches them.
 _ADDED: dict[str, dict[str, object]] = {
-    "Settings": {"search": None},
+    "Settings": {"search": None, "batch": 1, "delay": 0},
     "Constraint": {"average": False, "lipschitz": None},
     "Rules": {"check_overlap": None, "min_safe_chance": None},
 }
@@ -63,7 +64,7 @@ def encode(value: Any) -> Json:
             k: x if x is None else np.asarray(x, float) for k, x in columns_of(value).items()
         }
         return encode(columns | {"train_rows": value.train_rows})
-    if _TYPES.get(type(value).__name__) is type(value):
+    if _TYPES.get(type(value).__name__) is type(value) and dataclasses.is_dataclass(value):
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         added = _ADDED.get(type(value).__name__, {})
         kept = {name: x for name, x in fields.items() if name not in added or x != added[name]}

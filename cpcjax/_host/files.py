@@ -53,12 +53,15 @@ def write_atomically(path: Path, content: bytes | memoryview) -> None:
 
 
 def decode(content: bytes) -> str:
-    """UTF-8 or UTF-16, marked or not. Other code pages garble only what is not ASCII."""
+    """UTF-8 or UTF-16, marked or not. Anything else is taken for Windows' Western code page."""
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return content.decode("utf-16", "replace")
     if b"\0" in content[:2]:
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    return content.decode("utf-8-sig", "replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
 def refuse_newer(found: int, known: int, what: object) -> None:

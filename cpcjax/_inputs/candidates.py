@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from cpcjax._inputs.columns import Labels, as_mapping, column_names
+from cpcjax._inputs.space import Space
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
 
 
@@ -32,6 +33,8 @@ def action_names(candidates: Data) -> Labels:
 
 def read_candidates(candidates: Data) -> Numbers | Box:
     """An array, or a box with arrays for corners."""
+    if isinstance(candidates, Space):
+        raise ValueError("only a Trial reads a Space: here give an array of candidates, or a Box")
     if not isinstance(candidates, Box):
         candidates = finite(candidates, "candidates")
         if candidates.ndim not in (1, 2) or not candidates.size:

@@ -2,16 +2,32 @@
 
 import copy
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
+from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.columns import Names, align, column_names, reorder
+from cpcjax._inputs.columns import Names, align, as_mapping, column_names, reorder
+from cpcjax._inputs.encoding import Encoding, describe, fit
+from cpcjax._inputs.tables import read_table
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
 from cpcjax._warn import warn
 
 COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")
+
+
+class Encodings(NamedTuple):
+    """Of the parts that have named columns."""
+
+    context: Encoding | None = None
+    action: Encoding | None = None
+
+    @property
+    def are_plain(self) -> bool:
+        return all(encoding is None or encoding.is_plain for encoding in self)
 
 
 class History(eqx.Module):
@@ -20,8 +36,10 @@ class History(eqx.Module):
     Without `Weights`, every row must come from the baseline, in the trial's population.
 
     Args:
-        context: (n,) or (n, c). Leave it out if the problem has no context.
-        action: (n,) or (n, d), like the candidates; or one number for every row.
+        context: (n,) or (n, c). Leave it out if the problem has no context. For a `Trial`, named
+            columns may hold text, booleans, categories and gaps.
+        action: (n,) or (n, d), like the candidates; or one action for every row. For a `Trial`,
+            named columns may hold text.
         outcome: Y: (n,), or (n, k) with a column for each constraint.
         objective: f, (n,), if it was recorded.
         time: For `Drift`: when each row was seen, in steps, where the trial starts at 0 and the
@@ -39,6 +57,7 @@ class History(eqx.Module):
     mask: Numbers | None
     train_rows: int | None = eqx.field(static=True)
     _names: Names = eqx.field(static=True, repr=False)
+    _encodings: Encodings = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -51,7 +70,7 @@ class History(eqx.Module):
         mask: Data = None,
         train_rows: int | None = None,
     ) -> None:
-        self._names = Names(column_names(context), column_names(action), column_names(outcome))
+        action = {"action": action} if isinstance(action, str) else _as_row(action, outcome)
         context, action, outcome, objective, time, mask = _aligned(
             context=context,
             action=action,
@@ -62,10 +81,16 @@ class History(eqx.Module):
         )
         self.outcome = _column(outcome, "outcome", 2, None)
         rows = len(self.outcome)
-        self.action = _column(
-            np.full(rows, action) if isinstance(action, Real) else action, "action", 2, rows
+        self.action, actions = _table(action, "action", rows)
+        self.context, contexts = (
+            (None, None) if context is None else _table(context, "context", rows)
         )
-        self.context = None if context is None else _column(context, "context", 2, rows)
+        self._encodings = Encodings(contexts, actions)
+        self._names = Names(
+            contexts.labels if contexts else column_names(context),
+            actions.labels if actions else column_names(action),
+            column_names(outcome),
+        )
         self.objective = None if objective is None else _column(objective, "objective", 1, rows)
         self.time = None if time is None else _column(time, "time", 1, rows)
         self.mask = None if mask is None else _column(mask, "mask", 2, rows) != 0
@@ -79,6 +104,43 @@ class History(eqx.Module):
                 "the history's last outcome is the sum of the others, so that row looks like a "
                 "total and not a unit: drop it"
             )
+
+
+def _as_row(action: Data, outcome: Data) -> Data:
+    """A series is one action by name, unless its index is the outcome's: then it labels units."""
+    is_units = hasattr(action, "reindex") and len(action) == len(outcome) > 1
+    return action if is_units else as_mapping(action)
+
+
+def _table(value: Data, part: str, rows: int) -> tuple[Numbers, Encoding | None]:
+    """The context or the action as numbers, and if its columns have names, their encoding."""
+    what, encoding = f"history {part}", None
+    if isinstance(value, Mapping):
+        is_row = part == "action" and not any(map(np.ndim, value.values()))
+        value = {name: [x] if is_row else x for name, x in value.items()}
+    elif part == "action" and (isinstance(value, Real) or getattr(value, "ndim", None) == 0):
+        value = [value]
+    is_named = is_concrete(value) and column_names(value) is not None
+    try:
+        numbers = _column(value, part, 2, None)
+    except ValueError:
+        if not is_named or not (table := read_table(value, what)):
+            raise
+        encoding = fit([table], what, is_open=part == "context")
+        numbers = encoding.encode(table, what)
+    else:
+        with suppress(ValueError):  # numbers of a kind that only NumPy reads need no encoding
+            table = read_table(value, what) if is_named else None
+            encoding = describe(table) if table else None
+    if part == "action" and len(numbers) == 1:
+        numbers = numbers.repeat(rows, axis=0)
+    _refuse_other_length(numbers, part, rows)
+    return numbers, encoding
+
+
+def _refuse_other_length(array: Numbers, name: str, rows: int) -> None:
+    if len(array) != rows:
+        raise ValueError(f"history {name} has {len(array)} rows and outcome has {rows}: align them")
 
 
 def _aligned(**parts: Data) -> list[Data]:
@@ -110,13 +172,13 @@ def _column(value: Data, name: str, most_axes: int, rows: int | None) -> Numbers
         columns = [finite(column, f"history {name} {key!r}") for key, column in value.items()]
         if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
             raise ValueError(f"history {name} must be a dict of columns of one length")
-        value = list(zip(*columns, strict=True))
+        value = np.stack(columns, axis=1) if is_concrete(columns) else jnp.stack(columns, axis=1)
     array = finite(value, f"history {name}")
     if not 1 <= array.ndim <= most_axes:
         shapes = "(n,)" if most_axes == 1 else "(n,) or (n, columns)"
         raise ValueError(f"history {name} must have shape {shapes}, not {array.shape}")
-    if rows is not None and len(array) != rows:
-        raise ValueError(f"history {name} has {len(array)} rows and outcome has {rows}: align them")
+    if rows is not None:
+        _refuse_other_length(array, name, rows)
     return array
 
 
@@ -129,12 +191,21 @@ def require_history(history: object) -> None:
         raise ValueError("history must be a cpcjax.History(context=..., action=..., outcome=...)")
 
 
+def require_numbers(history: History) -> None:
+    require_history(history)
+    if not history._encodings.are_plain:
+        raise ValueError(
+            "this history has text or a missing value, which only a Trial reads: use one, or give "
+            "real numbers alone"
+        )
+
+
 def match_names(history: History, names: Names, strict: bool = True) -> History:
     """The history with its named columns in the order of `names`.
 
     Columns with other names are refused if `strict`, and otherwise read by position.
     """
-    require_history(history)
+    require_numbers(history)
     matched, now = copy.copy(history), []
     for part, found, wanted in zip(Names._fields, history._names, names, strict=True):
         if found and wanted and (strict or {*wanted} <= {*found}):

@@ -19,6 +19,7 @@ class Search(eqx.Module):
             `context`, `action`, `outcome`, `objective` and `used`; `steps`; and a random `key`.
         suggest: (memory, terms) → an action, which need not be a candidate. The terms have `step`,
             `context`, `baseline_action`, `bound`, `prediction`, `omega`, `beta` and `flags_left`.
+            Their `pending` is None, or has the `action`, `context` and `is_used` of awaited steps.
         learn: (memory, observation) → memory, after every step. The observation has `step`,
             `context`, `action`, `baseline_action`, `objective`, `outcome`, `q`, `is_flagged` and
             `is_fallback`. A missing value is NaN.

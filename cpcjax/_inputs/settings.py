@@ -36,6 +36,8 @@ class Settings(eqx.Module):
         drift: See `Drift`.
         changepoint: See `Changepoint`.
         search: A `Search` of your own, in place of the preset's.
+        batch: For a simulation or a plan: how many steps are asked before their outcomes come in.
+        delay: The same: how many further steps are asked meanwhile.
     """
 
     _: KW_ONLY
@@ -52,9 +54,13 @@ class Settings(eqx.Module):
     drift: Drift | None = None
     changepoint: Changepoint | None = None
     search: Search | None = None
+    batch: int = eqx.field(static=True, default=1)
+    delay: int = eqx.field(static=True, default=0)
 
     def __check_init__(self) -> None:
         require_count("steps", self.steps, 1, MAX_STEPS)
+        require_count("batch", self.batch, 1, MAX_STEPS)
+        require_count("delay", self.delay, 0, MAX_STEPS)
         require("alpha", self.alpha, lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
         require("omega", self.omega, lambda x: x >= 0, "one finite number of at least 0")
         require("epsilon", self.epsilon, lambda x: (x > 0) & (x < 1), "between 0 and 1", axes=1)

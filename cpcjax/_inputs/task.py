@@ -13,10 +13,10 @@ from cpcjax._inputs.candidates import Box, action_names, read_candidates
 from cpcjax._inputs.columns import Labels, Names, by_name
 from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
 from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
-from cpcjax._inputs.history import History, require_history
+from cpcjax._inputs.history import History, require_numbers
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.values import Data, Numbers, finite
-from cpcjax._inputs.weights import Weights
+from cpcjax._inputs.weights import Weights, name_the_baseline
 
 
 class Task(eqx.Module):
@@ -75,7 +75,7 @@ def read_task(
     """Check and convert what the user handed in."""
     names, candidates = action_names(candidates), read_candidates(candidates)
     if history is not None:
-        require_history(history)
+        require_numbers(history)
     constraints = read_constraints(constraints)
     if weights is not None and not isinstance(weights, Weights):
         raise ValueError("weights must be a cpcjax.Weights, such as Weights(context_ratio=...)")
@@ -83,12 +83,13 @@ def read_task(
         _refuse_other_order(names, history._names.action, "the candidates")
         _refuse_other_order((weights or Weights())._names, history._names.context, "trial_contexts")
         refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask)
+    shape = candidates.lower.shape if isinstance(candidates, Box) else candidates.shape[1:]
     known = Names() if history is None else history._names
     known = known._replace(action=names or known.action)
     function = function_of("predictor", "context", "action")(predictor)
     safe_actions = by_name(safe_actions, known.action, "safe_actions")
     safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
-    weights = weights or Weights()
+    weights = name_the_baseline(weights or Weights(), known.action, math.prod(shape))
     return Task(candidates, history, constraints, function, weights, safe_actions, known)
 
 

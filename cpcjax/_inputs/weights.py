@@ -1,12 +1,16 @@
 """How the history differs from the baseline in the trial's population."""
 
+import copy
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
 
-from cpcjax._inputs.columns import Labels, column_names, reorder
+from cpcjax._inputs.columns import Labels, as_mapping, by_name, column_names, reorder
 from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
-from cpcjax._inputs.values import Data, Numbers, finite
+from cpcjax._inputs.values import Data, finite
 
 # How many of (context, action) each one takes.
 WEIGHT_FUNCTIONS = {"baseline_propensity": 2, "logging_propensity": 2, "context_ratio": 1}
@@ -16,6 +20,9 @@ class Weights(eqx.Module):
     """How the history differs from the baseline in the trial's population. The parts multiply.
 
     Args:
+        baseline_action: The one action that the baseline takes, where the history holds several
+            treatments. Its rows then count, weighted by propensities that are estimated unless you
+            give them. For several baselines, one row each.
         baseline_propensity: (context, action) → the baseline's probability or density of that
             action; one value for each baseline. Give it when another policy logged the history.
         logging_propensity: (context, action) → the same for the policy that logged the history.
@@ -27,7 +34,8 @@ class Weights(eqx.Module):
     baseline_propensity: RowFunction | None
     logging_propensity: RowFunction | None
     context_ratio: RowFunction | None
-    trial_contexts: Numbers | None
+    trial_contexts: Data
+    baseline_action: Data
     _names: Labels = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -37,8 +45,16 @@ class Weights(eqx.Module):
         logging_propensity: Callable[..., Data] | Tabulated | None = None,
         context_ratio: Callable[..., Data] | Tabulated | None = None,
         trial_contexts: Data = None,
+        baseline_action: Data = None,
     ) -> None:
-        if logging_propensity is not None and baseline_propensity is None:
+        if baseline_action is not None and baseline_propensity is not None:
+            raise ValueError("baseline_action stands in for baseline_propensity: give one of them")
+        self.baseline_action = as_mapping(baseline_action)
+        if (
+            logging_propensity is not None
+            and baseline_propensity is None
+            and baseline_action is None
+        ):
             raise ValueError("logging_propensity needs baseline_propensity to divide: give both")
         if context_ratio is not None and trial_contexts is not None:
             raise ValueError("give context_ratio or trial_contexts to learn it from, not both")
@@ -49,15 +65,21 @@ class Weights(eqx.Module):
             logging_propensity
         )
         self.context_ratio = function_of("context_ratio", "context")(context_ratio)
-        self.trial_contexts = (
-            None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
-        )
+        try:
+            self.trial_contexts = (
+                None if trial_contexts is None else finite(trial_contexts, "trial_contexts")
+            )
+        except ValueError:
+            if column_names(trial_contexts) is None:
+                raise
+            self.trial_contexts = trial_contexts  # text or gaps, for a trial to encode
         self._names = column_names(trial_contexts)
 
     @property
     def are_given(self) -> bool:
         return any(
-            getattr(self, name) is not None for name in (*WEIGHT_FUNCTIONS, "trial_contexts")
+            getattr(self, name) is not None
+            for name in (*WEIGHT_FUNCTIONS, "trial_contexts", "baseline_action")
         )
 
 
@@ -67,4 +89,29 @@ def match_contexts(weights: Weights, names: Labels) -> Weights:
         return weights
     columns = reorder(weights.trial_contexts, weights._names, names, "trial_contexts")
     functions = {name: getattr(weights, name) for name in WEIGHT_FUNCTIONS}
-    return Weights(**functions, trial_contexts=columns)
+    return Weights(**functions, trial_contexts=columns, baseline_action=weights.baseline_action)
+
+
+def _takes(baselines: Array, context: Array | None, action: Array) -> Array:
+    """The propensity of baselines that each take one action."""
+    return jnp.all(jnp.isclose(jnp.ravel(action), baselines, rtol=1e-6, atol=1e-12), axis=1)
+
+
+def name_the_baseline(weights: Weights, names: Labels, size: int) -> Weights:
+    """The weights with numbers alone, and a named baseline as its propensity function."""
+    read = copy.copy(weights)
+    if weights.trial_contexts is not None:
+        object.__setattr__(read, "trial_contexts", finite(weights.trial_contexts, "trial_contexts"))
+    if weights.baseline_action is not None:
+        rows = finite(by_name(weights.baseline_action, names, "baseline_action"), "baseline_action")
+        if not rows.size or rows.size % size:
+            raise ValueError(
+                f"baseline_action must be rows of {size} numbers, not shape {rows.shape}"
+            )
+        rows = rows.reshape(-1, size)
+        takes = function_of("baseline_action", "context", "action")(
+            jax.tree_util.Partial(_takes, rows)
+        )
+        object.__setattr__(read, "baseline_action", rows)
+        object.__setattr__(read, "baseline_propensity", takes)
+    return read

@@ -23,6 +23,7 @@ from cpcjax._inputs.search import Search
 from cpcjax._records import Terms, Wish
 from cpcjax._search import domain
 from cpcjax._search.beliefs import Beliefs
+from cpcjax._search.crowding import unexplored
 from cpcjax._search.memory import Memory, init, learn, start
 from cpcjax._search.outlook import Outlook, is_informed, survey
 from cpcjax._search.safeopt import AVERAGE_BETA, PROBE_BETA, UNCONSTRAINED_BETA, objective_beta
@@ -39,6 +40,7 @@ HURDLE = 0.01
 SPACING = 1.05
 LEAST_GAIN = 1e-4  # in the model's unit: less is rounding
 LAST_RESORT = 50.0  # taken off a probe's log score, so that any safe action with a gain beats it
+CROWD = 0.1  # of the diagonal, at most: how far a pending step's answer will carry
 CENTRES = 3  # of each kind
 
 
@@ -95,11 +97,13 @@ def suggest(memory: Memory, terms: Terms) -> Wish:
     """The next action to try. Without the guard, this is GP-UCB over all candidates."""
     look, pace, reach = survey(memory, terms), _pace(memory, terms), _reach(memory, terms)
     beta = OPTIMISM * objective_beta(memory.rules, memory.steps, terms)
+    width = memory.domain.high - memory.domain.low
     doubt = LAST_DOUBT + (DOUBT - LAST_DOUBT) * _share_left(memory, terms)
 
     def score(actions: Array) -> tuple[Array, Array]:
         view = look(actions)
         verdict, deviation = _judge(memory, terms, view, reach, pace), jnp.sqrt(view.gain_variance)
+        deviation *= unexplored(terms.pending, actions, width, jnp.minimum(reach / 2, CROWD))
         hope = view.gain + beta * deviation - HURDLE * memory.models.kernel.noise[0] ** 0.5
         hope *= (1 - view.no_objective) ** 2
         repeat = view._replace(q_variance=doubt * view.q_variance)

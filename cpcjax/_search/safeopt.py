@@ -22,12 +22,14 @@ from cpcjax._math.ties import tolerance
 from cpcjax._records import Brief, Observation, Terms, Wish
 from cpcjax._search import box
 from cpcjax._search.beliefs import Beliefs
+from cpcjax._search.crowding import unexplored
 from cpcjax._search.surrogates import Surrogates, make_surrogates
 from cpcjax.gp import Posterior
 
 UNCONSTRAINED_BETA = 2.0
 PROBE_BETA = -1.5
 AVERAGE_BETA = -0.5
+CROWD = 0.05  # of the diagonal: how far a pending step's answer will carry
 
 
 class Memory(eqx.Module):
@@ -147,6 +149,9 @@ def _acquire(memory: Memory, terms: Terms, beliefs: Beliefs) -> Int[Array, ""]:
             & safe_set.certified(qs, PROBE_BETA, noisy=noisy)
             & _is_likely(memory, qs)
         )
+    if terms.pending is not None:
+        left = unexplored(terms.pending, beliefs.points, jnp.ptp(beliefs.points, axis=0), CROWD)
+        f, *qs = (p._replace(std=p.std * left) for p in (f, *qs))
     if rules.acquisition == "ucb":
         return safe_set.highest_bound(f, allowed, beta_f)
     return safe_set.most_uncertain(f, qs, allowed, terms.beta, objective_beta=beta_f, noisy=noisy)

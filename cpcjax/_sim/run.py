@@ -14,6 +14,7 @@ from cpcjax._guard.budget import raise_for_status
 from cpcjax._guard.ledger import Outlook
 from cpcjax._guard.state import Guard
 from cpcjax._guard.watch import FALSE_ALARM
+from cpcjax._inputs.change import Drift
 from cpcjax._inputs.functions import Function, function_of
 from cpcjax._inputs.rows import Rows, read_fresh
 from cpcjax._inputs.settings import Settings
@@ -31,7 +32,8 @@ from cpcjax._sim.problem import (
     draw_task,
     observe,
 )
-from cpcjax._sim.result import Result, Taken, judge
+from cpcjax._sim.result import Result, judge
+from cpcjax._sim.timing import Sent, play
 from cpcjax._step import step
 from cpcjax._step.state import State
 from cpcjax._streams import Stream
@@ -102,21 +104,22 @@ def warn_of_failed_runs(shifted: np.ndarray, status: np.ndarray) -> None:
 def fingerprint_of(problem: ProblemLike, settings: Settings) -> str:
     """What a compiled run depends on besides its arguments: all that the user's functions read."""
 
-    def own_parts(problem: ProblemLike, settings: Settings) -> object:
+    def own_parts(problem: ProblemLike, drift: Drift | None) -> object:
         key = jax.random.key(0)
         task, scenes = draw_task(draw_problem(problem, key), key, 1)
-        decay = settings.drift and settings.drift.weight(jnp.zeros(1, task.dtype))
+        decay = drift and drift.weight(jnp.zeros(1, task.dtype))
         return scenes, decay, task.shapes(), called_once(task)
 
     def whole(problem: ProblemLike, settings: Settings) -> Result:
         return simulate(set_up(problem, settings, jax.random.key(0)), settings, jnp.int32(0))
 
+    settings = jax.tree.map(lambda x: float(x) if type(x) is int else x, settings)  # 1 is 1.0
     if settings.search or holds_own_code((settings.objective_prior, settings.outcome_prior)):
         return fingerprint(whole, as_pytree(problem), settings)
     is_built_in = type(problem).__module__.startswith("cpcjax.")  # and so reads nothing else
     if is_built_in and not isinstance(problem, Problem) and not settings.drift:
         return ""
-    return fingerprint(own_parts, as_pytree(problem), settings)
+    return fingerprint(own_parts, as_pytree(problem), settings.drift)
 
 
 @partial(jax.jit, static_argnames="code")
@@ -160,8 +163,8 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
             sighting=seen and seen._replace(visits=seen.visits & ~is_oracle),
         )
 
-    def one_step(state: State, given: tuple[Scene, Outlook | None]) -> tuple[State, Taken]:
-        (scene, outlook), guard = given, state.guard
+    def ask(state: State, scene: Scene, outlook: Outlook | None) -> tuple[State, Outlook, Sent]:
+        guard = state.guard
         if settings.changepoint is not None:
             due = ledger.at_changepoint(guard)
             guard = jax.lax.cond(due, lambda old: _renew(setup, old), lambda old: old, guard)
@@ -175,22 +178,12 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
             lambda: (scene.objectives[0], scene.outcomes[0]),
             lambda: observe(setup.problem, scene.noise, scene.context, proposal.action),
         )
-        state, feedback = step.tell(state, proposal, objective, outcome, outlook=outlook)
-        return state, Taken(
-            action=proposal.action,
-            objective=objective,
-            outcome=outcome,
-            bound=proposal.bound,
-            beta=proposal.beta,
-            reason=proposal.reason,
-            is_flagged=feedback.is_flagged,
-            gain_bound=feedback.gain_bound,
-        )
+        return state, outlook, Sent(proposal, objective, outcome)
 
     # Unless the calibration changes on the way, no outlook depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
     outlooks = jax.vmap(foresee, (None, 0))(state.guard, setup.scenes) if fixed else None
-    state, taken = jax.lax.scan(one_step, state, (setup.scenes, outlooks))
+    state, taken = play(ask, state, setup.scenes, outlooks)
     return judge(state.guard, setup.first, setup.scenes, taken)
 
 
@@ -204,7 +197,10 @@ def _renew(setup: Setup, guard: Guard) -> Guard:
     """Answer a changepoint with T₀ rows of the present population, outside the T steps."""
     changepoint, rows = guard.settings.changepoint, len(renewal.renewable(guard).rows)
     assert changepoint is not None
-    key, steps = jax.random.fold_in(setup.key, guard.step), jnp.full(changepoint.window, guard.step)
+    key, steps = (
+        jax.random.fold_in(setup.key, guard.issued),
+        jnp.full(changepoint.window, guard.issued),
+    )
     window = draw_scenes(setup.problem, setup.task, key, steps)
     if changepoint.response == "reweight":
         assert window.context is not None

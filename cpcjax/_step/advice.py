@@ -12,7 +12,7 @@ from cpcjax._inputs.layout import Layout
 RENEW = "recalibrate on fresh baseline outcomes from the present population"
 NAME_THE_BASELINE = (
     "a history of several treatments is not the baseline's unless it mixes them alike, so keep the "
-    "rows of its own action or give Weights(baseline_propensity=...)"
+    "rows of its own action or name it in Weights(baseline_action=...)"
 )
 
 

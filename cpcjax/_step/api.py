@@ -29,7 +29,7 @@ from cpcjax._warn import warn
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
 _recommend, _reweight = jax.jit(step.recommend), jax.jit(renewal.reweight)
 _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
-_as_taken = jax.jit(charge.as_taken)
+_hold, _as_taken = jax.jit(step.hold), jax.jit(charge.as_taken)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -117,6 +117,27 @@ def ask(
 
 
 @_in_its_precision
+def hold(state: State, proposal: Proposal) -> State:
+    """Count a proposal as taken, so that you can `ask` again before its outcome is in.
+
+    `tell` it later, in any order. Until then it counts as the worst that it could be.
+
+    Raises:
+        ValueError: If the proposal was not asked of this state. Under `jit` that sets
+            `state.status`, and every step falls back.
+    """
+    known = is_concrete((proposal.step, state.step)) and is_concrete(state.guard.issued)
+    if known and proposal.step is not None and proposal.step != state.guard.issued:
+        raise ValueError(str(Reason.STALE_PROPOSAL))
+    return _hold(state, _as_arrays(proposal))
+
+
+def _as_arrays(proposal: Proposal) -> Proposal:
+    """A trial's proposal also holds names, which cannot enter compiled code."""
+    return proposal._replace(named=None)
+
+
+@_in_its_precision
 def tell(
     state: State, proposal: Proposal, *, objective: Data, outcome: Data, action: Data = None
 ) -> tuple[State, Feedback]:
@@ -128,7 +149,7 @@ def tell(
     It warns of a shift, of an outcome outside its limits, and of a proposal that was made for
     another step. Under `jit` the last two are `feedback.reason`, and a shift is the next steps'.
     """
-    guard = state.guard
+    guard, proposal = state.guard, _as_arrays(proposal)
     objective = read_row(objective, (), "objective")[0]
     outcome = guard.layout.read_outcome(outcome, len(guard.constraints))
     if action is not None:

@@ -4,6 +4,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, Int, PyTree
 
 from cpcjax._guard.state import Guard
+from cpcjax._step.queue import Queue
 
 
 class State(eqx.Module):
@@ -15,10 +16,11 @@ class State(eqx.Module):
 
     guard: Guard
     memory: PyTree  # the search's
+    queue: Queue | None  # None where the guard has no list of awaited steps
 
     @property
     def step(self) -> Int[Array, ""]:
-        """Steps taken."""
+        """Steps taken and told."""
         return self.guard.step
 
     @property

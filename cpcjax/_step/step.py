@@ -10,17 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._guard import ledger
+from cpcjax._guard import charge, ledger
 from cpcjax._guard import state as guarding
-from cpcjax._guard.charge import charge
 from cpcjax._inputs.arrange import arrange
 from cpcjax._inputs.rows import Rows
+from cpcjax._inputs.search import Search
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Data, read_row
 from cpcjax._math.arrays import cast
 from cpcjax._records import Brief, Feedback, Observation, Proposal, Terms, Wish
 from cpcjax._search.choose import choose
+from cpcjax._step import queue
 from cpcjax._step.state import State
 from cpcjax._streams import Stream
 
@@ -48,15 +49,15 @@ def prepare(
         settings=settings,
     )
     # Arrays cannot be changed, and their containers are copies, so the guard's stay its own.
-    memory = choose(settings).init(jax.tree.map(lambda leaf: leaf, brief))
-    return State(guard, memory), first
+    memory = choose(settings, inputs.constraints).init(jax.tree.map(lambda leaf: leaf, brief))
+    return State(guard, memory, queue.init(inputs.rows)), first
 
 
 def start(state: State, settings: Settings, exact: Array | bool = False) -> State:
     """The other half: take α, ε, η and ω. With `exact`, bounds will be the truth, so ε = 0."""
-    guard, search = guarding.start(state.guard, settings, exact), choose(settings)
+    guard, search = guarding.start(state.guard, settings, exact), _search(state.guard)
     memory = state.memory if search.start is None else search.start(state.memory, guard.omega)
-    return State(guard, memory)
+    return State(guard, memory, state.queue)
 
 
 def ask(
@@ -72,9 +73,11 @@ def ask(
 
     A simulator may hand in an `outlook` that it has computed ahead, and may lift the guard.
     """
-    guard, search = state.guard, choose(state.guard.settings)
+    guard, search = state.guard, _search(state.guard)
     outlook = outlook or ledger.foresee(guard, *cast((context, baselines), guard.dtype))
     terms = ledger.assess(guard, outlook)._replace(is_guarded=is_guarded)
+    if state.queue is not None and guard.waiting is not None:
+        terms = terms._replace(pending=queue.pending(state.queue, guard.waiting))
     if suggestion is not None:
         return ledger.permit(guard, outlook, terms, _as_wish(suggestion, terms))
     wish = jax.lax.cond(
@@ -83,6 +86,14 @@ def ask(
         lambda: _stay(terms),
     )
     return ledger.permit(guard, outlook, terms, wish)
+
+
+def hold(state: State, proposal: Proposal, *, outlook: ledger.Outlook | None = None) -> State:
+    """Let more steps be asked before this one is told."""
+    guard = state.guard
+    assert state.queue is not None and guard.waiting is not None
+    after = charge.hold(guard, proposal, None if outlook is None else outlook.sighting)
+    return State(after, state.memory, queue.add(state.queue, guard.waiting, proposal, guard.issued))
 
 
 def tell(
@@ -98,9 +109,9 @@ def tell(
     before = state.guard
     outcome = before.signs * outcome.astype(before.dtype)
     sighting = None if outlook is None else outlook.sighting
-    guard, feedback = charge(before, proposal, outcome, sighting, forgive_rounding)
+    guard, feedback = charge.charge(before, proposal, outcome, sighting, forgive_rounding)
     seen = Observation(
-        step=before.step,
+        step=before.issued if proposal.step is None else proposal.step,
         context=jnp.ravel(proposal.context),
         action=jnp.ravel(proposal.action),
         baseline_action=jnp.ravel(proposal.baseline_action),
@@ -110,12 +121,12 @@ def tell(
         is_flagged=feedback.is_flagged,
         is_fallback=feedback.is_fallback,
     )
-    return State(guard, choose(before.settings).learn(state.memory, seen)), feedback
+    return State(guard, _search(before).learn(state.memory, seen), state.queue), feedback
 
 
 def recommend(state: State, context: Array, baselines: Array) -> Proposal:
     """The search's best action so far. It is no step, so it has its own β and spends nothing."""
-    guard, search = state.guard, choose(state.guard.settings)
+    guard, search = state.guard, _search(state.guard)
     outlook = ledger.foresee(guard, *cast((context, baselines), guard.dtype))
     terms = ledger.assess(guard, outlook, is_step=False)
     if (beta := guard.settings.preset.recommend_beta) is not None:
@@ -125,6 +136,10 @@ def recommend(state: State, context: Array, baselines: Array) -> Proposal:
     return ledger.permit(
         guard, outlook, terms, _as_wish(search.recommend(state.memory, terms), terms)
     )
+
+
+def _search(guard: guarding.Guard) -> Search:
+    return choose(guard.settings, guard.constraints)
 
 
 def _stay(terms: Terms) -> Wish:

@@ -1,9 +1,10 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -23,7 +24,9 @@ from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step import step
 from cpcjax._step.api import checked
 from cpcjax._step.state import State
+from cpcjax._trial import vocabulary
 from cpcjax._trial.functions import Functions, Values
+from cpcjax._trial.vocabulary import Vocabulary
 
 _init = partial(step.init, always_watch=True)  # a trial warns under every preset
 
@@ -41,6 +44,8 @@ class Design:
     names: Names
     history: History | None  # already shuffled, so that the split is part of the record
     values: Values  # of the user's functions, on the history
+    vocabulary: Vocabulary
+    baseline_action: Numbers | None  # if it was named
     account: Account | None = None  # an average's margins, once they are stored
 
     def initial_state(self) -> State:
@@ -48,6 +53,7 @@ class Design:
         weights = Weights(
             **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
             trial_contexts=self.trial_contexts,
+            baseline_action=self.baseline_action,
         )
         task = read_task(
             self.candidates,
@@ -65,6 +71,7 @@ class Design:
 
     def to_entry(self) -> codec.Json:
         entry = {field.name: getattr(self, field.name) for field in fields(self)}
+        entry["vocabulary"] = vars(self.vocabulary)
         return codec.encode(
             entry
             | {"names": self.names._asdict(), "account": self.account and self.account._asdict()}
@@ -88,10 +95,13 @@ class Design:
         if settings.beta is None:
             epsilon = stored["epsilon"] if stored["epsilon"].all() else None
             settings = replace(settings, epsilon=epsilon, eta=stored["eta"])
+        names, words = Names(**stored["names"]), stored.get("vocabulary")
         stored |= {
+            "vocabulary": vocabulary.from_names(names) if words is None else Vocabulary(**words),
+            "baseline_action": stored.get("baseline_action"),
             "settings": settings,
             "account": stored.get("account") and Account(**stored["account"]),
-            "names": Names(**stored["names"]),
+            "names": names,
             "history": stored["history"] and History(**stored["history"]),
         }
         return cls(**{field.name: stored[field.name] for field in fields(cls)})
@@ -108,9 +118,20 @@ def make_design(
     safe_actions: Data,
 ) -> Design:
     """Match the columns by name, split the history, and call the user's functions on it."""
-    task, names = read_task(candidates, None, constraints, None, weights, None), Names()
     if history is not None:
         require_history(history)
+    words, candidates = vocabulary.learn(candidates, history, safe_actions, seed)
+    history, weights = history and words.history(history), words.weights(weights)
+    safe_actions = words.encode(safe_actions, "action", "safe_actions")
+    if isinstance(weights, Weights) and isinstance(weights.baseline_action, Mapping):
+        named = in_order(
+            weights.baseline_action,
+            None if words.action is None else words.action.names,
+            "baseline_action",
+        )
+        weights = eqx.tree_at(lambda w: w.baseline_action, weights, named)
+    task, names = read_task(candidates, None, constraints, None, weights, None), Names()
+    if history is not None:
         names = history._names
     names = names._replace(action=action_names(candidates) or names.action)
     values: Values = {}
@@ -118,7 +139,7 @@ def make_design(
         predictor = functions.given.get("predictor")
         task = replace(task, history=match_names(history, names), predictor=predictor)
         history = _split(task, settings, seed)
-        values = functions.evaluate(history.context, history.action, names)
+        values = functions.evaluate(history.context, history.action, words)
     elif functions.given:
         raise ValueError("a predictor or weights need a history to calibrate on: give one")
     if safe_actions is not None:
@@ -134,6 +155,8 @@ def make_design(
         names=names,
         history=history,
         values=values,
+        vocabulary=words,
+        baseline_action=given.baseline_action,
     )
 
 

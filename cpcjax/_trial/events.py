@@ -7,10 +7,13 @@ import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._inputs.history import History
+from cpcjax._inputs.tables import Cell
 from cpcjax._inputs.values import Data
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 from cpcjax._trial.functions import Values
+
+Id = str | int
 
 
 def now() -> str:
@@ -27,6 +30,8 @@ class Event:
 @dataclass(frozen=True, kw_only=True)
 class Ask(Event):
     proposal: Proposal
+    id: Id | None = None
+    given: tuple[Cell, ...] | None = None  # a context with text or gaps, as the user gave it
     suggestion: np.ndarray | None = None
 
     def was_for(self, context: Data, baselines: Data, suggestion: Data) -> bool:
@@ -40,6 +45,7 @@ class Ask(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Tell(Event):
+    id: Id | None = None
     objective: float
     outcome: np.ndarray
     action: np.ndarray | None  # if the user said which was taken
@@ -48,7 +54,9 @@ class Tell(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Correct(Tell):
-    """It stands in place of the last `Tell`, and withdraws a pending `Ask`."""
+    """It stands in place of a `Tell`, and withdraws a pending `Ask` that has no id."""
+
+    index: int = -1  # of that `Tell`, among all of them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +79,7 @@ def to_entry(event: Event) -> codec.Json:
     entry = {f.name: getattr(event, f.name) for f in fields(event)}
     if proposal := entry.pop("proposal", None):
         entry |= proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
+        del entry["named"]
     return codec.encode({"event": type(event).__name__.lower()} | entry)
 
 

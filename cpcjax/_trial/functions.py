@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import equinox as eqx
 import numpy as np
 
-from cpcjax._inputs.columns import Names
+from cpcjax._inputs.encoding import Encoding
+from cpcjax._inputs.tables import Cell
 from cpcjax._inputs.values import Data, numbers
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step.state import State
+from cpcjax._trial.vocabulary import Vocabulary
 
 Values = Mapping[str, np.ndarray]  # by function: (rows, values)
 
@@ -39,11 +41,11 @@ class Functions:
     def only(self, *names: str) -> "Functions":
         return Functions({name: f for name, f in self.given.items() if name in names})
 
-    def evaluate(self, contexts: Data, actions: Data, names: Names) -> Values:
+    def evaluate(self, contexts: Data, actions: Data, words: Vocabulary) -> Values:
         """Each function on these rows. A bad weight is refused by name."""
         values = {}
         for name, function in self.given.items():
-            values[name] = found = _on_rows(name, function, contexts, actions, names)
+            values[name] = found = _on_rows(name, function, contexts, actions, words)
             bad = np.argwhere(~(np.isfinite(found) & (found >= 0)))
             if name != "predictor" and len(bad):
                 row = bad[0, 0]
@@ -55,35 +57,64 @@ class Functions:
         return values
 
 
-def _on_rows(name: str, function: Data, contexts: Data, actions: Data, names: Names) -> np.ndarray:
+class _Row(np.ndarray):
+    """A row of numbers that can be read by position, or by name."""
+
+    cells: Mapping[str, Cell]
+
+    def __getitem__(self, key: Data) -> Data:
+        return self.cells[key] if isinstance(key, str) else self.view(np.ndarray)[key]
+
+    def __array_wrap__(
+        self, array: Data, context: Data = None, return_scalar: bool = False
+    ) -> Data:
+        return array[()] if return_scalar else array  # what is computed from it has no names
+
+
+def _as_rows(numbers: Data, encoding: Encoding | None, count: int) -> Data:
+    """What a function gets for each row: a number, an array, or with text or gaps a dict."""
+    if numbers is None:
+        return [None] * count
+    if encoding is None or numbers.ndim == 1:
+        return numbers.copy()
+    if not encoding.is_plain:
+        return encoding.rows(numbers)
+    rows = [row.view(_Row) for row in numbers.copy()]
+    for row, cells in zip(rows, encoding.rows(numbers), strict=True):
+        row.cells = cells
+    return rows
+
+
+def _on_rows(
+    name: str, function: Data, contexts: Data, actions: Data, words: Vocabulary
+) -> np.ndarray:
     """A function of one row, or a fitted model, on every row: (rows, values)."""
     rows = len(actions)
     if hasattr(function, "predict"):
-        values = function.predict(_model_inputs(function, contexts, actions, names))
+        values = function.predict(_model_inputs(function, contexts, actions, words))
     else:
-        each, actions = [None] * rows if contexts is None else contexts.copy(), actions.copy()
-        if name == "context_ratio":
-            values = [function(context) for context in each]
-        else:
-            values = [function(*row) for row in zip(each, actions, strict=True)]
+        parts = _as_rows(contexts, words.context, rows), _as_rows(actions, words.action, rows)
+        values = list(map(function, *parts[: WEIGHT_FUNCTIONS.get(name, 2)]))
     return np.asarray(numbers(values, f"what {name} returns"), float).reshape(rows, -1)
 
 
-def _model_inputs(model: Data, contexts: Data, actions: Data, names: Names) -> Data:
+def _model_inputs(model: Data, contexts: Data, actions: Data, words: Vocabulary) -> Data:
     """The columns that the model was fitted on: by name, or the context's and then the action's."""
     action = actions.reshape(len(actions), -1)
     context = action[:, :0] if contexts is None else contexts.reshape(len(actions), -1)
     wanted = getattr(model, "feature_names_in_", None)
-    if wanted is None:
+    if wanted is None and not (words.coded("context") or words.coded("action")):
         only_context = getattr(model, "n_features_in_", None) == context.shape[1]
         return context if only_context else np.hstack([context, action])
-    import pandas
+    from cpcjax._trial.frames import as_frame
 
-    columns = dict(zip(names.context or (), context.T, strict=False))
-    columns |= dict(zip(names.action or (), action.T, strict=False))
-    if missing := [name for name in wanted if name not in columns]:
+    table = words.context.decode(context) if words.context else {}
+    if wanted is not None or getattr(model, "n_features_in_", None) != len(table):
+        table |= words.action.decode(action) if words.action else {}
+    wanted = list(table if wanted is None else wanted)
+    if missing := [name for name in wanted if name not in table]:
         raise ValueError(f"the predictor needs the columns {missing}: give History named columns")
-    return pandas.DataFrame({name: columns[name] for name in wanted})
+    return as_frame({name: table[name] for name in wanted})
 
 
 def with_values(state: State, values: Values) -> State:

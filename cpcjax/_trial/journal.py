@@ -76,10 +76,12 @@ class Journal:
             f"{self.path} is damaged or not a trial ({why}): restore it from a copy"
         )
 
-    def append(self, entry: Json) -> None:
-        """On return the entry is on disk. On an error, nothing has changed."""
-        text = json.dumps(entry, allow_nan=False)
-        crc = zlib.crc32(text.encode(), self.crc)
+    def append(self, *entries: Json) -> None:
+        """On return the entries are on disk. On an error, none is."""
+        rows, crc = [], self.crc
+        for number, entry in enumerate(entries, start=self.count + 1):
+            text = json.dumps(entry, allow_nan=False)
+            rows.append((number, text, crc := zlib.crc32(text.encode(), crc)))
         with self._connect("write to the trial") as connection:
             connection.execute("BEGIN IMMEDIATE")
             last = connection.execute(
@@ -90,12 +92,12 @@ class Journal:
                     f"another writer has changed {self.path} since it was opened here; nothing "
                     "was written: use Trial.load to go on from the file"
                 )
-            connection.execute("INSERT INTO entries VALUES (?, ?, ?)", (self.count + 1, text, crc))
+            connection.executemany("INSERT INTO entries VALUES (?, ?, ?)", rows)
             # An older file's entries stay as they are, so its upgrade is part of this transaction.
             if connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
                 connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             connection.execute("COMMIT")
-        self.count, self.crc = self.count + 1, crc
+        self.count, self.crc = self.count + len(rows), crc
 
     def read(self) -> list[Json]:
         """Every entry, checked."""

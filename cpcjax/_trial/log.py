@@ -1,44 +1,79 @@
 """A trial's log, as a table."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cpcjax._inputs.columns import Labels, Names
+from cpcjax._inputs.columns import Labels
+from cpcjax._inputs.tables import Cell
 from cpcjax._inputs.values import Data
 from cpcjax._reasons import Reason
+from cpcjax._trial.design import Design
 from cpcjax._trial.events import Tell
+from cpcjax._trial.reading import named_context
 from cpcjax._trial.replay import Step
 
 if TYPE_CHECKING:
     import pandas
 
 
-def _columns(field: str, values: Data, names: Labels) -> dict[str, float]:
+def _prefixed(field: str, cells: Mapping[Data, Data]) -> dict[str, Cell]:
     """`field`, or `field_NAME` for each of several. With the prefix, no name reads as a formula."""
+    if len(cells) == 1 and field != "context":
+        return {field: next(iter(cells.values()))}
+    return {f"{field}_{label}": value for label, value in cells.items()}
+
+
+def _columns(field: str, values: Data, names: Labels) -> dict[str, Cell]:
     values = np.ravel(values)
-    if len(values) == 1 and field != "context":
-        return {field: values[0]}
     labels = names if names and len(names) == len(values) else range(len(values))
-    return {f"{field}_{label}": value for label, value in zip(labels, values, strict=True)}
+    return _prefixed(field, dict(zip(labels, values, strict=True)))
 
 
-def log(steps: tuple[Step, ...], names: Names) -> "pandas.DataFrame":
+def log(steps: Sequence[Step], design: Design) -> "pandas.DataFrame":
+    """In the order of asking."""
     import pandas
 
-    rows = []
-    for number, step in enumerate(steps, start=1):
-        proposal, result, suggestion = step.proposal, step.result, step.ask.suggestion
-        gain = step.feedback.gain_bound
+    from cpcjax._trial.frames import Sheet
+
+    names, words = design.names, design.vocabulary
+
+    def action(field: str, values: Data) -> dict[str, Cell]:
+        if values is None:
+            return {}
+        if words.coded("action"):
+            return _prefixed(field, words.rows(np.reshape(values, (1, -1)), "action")[0])
+        return _columns(field, values, names.action)
+
+    def context(step: Step) -> dict[str, Cell]:
+        if words.coded("context"):
+            return _prefixed("context", named_context(step.ask, words))
+        return _columns("context", step.proposal.context, names.context)
+
+    def as_told(event: Tell) -> str:
+        told: dict[str, Data] = {"objective": event.objective, "outcome": np.squeeze(event.outcome)}
+        if event.action is not None:
+            told |= (
+                action("action", event.action)
+                if words.coded("action")
+                else {"action": np.squeeze(event.action)}
+            )
+        return f"{', '.join(f'{name}={value}' for name, value in told.items())} at {event.at}"
+
+    has_ids, rows = any(step.ask.id is not None for step in steps), []
+    for step in sorted(steps, key=lambda step: step.number):
+        proposal, result, gain = step.proposal, step.result, step.feedback.gain_bound
         rows.append(
             {
-                "step": number,
+                "step": step.number,
+                **({"id": step.ask.id} if has_ids else {}),
                 "at": pandas.Timestamp(result.at),
-                **_columns("context", proposal.context, names.context),
-                **_columns("baseline_action", proposal.baseline_action, names.action),
-                **({} if suggestion is None else _columns("suggestion", suggestion, names.action)),
-                **_columns("proposed_action", proposal.action, names.action),
-                **_columns("action", step.action, names.action),
+                **context(step),
+                **action("baseline_action", proposal.baseline_action),
+                **action("suggestion", step.ask.suggestion),
+                **action("proposed_action", proposal.action),
+                **action("action", step.action),
                 "objective": result.objective,
                 **_columns("outcome", result.outcome, names.outcome),
                 **_columns("bound", proposal.bound, names.outcome),
@@ -50,13 +85,8 @@ def log(steps: tuple[Step, ...], names: Names) -> "pandas.DataFrame":
                 "is_fallback": bool(step.feedback.is_fallback),
                 "is_flagged": bool(step.feedback.is_flagged),
                 "is_overridden": step.overridden,
-                "corrected_from": "; ".join(map(_as_told, step.versions[:-1])),
+                "corrected_from": "; ".join(map(as_told, step.versions[:-1])),
             }
         )
-    return pandas.DataFrame(rows, columns=None if rows else ["step"])
-
-
-def _as_told(event: Tell) -> str:
-    told = {name: getattr(event, name) for name in ("objective", "outcome", "action")}
-    parts = (f"{name}={np.squeeze(value)}" for name, value in told.items() if value is not None)
-    return f"{', '.join(parts)} at {event.at}"
+    has_text = has_ids or words.coded("context") or words.coded("action")
+    return (Sheet if has_text else pandas.DataFrame)(rows, columns=None if rows else ["step"])

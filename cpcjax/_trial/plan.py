@@ -111,6 +111,13 @@ def make_plan(guard: Guard, population: Data, candidates: Data) -> Plan:
                 f"nearly every step would fall back, unless an action beats the baseline by about "
                 f"{margin - omega:.3g}: raise omega or epsilon, or use a better predictor"
             )
+    at_once, budget = guard.settings.batch + guard.settings.delay, int(guard.schedule.budget)
+    if at_once > budget and not guard.averaged.all():
+        warnings.append(
+            f"{at_once} steps would be awaited at once, but no more risky steps can be than there "
+            f"are flags left, {budget} at the start. The others fall back: use smaller batches, a "
+            "vouched slope or the promise on average"
+        )
     if guard.averaged.any():
         first = int(np.argmax(guard.averaged))
         tolerance, needed_omega = float(guard.omega[first]), on_average(guard, first).omega

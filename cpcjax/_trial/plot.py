@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard import ledger
 from cpcjax._guard.calibration import Bound
-from cpcjax._inputs.columns import Names
+from cpcjax._inputs.values import Data
 from cpcjax._records import Proposal
 from cpcjax._search.choose import believe
 from cpcjax._step.state import State
 from cpcjax._trial.events import Event
 from cpcjax._trial.replay import Step, walk
+from cpcjax._trial.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,26 +47,59 @@ def _view(state: State, proposal: Proposal) -> _View | None:
     return _View(beliefs.points[:-1], beliefs.safe[:-1], f, qs)
 
 
-def plot(initial: State, record: Sequence[Event], names: Names) -> "Figure":
+class _Axis:
+    """The action's first column, on which the panels place an action."""
+
+    def __init__(self, words: Vocabulary, size: int) -> None:
+        self.coded, name = words.coded("action"), "action"
+        if words.action is not None:
+            name, size = words.action.names[0], len(words.action.names)
+        self.label = _plain_text(name) + " (the first column)" * (size > 1)
+
+    def place(self, actions: Data) -> np.ndarray:
+        if self.coded is None:
+            return np.asarray(actions)[:, 0]
+        first = self.coded.columns[0]
+        values = self.coded.decode(actions)[first.name].values
+        return np.array([first.levels.index(x) for x in values], int) if first.levels else values
+
+    def mark(self, axis: Data) -> None:
+        axis.set_label_text(self.label)
+        if self.coded is not None and (levels := self.coded.columns[0].levels):
+            axis.set_ticks(range(len(levels)), [_plain_text(str(level)) for level in levels])
+        elif self.coded is not None and self.coded.columns[0].log:
+            axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+
+
+def _plain_text(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def plot(initial: State, record: Sequence[Event], words: Vocabulary) -> "Figure":
     from matplotlib.figure import Figure
 
-    safe_sets = []
+    axis = _Axis(words, int(np.prod(initial.guard.layout.action)))
+    safe_sets, before = {}, initial
     for now in walk(initial, record):
-        if now.pending and (view := jax.device_get(_view(now.state, now.pending.proposal))):
-            safe_sets.append(np.unique(view.points[view.safe, 0]))
+        for asked in filter(None, (now.pending, *list(now.awaited.values())[-1:])):
+            number = (
+                int(before.guard.issued if asked.id is None else np.asarray(asked.proposal.step))
+                + 1
+            )
+            if number not in safe_sets and (view := jax.device_get(_view(before, asked.proposal))):
+                safe_sets[number] = np.unique(axis.place(view.points)[view.safe])
+        before = now.state
     state, steps = now.state, now.steps
-    label = (names.action or ["action"])[0].replace("$", r"\$")
-    label += "" if len(steps[0].action) == 1 else " (the first column)"
     view = jax.device_get(_view(state, steps[-1].proposal))
     figure = Figure(figsize=(10, 7 if view else 3.5), layout="constrained")
     panels = figure.subplots(
         2 if view else 1, 2 + (len({*state.guard.averaged}) - 1), squeeze=False
     )
     if view:
-        _draw_posteriors(panels[0, 0], view.points, view.f, "Objective f", label)
-        _draw_posteriors(panels[0, 1], view.points, view.qs, "Constraint q", label)
+        _draw_posteriors(panels[0, 0], view.points, view.f, "Objective f", axis)
+        _draw_posteriors(panels[0, 1], view.points, view.qs, "Constraint q", axis)
         panels[0, 1].axhline(0, color="black", linewidth=0.8)
-    _draw_actions(panels[-1, 0], steps, safe_sets, label)
+    _draw_actions(panels[-1, 0], steps, safe_sets, axis)
     if not state.guard.averaged.all():
         _draw_flags(panels[-1, 1], steps, state)
     if state.guard.averaged.any():
@@ -75,20 +109,24 @@ def plot(initial: State, record: Sequence[Event], names: Names) -> "Figure":
     return figure
 
 
-def _draw_posteriors(axes: "Axes", points: Array, curves: Array, title: str, label: str) -> None:
-    order, style = np.argsort(points[:, 0]), "-" if points.shape[1] == 1 else "."
+def _draw_posteriors(axes: "Axes", points: Array, curves: Array, title: str, axis: _Axis) -> None:
+    places = axis.place(points)
+    order, style = np.argsort(places), "-" if points.shape[1] == 1 else "."
     for mean, std in curves:
-        axes.errorbar(points[order, 0], mean[order], 2 * std[order], fmt=style, elinewidth=0.4)
-    axes.set(title=f"{title} in the last context, ±2σ", xlabel=label)
+        axes.errorbar(places[order], mean[order], 2 * std[order], fmt=style, elinewidth=0.4)
+    axes.set(title=f"{title} in the last context, ±2σ")
+    axis.mark(axes.xaxis)
 
 
 def _draw_actions(
-    axes: "Axes", steps: Sequence[Step], safe_sets: list[np.ndarray], label: str
+    axes: "Axes", steps: Sequence[Step], safe_sets: dict[int, np.ndarray], axis: _Axis
 ) -> None:
     if safe_sets:
-        times = np.repeat(np.arange(1, len(safe_sets) + 1), [len(s) for s in safe_sets])
-        axes.plot(times, np.concatenate(safe_sets), "s", color="#cfe8cf", ms=3, label="safe set")
-    numbers, taken = np.arange(1, len(steps) + 1), np.array([step.action[0] for step in steps])
+        times = np.repeat(list(safe_sets), [len(s) for s in safe_sets.values()])
+        places = np.concatenate(list(safe_sets.values()))
+        axes.plot(times, places, "s", color="#cfe8cf", ms=3, label="safe set")
+    numbers = np.array([step.number for step in steps])
+    taken = axis.place(np.array([step.action for step in steps]))
     flagged = np.array([step.feedback.is_flagged for step in steps])
     fallback = np.array([step.feedback.is_fallback for step in steps])
     kinds = (
@@ -98,7 +136,8 @@ def _draw_actions(
     )
     for among, style, name in kinds:
         axes.plot(numbers[among], taken[among], style, label=name)
-    axes.set(title="Safe set and actions" if safe_sets else "Actions", xlabel="step", ylabel=label)
+    axes.set(title="Safe set and actions" if safe_sets else "Actions", xlabel="step")
+    axis.mark(axes.yaxis)
     axes.legend(fontsize="small", ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.15))
 
 

@@ -56,7 +56,9 @@ def check_functions(design: Design, functions: Functions, samples: np.ndarray) -
             f"functions are never stored: pass the same to Trial.load (check {sorted(differing)})"
         )
     history = design.history
-    found = functions.evaluate(history.context, history.action, design.names) if history else {}
+    found = (
+        functions.evaluate(history.context, history.action, design.vocabulary) if history else {}
+    )
     for name, values in found.items():
         if not _agree(values, design.values[name]):
             raise ValueError(
@@ -76,7 +78,7 @@ def _differing(design: Design, functions: Functions) -> list[str]:
         return []
     rows = np.linspace(0, len(history.action) - 1, SAMPLES).astype(int)
     contexts = None if history.context is None else history.context[rows]
-    found = functions.evaluate(contexts, history.action[rows], design.names)
+    found = functions.evaluate(contexts, history.action[rows], design.vocabulary)
     return [name for name, values in found.items() if not _agree(values, design.values[name][rows])]
 
 

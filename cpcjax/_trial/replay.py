@@ -3,8 +3,9 @@
 A step is replayed with its stored action and bound, so no later release can change a past flag.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
@@ -21,6 +22,7 @@ from cpcjax._step import api, step
 from cpcjax._step.state import State
 from cpcjax._trial.events import Ask, Correct, Event, Recalibrate, Reweight, Tell
 from cpcjax._trial.functions import Functions, with_values
+from cpcjax._trial.vocabulary import Vocabulary
 
 
 class Step(NamedTuple):
@@ -31,6 +33,11 @@ class Step(NamedTuple):
     @property
     def proposal(self) -> Proposal:
         return self.ask.proposal
+
+    @property
+    def number(self) -> int:
+        """From 1, in the order of asking."""
+        return int(np.asarray(self.proposal.step)) + 1
 
     @property
     def result(self) -> Tell:
@@ -51,32 +58,22 @@ class Step(NamedTuple):
 
 class Replay(NamedTuple):
     state: State
-    steps: tuple[Step, ...] = ()
-    pending: Ask | None = None
+    steps: tuple[Step, ...] = ()  # in the order of telling
+    pending: Ask | None = None  # the one with no id
+    awaited: Mapping[str, Ask] = MappingProxyType({})  # by id, as text
 
 
 def apply(now: Replay, event: Event, replaced: tuple[Tell, ...] = ()) -> Replay:
     """The trial after one more event, which if it is a result may have `replaced` others."""
     state = now.state
     match event:
-        case Ask():
+        case Ask(id=None):
             return now._replace(pending=event)
-        case Tell(objective=objective, outcome=outcome, action=action):
-            assert now.pending is not None
-            proposal = now.pending.proposal._replace(step=None)  # the record is always in order
-            if action is not None:
-                taken = jnp.reshape(action, proposal.action.shape)
-                stays = same_action(taken.ravel(), jnp.ravel(proposal.baseline_action))
-                proposal = proposal._replace(action=taken, is_fallback=stays)
-            state, feedback = compiled(step.tell)(
-                state,
-                proposal,
-                np.float64(objective),
-                outcome,
-                forgive_rounding=event.forgive_rounding,
-            )
-            done = Step(now.pending, (*replaced, event), jax.device_get(feedback))
-            return Replay(state, (*now.steps, done))
+        case Ask():
+            held = compiled(step.hold)(state, event.proposal)
+            return now._replace(state=held, awaited={**now.awaited, str(event.id): event})
+        case Tell():
+            return _tell(now, event, replaced)
         case Reweight(contexts=contexts):
             return now._replace(state=api.reweight(state, contexts))
         case Recalibrate(history=history, values=values):
@@ -84,22 +81,52 @@ def apply(now: Replay, event: Event, replaced: tuple[Tell, ...] = ()) -> Replay:
     raise AssertionError(event)
 
 
-def recalibration(history: History, functions: Functions, layout: Layout) -> Recalibrate:
+def _tell(now: Replay, event: Tell, replaced: tuple[Tell, ...]) -> Replay:
+    awaited, pending = dict(now.awaited), now.pending
+    if event.id is None:
+        asked, pending = pending, None
+        assert asked is not None
+        asked = replace(
+            asked, proposal=asked.proposal._replace(step=jax.device_get(now.state.guard.issued))
+        )
+    else:
+        asked = awaited.pop(str(event.id))
+    proposal = asked.proposal
+    if event.action is not None:
+        taken = jnp.reshape(event.action, proposal.action.shape)
+        stays = same_action(taken.ravel(), jnp.ravel(proposal.baseline_action))
+        proposal = proposal._replace(action=taken, is_fallback=stays)
+    state, feedback = compiled(step.tell)(
+        now.state,
+        proposal,
+        np.float64(event.objective),
+        event.outcome,
+        forgive_rounding=event.forgive_rounding,
+    )
+    done = Step(asked, (*replaced, event), jax.device_get(feedback))
+    return Replay(state, (*now.steps, done), pending, awaited)
+
+
+def recalibration(
+    history: History, functions: Functions, layout: Layout, words: Vocabulary
+) -> Recalibrate:
     """The event, with the values that it needs. The rows are the trial's population: no ratio."""
     needed = functions.only("predictor", "baseline_propensity", "logging_propensity")
     actions = history.action.reshape(-1, *layout.action)
-    return Recalibrate(
-        history=history, values=needed.evaluate(history.context, actions, layout.names)
-    )
+    return Recalibrate(history=history, values=needed.evaluate(history.context, actions, words))
 
 
-def completed(record: Sequence[Event], functions: Functions, layout: Layout) -> list[Event]:
+def completed(
+    record: Sequence[Event], functions: Functions, layout: Layout, words: Vocabulary
+) -> list[Event]:
     """Format 1 stored no propensities with a recalibration, so they are evaluated now."""
 
     def complete(event: Event) -> Event:
         if not isinstance(event, Recalibrate) or "baseline_propensity" in event.values:
             return event
-        found = recalibration(event.history, functions.only(*WEIGHT_FUNCTIONS), layout).values
+        found = recalibration(
+            event.history, functions.only(*WEIGHT_FUNCTIONS), layout, words
+        ).values
         return replace(event, values={**found, **event.values})
 
     return list(map(complete, record))
@@ -107,18 +134,22 @@ def completed(record: Sequence[Event], functions: Functions, layout: Layout) -> 
 
 def _corrected(record: Sequence[Event]) -> list[tuple[Event, tuple[Tell, ...]]]:
     """The record with each correction in place of its `tell`, and withdrawn proposals gone."""
-    kept: list[tuple[Event, tuple[Tell, ...]]] = []
-    for event in record:
-        if not isinstance(event, Correct):
-            kept.append((event, ()))
+    kept: dict[int, tuple[Event, tuple[Tell, ...]]] = {}  # by place in the record
+    told: list[int] = []
+    pending = None
+    for place, event in enumerate(record):
+        if isinstance(event, Correct):
+            if pending is not None:
+                del kept[pending]
+            (old, replaced), pending = kept[told[event.index]], None
+            assert isinstance(old, Tell)
+            kept[told[event.index]] = event, (*replaced, old)
             continue
-        if isinstance(kept[-1][0], Ask):
-            kept.pop()
-        for index, (old, replaced) in reversed(list(enumerate(kept))):
-            if isinstance(old, Tell):
-                kept[index] = event, (*replaced, old)
-                break
-    return kept
+        kept[place] = event, ()
+        told += [place] * isinstance(event, Tell)
+        if isinstance(event, Ask | Tell) and event.id is None:
+            pending = place if isinstance(event, Ask) else None
+    return list(kept.values())
 
 
 def walk(initial: State, record: Sequence[Event]) -> Iterator[Replay]:

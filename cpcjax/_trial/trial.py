@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from cpcjax._host import codec
-from cpcjax._host.compiler import compiled
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, match_names
@@ -21,17 +20,17 @@ from cpcjax._inputs.values import Data, finite
 from cpcjax._inputs.weights import Weights
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
-from cpcjax._step import step
-from cpcjax._step.advice import explain_alarm
-from cpcjax._step.api import checked
+from cpcjax._step import step as core
 from cpcjax._step.state import State
-from cpcjax._trial import events, reading, recognition, replay
+from cpcjax._trial import batches, events, reading, recognition, replay
 from cpcjax._trial.design import Design, make_design
-from cpcjax._trial.functions import Functions, with_values
+from cpcjax._trial.events import Id
+from cpcjax._trial.functions import Functions
 from cpcjax._trial.journal import Journal, refuse_existing
 from cpcjax._trial.log import log
 from cpcjax._trial.plan import Plan, make_plan
 from cpcjax._trial.plot import plot
+from cpcjax._trial.record import Record
 from cpcjax._version import __version__
 from cpcjax._warn import warn
 
@@ -58,11 +57,12 @@ def _one_call(
 
 
 class Trial:
-    """One real experiment, a step at a time. With `path`, each call is on disk before it returns.
+    """One real experiment. With `path`, each call is on disk before it returns.
 
     Args:
-        candidates, history, seed, constraints, weights, safe_actions: As for `init`. Data frames
-            are matched by column name, and functions need not be written in JAX.
+        candidates, history, seed, constraints, weights, safe_actions: As for `init`. The
+            candidates may also be a `Space`. Tables are matched by column name and may hold text,
+            and functions need not be written in JAX.
         settings: The targets and rules. `steps`, `alpha`, `omega`, `epsilon`, `eta`, `confidence`
             and `preset` are shortcuts for its fields.
         predictor: Your own Ŷ: a function of one (context, action), or a fitted model with
@@ -70,8 +70,7 @@ class Trial:
         path: A new file for the record.
     """
 
-    _replay: replay.Replay
-    _journal: Journal | None
+    _record: Record
 
     @jax.enable_x64(True)
     def __init__(
@@ -107,7 +106,7 @@ class Trial:
         design = make_design(
             candidates, history, settings, seed, constraints, functions, weights, safe_actions
         )
-        self._open(design, functions, [], None)
+        self._open(Record(design, functions, [], None))
         if not has_omega and any(
             c.threshold is None and c.omega is None for c in design.constraints
         ):
@@ -117,7 +116,7 @@ class Trial:
             design = replace(design, account=self.state.guard.account)
             samples = recognition.sample_settings(design)
             notes = {"samples": samples, "cpcjax": __version__, "at": events.now()}
-            self._journal = Journal.create(
+            self._record.journal = Journal.create(
                 as_path(path), design.to_entry() | codec.encode(chosen | notes)
             )
 
@@ -143,63 +142,38 @@ class Trial:
         )
         recognition.check_functions(design, functions, codec.decode(first["samples"]))
         trial = cls.__new__(cls)
-        trial._open(design, functions, [events.from_entry(entry) for entry in rest], journal)
+        trial._open(Record(design, functions, list(map(events.from_entry, rest)), journal))
         return trial
 
-    def _open(
-        self,
-        design: Design,
-        functions: Functions,
-        record: list[events.Event],
-        journal: Journal | None,
-    ) -> None:
-        self._design, self._functions, self._lock = design, functions, threading.RLock()
-        self._steady, self._alarms = recognition.steady(design, functions), 0
-        self._initial, self._journal = design.initial_state(), journal
-        self._record = replay.completed(record, functions, self._initial.guard.layout)
-        self._replay = replay.replay(self._initial, self._record)
+    def _open(self, record: Record) -> None:
+        self._record, self._words, self._lock = record, record.design.vocabulary, threading.RLock()
 
     @_one_call
     def __copy__(self) -> "Trial":
         """A trial to try things on. It has no file, so its steps never reach the real record."""
         twin = type(self).__new__(type(self))
-        vars(twin).update(vars(self), _journal=None, _lock=threading.RLock())
+        twin._open(self._record.detached())
         return twin
 
     def __deepcopy__(self, memo: object) -> "Trial":
-        return self.__copy__()  # nothing that the two share is ever changed in place
+        return self.__copy__()
 
     @_one_call
-    def __getstate__(self) -> tuple[Design, Functions, list[events.Event], Journal | None]:
+    def __getstate__(self) -> tuple[Data, ...]:
         """Only NumPy's arrays travel: JAX's would arrive in the other program's precision."""
-        design = self._design
-        parts = jax.device_get({"settings": design.settings, "constraints": design.constraints})
-        return replace(design, **parts), self._functions, self._record, self._journal
+        record, names = self._record, ("settings", "constraints", "account")
+        parts = jax.device_get({name: getattr(record.design, name) for name in names})
+        return replace(record.design, **parts), record.functions, record.events, record.journal
 
     @jax.enable_x64(True)
-    def __setstate__(
-        self, state: tuple[Design, Functions, list[events.Event], Journal | None]
-    ) -> None:
-        self._open(*state)
-
-    def _commit(self, event: events.Event) -> None:
-        """Compute, then write, then adopt: a failure at any point leaves the trial unchanged."""
-        record = [*self._record, event]
-        if isinstance(event, events.Correct):
-            after = replay.replay(self._initial, record)
-        else:
-            after = replay.apply(self._replay, event)
-        if isinstance(event, events.Reweight | events.Recalibrate):
-            calibration = checked(after.state).guard.calibration
-            if calibration and not calibration.has_valid_weights:
-                raise ValueError(str(Reason.INVALID_WEIGHT))
-        if self._journal is not None:
-            self._journal.append(events.to_entry(event))
-        self._record, self._replay = record, after
+    def __setstate__(self, state: tuple[Data, ...]) -> None:
+        self._open(Record(*state))
 
     def __repr__(self) -> str:
-        state, place = self.state, f" at {self._journal.path}" if self._journal else ""
-        pending = "" if self._replay.pending is None else ", a proposal pending"
+        state, journal, now = self.state, self._record.journal, self._record.now
+        place, pending = f" at {journal.path}" if journal else "", ""
+        if now.pending or now.awaited:
+            pending = f", {len(now.awaited)} awaited" if now.awaited else ", a proposal pending"
         return (
             f"<Trial{place}: {state.step} of {state.guard.settings.steps} steps, "
             f"{state.flags} of {state.budget} flags{pending}>"
@@ -207,164 +181,182 @@ class Trial:
 
     @property
     def state(self) -> State:
-        """The state after the last `tell`: its `step`, `flags` and `budget`, for instance."""
-        return self._replay.state
+        """The state after the last call: its `step`, `flags` and `budget`, for instance."""
+        return self._record.now.state
 
     @property
     def pending(self) -> Proposal | None:
-        """The proposal that awaits its `tell`, if there is one."""
-        pending = self._replay.pending
-        return None if pending is None else reading.plain_proposal(pending.proposal)
+        """The proposal with no id that awaits its `tell`, if there is one."""
+        asked = self._record.now.pending
+        return None if asked is None else reading.plain_proposal(asked, self._words)
+
+    @property
+    def awaited(self) -> dict[Id | None, Proposal]:
+        """The proposals whose outcomes are awaited, by id."""
+        return {
+            x.id: reading.plain_proposal(x, self._words) for x in self._record.now.awaited.values()
+        }
 
     @_one_call
     def ask(
-        self, *, context: Data = None, baseline_action: Data, suggestion: Data = None
+        self,
+        *,
+        context: Data = None,
+        baseline_action: Data,
+        suggestion: Data = None,
+        id: Id | None = None,
     ) -> Proposal:
-        """The next action, and why. Asking again before `tell` returns the same proposal.
+        """The next action, and why. `proposal.named` has it in your own names and types.
+
+        With an `id`, text or a whole number, many proposals can await their outcomes at once.
+        Without one, asking again before `tell` returns the same proposal.
 
         With `suggestion`, your own policy takes the place of the search. Its action need not be a
         candidate. It is taken while the guard allows it; otherwise the baseline's is.
         """
-        layout = self.state.guard.layout
-        context, baselines = reading.read_scene(layout, context, baseline_action)
-        suggestion = reading.read_action(layout, suggestion, "suggestion")
-        if (pending := self._replay.pending) is not None:
-            if not pending.was_for(context, baselines, suggestion):
-                warn(
-                    "this is the pending proposal, made for another context, baseline action or "
-                    "suggestion: tell its outcome first"
-                )
-            return reading.plain_proposal(pending.proposal)
-        if len(self._replay.steps) >= self.state.guard.settings.steps:
-            raise ValueError(f"{Reason.FINISHED}: use recommend, or start a new trial")
-        proposal = self._consult(step.ask, context, baselines, suggestion)
-        self._commit(events.Ask(proposal=proposal, suggestion=suggestion))
-        return reading.plain_proposal(proposal)
+        layout, asked = self.state.guard.layout, self._record.now.pending
+        request = reading.read_request(
+            layout, self._words, context, baseline_action, suggestion, id
+        )
+        if asked is None or id is not None:
+            (asked,) = self._record.ask([request])
+        elif not asked.was_for(request.context, request.baselines, request.suggestion):
+            warn(
+                "this is the pending proposal, made for another context, baseline action or "
+                "suggestion: tell its outcome first, or give each unit an id"
+            )
+        return reading.plain_proposal(asked, self._words)
 
     @_one_call
-    def tell(self, *, objective: Data, outcome: Data, action: Data = None) -> Feedback:
-        """Record the pending step. None or NaN stands for a missing value.
+    def ask_batch(
+        self, units: Data, *, baseline_action: Data, suggestion: Data = None, id: str = "id"
+    ) -> "pandas.DataFrame":
+        """A proposal for each row of `units`, all stored or none.
+
+        Args:
+            units: A frame with the context's columns, and the ids in the column called `id`.
+            baseline_action, suggestion: One action for all units, or a row for each.
+
+        Returns:
+            A frame with the ids, the action's columns, `is_fallback`, `reason`, and empty columns
+            for the objective and the outcome. Fill those in and pass it to `tell_batch`.
+        """
+        requests = batches.read_units(self._record, units, baseline_action, suggestion, id)
+        return batches.proposals(self._record, self._record.ask(requests), id)
+
+    @_one_call
+    def tell(
+        self, *, objective: Data, outcome: Data, action: Data = None, id: Id | None = None
+    ) -> Feedback:
+        """Record the pending step, or the one with this `id`. None or NaN is a missing value.
 
         A missing outcome counts as flagged, unless the step was a fallback. Pass `action` if
         another action than the proposed one was taken. Its flag counts against the budget, but the
         guarantee then covers only the steps that took the proposal or the baseline's action.
         """
-        if self._replay.pending is None:
-            raise ValueError(
-                "no proposal is pending: call ask first, or correct to amend the last step"
-            )
-        scene = self.state.guard, self._replay.pending.proposal
-        self._commit(reading.read_result(events.Tell, *scene, objective, outcome, action))
-        return self._feedback()
+        asked = self._record.find(None if id is None else reading.read_id(id))
+        result = reading.read_result(
+            self.state.guard, self._words, asked, objective, outcome, action
+        )
+        return reading.plain_feedback(self._record.tell([result])[0].feedback)
+
+    @_one_call
+    def tell_batch(
+        self, results: Data, *, id: str = "id", objective: str = "objective"
+    ) -> "pandas.DataFrame":
+        """Record a frame of results, all or none, and return their rows of the log.
+
+        It has the columns called `id` and `objective`, and the outcome's, named as in the history
+        or else "outcome". Any action columns say what was taken. An empty row stays awaited.
+        """
+        finished = self._record.tell(batches.read_results(self._record, results, id, objective))
+        return log(finished, self._record.design)
+
+    def give_up(self, id: Id | None = None) -> Feedback:
+        """Stop waiting for an outcome. It is missing, so the step keeps its worst case for good.
+
+        If the unit got the baseline's action after all, `tell` that action instead.
+        """
+        return self.tell(objective=None, outcome=None, id=id)
 
     @_one_call
     def correct(
-        self, *, objective: Data = _UNCHANGED, outcome: Data = _UNCHANGED, action: Data = _UNCHANGED
+        self,
+        *,
+        objective: Data = _UNCHANGED,
+        outcome: Data = _UNCHANGED,
+        action: Data = _UNCHANGED,
+        id: Id | None = None,
+        step: int | None = None,
     ) -> Feedback:
-        """Amend the last `tell`. Both versions stay on record.
+        """Amend the last `tell`, or that of this `id` or `step` of the log. Both versions stay.
 
-        A pending proposal rested on the mistake, so it is withdrawn: ask again.
+        A pending proposal with no id rested on the mistake, so it is withdrawn: ask again. Those
+        with ids may be under way, and stand.
         """
-        if not self._replay.steps:
-            raise ValueError("there is no step to correct yet: call tell first")
-        last = self._replay.steps[-1]
-        new = {"objective": objective, "outcome": outcome, "action": action}
-        merged = {
-            name: getattr(last.result, name) if x is _UNCHANGED else x for name, x in new.items()
-        }
-        self._commit(reading.read_result(events.Correct, self.state.guard, last.proposal, **merged))
-        return self._feedback()
+        steps, key = self._record.now.steps, None if id is None else str(reading.read_id(id))
+        found = [
+            i
+            for i, x in enumerate(steps)
+            if key in (None, str(x.ask.id)) and step in (None, x.number)
+        ]
+        if not found:
+            which = "yet" if id is None and step is None else "with that id or number"
+            raise ValueError(f"there is no step to correct {which}: call tell first")
+        done = steps[found[-1]]
+        old = done.result
+        objective = old.objective if objective is _UNCHANGED else objective
+        outcome = old.outcome if outcome is _UNCHANGED else outcome
+        told = None if action is _UNCHANGED else action
+        new = reading.read_result(self.state.guard, self._words, done.ask, objective, outcome, told)
+        new = replace(new, action=old.action) if action is _UNCHANGED else new
+        return reading.plain_feedback(
+            self._record.correct(events.Correct(**vars(new), index=found[-1])).feedback
+        )
 
     @_one_call
     def recommend(self, *, context: Data = None, baseline_action: Data) -> Proposal:
         """The safe action with the highest lower bound on f, or else the baseline's. Not a step."""
-        scene = reading.read_scene(self.state.guard.layout, context, baseline_action)
-        return reading.plain_proposal(self._consult(step.recommend, *scene))
+        request = reading.read_request(
+            self.state.guard.layout, self._words, context, baseline_action
+        )
+        is_sound = self._record.functions_are_sound()
+        asked = self._record.consult(core.recommend, self.state, request, is_sound)
+        return reading.plain_proposal(asked, self._words)
 
     @_one_call
     def reweight(self, contexts: Data) -> None:
         """After a change of population: `cpcjax.reweight` on these unlabelled contexts."""
-        self._refuse_pending()
-        contexts = self.state.guard.layout.in_order(contexts, "context", "contexts")
-        self._commit(events.Reweight(contexts=np.asarray(finite(contexts, "contexts"), float)))
+        contexts = self._words.encode(contexts, "context", "contexts")
+        contexts = finite(
+            self.state.guard.layout.in_order(contexts, "context", "contexts"), "contexts"
+        )
+        self._record.renew(events.Reweight(contexts=np.asarray(contexts, float)))
 
     @_one_call
     def recalibrate(self, history: History) -> None:
         """After a change of population: `cpcjax.recalibrate` on these fresh baseline outcomes."""
-        self._refuse_pending()
-        guard, history = self.state.guard, match_names(history, self._design.names)
+        record, guard = self._record, self.state.guard
+        history = match_names(self._words.history(history), record.design.names)
         read_fresh(history, guard.layout, guard.constraints, guard.dtype)
-        if recognition.has_changed(self._design, self._steady):
+        if not record.functions_are_sound():
             raise ValueError(str(Reason.CHANGED_FUNCTION))
-        self._commit(replay.recalibration(history, self._functions, guard.layout))
+        record.renew(replay.recalibration(history, record.functions, guard.layout, self._words))
 
     @_one_call
     def plan(self) -> Plan:
         """What the settings and the calibration rows allow. Print it before you start."""
-        return make_plan(self.state.guard, self._population(), self._design.candidates)
+        return make_plan(
+            self.state.guard, self._record.population(), self._record.design.candidates
+        )
 
     def log(self) -> "pandas.DataFrame":
-        """One row for each step taken. `corrected_from` holds what a correction replaced."""
-        return log(self._replay.steps, self._design.names)
+        """One row for each step told. `corrected_from` holds what a correction replaced."""
+        return log(self._record.now.steps, self._record.design)
 
     @_one_call
     def plot(self) -> "Figure":
         """The posteriors in the last context, and the safe set and the budget over time."""
-        if not self._replay.steps:
+        if not self._record.now.steps:
             raise ValueError("there is nothing to plot yet: call ask and tell first")
-        return plot(self._initial, self._record, self._design.names)
-
-    def _population(self) -> Data:
-        """The unlabelled contexts that the weights were last learned from, if they still apply."""
-        for event in reversed(self._record):
-            if isinstance(event, events.Reweight | events.Recalibrate):
-                return getattr(event, "contexts", None)
-        return self._design.trial_contexts
-
-    def _refuse_pending(self) -> None:
-        if self._replay.pending is not None:
-            raise ValueError(
-                "a proposal is pending under the old calibration: tell its outcome first"
-            )
-
-    def _consult(
-        self,
-        function: Callable[..., Proposal],
-        context: np.ndarray,
-        baselines: np.ndarray,
-        *rest: Data,
-    ) -> Proposal:
-        """`ask` or `recommend`, with the user's functions evaluated at each baseline's action."""
-        state, layout, contexts = self.state, self.state.guard.layout, None
-        if layout.context is not None:
-            contexts = np.stack([context.reshape(layout.context)] * len(baselines))
-        actions = baselines.reshape(-1, *layout.action)
-        values = self._functions.evaluate(contexts, actions, layout.names)
-        if recognition.has_changed(self._design, self._steady):
-            warn(f"{Reason.CHANGED_FUNCTION}. Until then, every step falls back.")
-            state = replace(
-                state, guard=replace(state.guard, status=jax.numpy.int32(Reason.CHANGED_FUNCTION))
-            )
-            values = {name: np.full_like(found, np.nan) for name, found in values.items()}
-        self._report_alarm()
-        return jax.device_get(
-            compiled(function)(with_values(state, values), context, baselines, *rest)
-        )
-
-    def _report_alarm(self) -> None:
-        """Warn once of each alarm, and again whenever the trial is reopened with it on."""
-        watch = self.state.guard.watch
-        alarms = 0 if watch is None else watch.alarms()
-        if alarms > self._alarms:
-            warn(str(explain_alarm(self.state.guard)))
-        self._alarms = alarms
-
-    def _feedback(self) -> Feedback:
-        last = self._replay.steps[-1]
-        if last.overridden:
-            warn(
-                "the guarantee does not cover this step: its action was neither the proposed one "
-                "nor the baseline's"
-            )
-        self._report_alarm()
-        return reading.plain_feedback(last.feedback)
+        return plot(self._record.initial, self._record.events, self._words)

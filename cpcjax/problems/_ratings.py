@@ -3,12 +3,12 @@
 import hashlib
 import http.client
 import io
-import re
 import urllib.request
 import zipfile
 
 import numpy as np
 
+from cpcjax._host.cells import read_number, tidy
 from cpcjax._host.files import PathLike, as_path, cache_folder, decode, write_atomically
 
 URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
@@ -79,13 +79,16 @@ def _unpack(content: bytes, source: str) -> bytes:
 
 def _fields(line: str) -> list[str]:
     separator = next((s for s in ("\t", ";", "::", "|", ",") if s in line), None)
-    return [field.strip().strip("\"'").strip() for field in line.split(separator)]
+    return [field if field.isdecimal() else tidy(field) for field in line.split(separator)]
 
 
 def _whole(field: str) -> int | None:
-    """The value of 7, 7.0 or 7,00. Three zeros could be a thousands group, so they are refused."""
-    match = re.fullmatch(r"\+?(\d{1,9})(?:[.,]0{1,2})?", field, re.ASCII)
-    return int(match[1]) if match else None
+    """The value of 7, 7,00 or 1.96E+02. 7.000 could be either, and is refused."""
+    if field.isascii() and field.isdecimal():
+        return int(field)
+    values = {read_number(field, mark) for mark in ".,"}
+    whole = [int(x) for x in values if x is not None and x.is_integer() and 0 <= x < 1e9]
+    return whole[0] if len(whole) == 1 else None
 
 
 def parse(content: bytes, source: str) -> np.ndarray:

@@ -169,16 +169,16 @@ def test_plan_reports_and_warns(command, tmp_path):
 )
 def test_history_files_as_people_save_them(content, tmp_path):
     (tmp_path / "past.csv").write_bytes(content)
-    assert read_columns(tmp_path / "past.csv", ["a", "b"]).tolist() == [[1.5, 2]]
+    assert read_columns(tmp_path / "past.csv", ["a", "b"], []) == {"a": 1.5, "b": 2}
 
 
 @pytest.mark.parametrize(
-    "content", [b"a;b\n1,500;2\n", b"a,b\n,2\n", b"a,b\n1,5,2\n", b"a;b\n1.500;2,5\n"]
+    "content", [b"a;b\n1,500;2\n", b"a,b\n,2\n", b"a,b\n1,5,2\n", b"a;b\n2,5;2\n1.5;2\n"]
 )
 def test_an_ambiguous_history_file_names_the_line(content, tmp_path):
     (tmp_path / "past.csv").write_bytes(content)
     with pytest.raises(ValueError, match="line 2"):
-        read_columns(tmp_path / "past.csv", ["a", "b"])
+        read_columns(tmp_path / "past.csv", ["a", "b"], [])
 
 
 def test_version_and_help(command):
@@ -192,4 +192,43 @@ def test_a_history_file_that_ends_in_a_total(last, tmp_path):
     rows = [f"unit {i},3,{i}" for i in range(1, 13)]
     (tmp_path / "h.csv").write_text("\n".join(["name,action,outcome", *rows, last]))
     with pytest.raises(ValueError, match=r"line 14: .*total"):
-        read_columns(tmp_path / "h.csv", ["action", "outcome"])
+        read_columns(tmp_path / "h.csv", ["action", "outcome"], [])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'site,mg\nA,950\nB,"1,877"\n',
+        "site;mg\nA;950\nB;1 877\n",
+        "site;mg\nA;950\nB;1,877\n",
+        "site;mg\n;(mg)\nA;950,0\nB;1.877\n",
+        "site,mg\n-,mg\nA,9.5E+02\nsite,mg\nB,'1877\n",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*a row of units")
+def test_thousands_and_a_row_of_units(text, tmp_path):
+    (tmp_path / "h.csv").write_text(text)
+    columns = read_columns(tmp_path / "h.csv", ["site", "mg"], [])
+    assert columns["site"].tolist() == ["A", "B"] and columns["mg"].tolist() == [950, 1877]
+
+
+def test_one_message_for_all_the_gaps(tmp_path):
+    rows = [f"{'n/a' if i % 2 else i},{i if i % 2 else ''},1" for i in range(30)]
+    (tmp_path / "h.csv").write_text("\n".join(["age,dose,y", "1,1,1", *rows]))
+    with pytest.raises(ValueError, match=r"gaps in 30 rows: age in 15 \(line 4, 6.*dose in 15"):
+        read_columns(tmp_path / "h.csv", ["age", "dose", "y"], may_lack=["age"])
+    with pytest.warns(UserWarning, match="gaps in 15 rows"):
+        assert np.isnan(read_columns(tmp_path / "h.csv", ["age", "y"], ["age"])["age"]).sum() == 15
+
+
+@pytest.mark.slow
+def test_plan_with_text_and_each_promise(command, tmp_path):
+    rng = np.random.default_rng(0)
+    drugs, sites = rng.choice(["usual", "other"], 600), rng.choice(["Leeds", "York", ""], 600)
+    table = pd.DataFrame({"site": sites, "action": drugs, "outcome": rng.uniform(size=600)})
+    table.to_csv(tmp_path / "past.csv", index=False)
+    line = "plan past.csv --context site --omega 0.2 --limits 0 1"
+    status, output, _ = command(f"{line} --average")
+    assert status == 0 and "on average" in output and "2 different actions" in output
+    status, output, _ = command(f"{line} --baseline usual --batch 20")
+    assert status == 0 and "different actions" not in output and "20 steps would be" in output

@@ -105,7 +105,7 @@ def several_doses(rows, chances, seed=0):
 def test_a_history_of_several_treatments(chances):
     trial, rarest = clinic(several_doses(400, chances)), np.argmin(chances)
     plan = trial.plan()
-    with pytest.warns(UserWarning, match="baseline_action is far more often.*baseline_propensity"):
+    with pytest.warns(UserWarning, match="baseline_action is far more often.*baseline_action="):
         treat(trial, AGES[:20], rarest, lambda age, dose: 0)
     assert trial.log()["reason"].iloc[-1] == "SHIFT" and "4 different actions" in plan.warnings[0]
 

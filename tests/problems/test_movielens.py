@@ -45,6 +45,9 @@ SAVED_AS = {
     "other order": lambda t: "\n".join(
         ["time,rating,movieId,userId", *(",".join(r.split()[::-1]) for r in t.splitlines())]
     ).encode(),
+    "exponents": lambda t: "\n".join(
+        ",".join(f"{int(x):.2E}" for x in row.split()) for row in t.splitlines()
+    ).encode(),
     "zip": zipped,
 }
 

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from cpcjax import Settings, Trial, TrialFileError
-from tests.support import DOSES, GIVEN_PRIORS, ROOT, dose_history, drive, python
+from tests.support import DOSES, GIVEN_PRIORS, ROOT, dose_history, drive, python, true_mean
 
 STEPS = 60
 SETTINGS = Settings(steps=STEPS, alpha=0.2, omega=0.3, **GIVEN_PRIORS)
@@ -69,6 +69,48 @@ def test_killed_at_random_moments(path, unbroken):
         assert acknowledged <= taken <= acknowledged + 1
         drive(trial, STEPS - taken, taken)
         assert trial.log()["action"].tolist() == unbroken
+
+
+BATCH_WORKER = """
+import sys
+from cpcjax import Trial
+trial = Trial.load(sys.argv[1], predictor=lambda c, a: c + a)
+print(0, flush=True)
+trial.tell(objective=0.0, outcome=1.0)  # the first write, which upgrades the file
+for batch in range(4):
+    print(1 + 2 * batch, flush=True)
+    units = {"id": range(4 * batch, 4 * batch + 4), "context": [0.25] * 4}
+    sheet = trial.ask_batch(units, baseline_action=0.8)
+    print(2 + 2 * batch, flush=True)
+    trial.tell_batch(sheet.assign(objective=0.0, outcome=1.0))
+"""
+
+
+@pytest.mark.slow
+def test_killed_in_a_batch_or_the_upgrade(tmp_path):
+    """Each call is on disk whole or not at all. The first kill is aimed at the upgrade."""
+    path, sample, rng = (
+        tmp_path / "t",
+        ROOT / "tests/samples/trial-1.sqlite",
+        np.random.default_rng(0),
+    )
+    path.write_bytes(sample.read_bytes())
+    old = Trial.load(path, predictor=true_mean).log()
+    for kill in range(int(os.environ.get("CPCJAX_TEST_KILLS", "4"))):
+        path.write_bytes(sample.read_bytes())
+        command = [sys.executable, "-c", BATCH_WORKER, path]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as worker:
+            lines = [worker.stdout.readline() for _ in range(rng.integers(4, 8) if kill % 3 else 1)]
+            journal = path.with_name("t-journal")  # it exists while a transaction is open
+            while not journal.exists() and worker.poll() is None:
+                pass
+            worker.kill()
+            done = int((lines + worker.stdout.readlines())[-1])
+        trial = Trial.load(path, predictor=true_mean)
+        told, awaited = len(trial.log()) - len(old), len(trial.awaited)
+        assert awaited in (0, 4) and max(told - 1, 0) % 4 == 0
+        assert done <= (told > 0) + 2 * (max(told - 1, 0) // 4) + awaited // 4 <= done + 1
+        assert trial.log()[old.columns][: len(old)].equals(old)
 
 
 def test_a_failed_write_changes_nothing_and_can_be_retried(path, unbroken):

@@ -123,5 +123,5 @@ def test_file_addresses_have_no_host(path, uri):
 
 
 def test_a_write_asks_for_a_full_flush(tmp_path):
-    with quick(path=tmp_path / "t")._journal._connect("read") as connection:
+    with quick(path=tmp_path / "t")._record.journal._connect("read") as connection:
         assert connection.execute("PRAGMA fullfsync").fetchone() == (1,)
