@@ -12,6 +12,7 @@ from scipy import stats
 import cpcjax
 
 REPEATS, ROWS, USUAL = 2000, 300, 0.5
+BOUND_ALONE = cpcjax.Rules(check_overlap=False)  # that check is slow here, and only adds coverage
 
 
 def draw(key, rows, shift):
@@ -37,7 +38,7 @@ def missed(key, epsilon, shift, assumed_shift):
     state = cpcjax.init(
         jnp.array([0.0, 1.0]),
         cpcjax.History(context=context, action=jnp.full(ROWS, USUAL), outcome=outcome),
-        cpcjax.Settings(alpha=0.5, epsilon=epsilon),
+        cpcjax.Settings(alpha=0.5, epsilon=epsilon, preset=BOUND_ALONE),
         predictor=predictor,
         weights=cpcjax.Weights(context_ratio=lambda c: ratio(c, assumed_shift)),
     )

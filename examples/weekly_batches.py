@@ -1,4 +1,4 @@
-"""A mixed space in weekly batches, through a spreadsheet that goes out to the lab and comes back."""
+"""A mixed space in weekly batches, through a spreadsheet that goes to the lab and comes back."""
 
 import tempfile
 from pathlib import Path

@@ -86,19 +86,18 @@ def _one_line(error: Exception) -> str:
     )
 
 
-def _program_cache() -> Path | None:
-    """Turn on JAX's cache of compiled code. Returns the folder for traced programs, if writable."""
+def _cache_compiled_code() -> None:
+    """Turn on JAX's own cache. It needs a program traced again, and so suits a user's code."""
     folder = cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
-        return None
+        return
     if not os.access(folder, os.W_OK):
-        return None
+        return
     if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    return folder / "traced"
 
 
 def _output_folder(arguments: Namespace, name: str) -> Path:
@@ -161,10 +160,12 @@ def _load_reporting_libraries() -> None:
 
 
 def _execute(job: Job, name: str, checkpoint: Path, is_built_in: bool = True) -> "xarray.Dataset":
-    cache = _program_cache()
+    keep = is_built_in and jax.default_backend() == "cpu" and jax.device_count() == 1
+    if not keep:
+        _cache_compiled_code()
     with ThreadPoolExecutor(1) as background, display.progress_bar(name) as progress:
         background.submit(_load_reporting_libraries)
-        return execute(job, checkpoint, progress, cache if is_built_in else None)
+        return execute(job, checkpoint, progress, keep)
 
 
 def _sweep(arguments: Namespace) -> None:
@@ -254,7 +255,7 @@ def _plan(arguments: Namespace) -> None:
         {name: columns[name] for name in part} for part in (arguments.context, arguments.action)
     )
     history = History(context=context or None, action=action, outcome=columns[arguments.outcome])
-    _program_cache()
+    _cache_compiled_code()
     constraint = Constraint(
         minimize=arguments.minimize,
         limits=arguments.limits,

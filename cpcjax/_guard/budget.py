@@ -15,6 +15,7 @@ from cpcjax._reasons import Reason
 
 EPSILON_SHARE = 0.05  # of α, for all bounds together: the least that is chosen
 MOST_SHARE = 0.6
+LEAST_TOLERANCE = 2.0  # deviations: below this only a better action passes, and flags must find it
 FLAG_WORTH = 0.3  # progress grows with the flags to this power, as they also pay for exploring
 
 
@@ -68,7 +69,7 @@ def _best_split(settings: Settings, least: Array, bounds: int, tolerance: Array)
     worth = jnp.max(given_up * times, axis=1) * flags**FLAG_WORTH
     worth = jnp.where((epsilon >= least) & (flags >= 2) & (worth > 0), worth, 0)
     index = jnp.argmax(worth >= 0.99 * worth.max())
-    return jnp.where(index > 0, epsilon[index], 0)
+    return jnp.where((index > 0) & (tolerance >= LEAST_TOLERANCE), epsilon[index], 0)
 
 
 def plan_flags(

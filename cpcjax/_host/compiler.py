@@ -1,7 +1,6 @@
 """Compiler options for long loops of small operations on a CPU. They apply to one program only."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,11 +34,3 @@ def options(small: bool = False) -> dict[str, Any]:
     if _accepts(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _accepts({name: value})}
-
-
-def with_options(function: Callable[..., Any], small: bool = False) -> Any:
-    """`jax.jit` with these options. Only for a call from the host: such a jit cannot be nested."""
-    return jax.jit(function, compiler_options=options(small))
-
-
-compiled = functools.cache(with_options)

@@ -1,10 +1,12 @@
 """How much memory a request needs, from its shapes alone."""
 
 MEMORY_LIMIT = 8e9
+MOST_ROWS = 128  # that the default search remembers, besides a long warm start
+WHOLE_TABLE = 256  # the most candidates of a table that it scores at once
 
 
 def run_bytes(steps: int, points: int, rows: int, columns: int, processes: int, item: int) -> int:
-    """An upper estimate for one run in progress.
+    """An upper estimate for one run of SafeOpt's search, which keeps every step.
 
     Each GP holds a steps × steps factor, and a table and its products of steps × points. The
     history has `rows` rows of `columns` numbers, and Ŷ expands each row to some 40 features.

@@ -14,7 +14,7 @@ from cpcjax._inputs.values import Data, is_concrete, require, require_count
 from cpcjax._math.arrays import Scalar
 from cpcjax.gp._kernels import Prior
 
-MAX_STEPS = 20_000
+MAX_STEPS = 1_000_000
 WEIGHTED_EPSILON_SHARE = 0.1  # of α: the default ε where weights thin out the calibration rows
 PAPER_EPSILON = 0.01
 
@@ -82,6 +82,14 @@ class Settings(eqx.Module):
             warnings.warn("a fixed beta is classic SafeOpt: it has no rate guarantee", stacklevel=1)
         if self.drift is not None and is_concrete(self):
             _warn_of_fast_decay(self, self.drift)
+
+
+def is_adaptive(settings: Settings) -> bool:
+    """Whether the default search serves. A prior, a fixed β or a rule of the paper's is SafeOpt."""
+    rules = settings.preset
+    given = settings.search, settings.objective_prior, settings.outcome_prior, settings.beta
+    is_plain = (rules.acquisition, rules.kernels, rules.model) == ("ucb", "fitted", "outcome")
+    return is_plain and all(value is None for value in given)
 
 
 def _warn_of_fast_decay(settings: Settings, drift: Drift) -> None:

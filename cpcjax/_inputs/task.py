@@ -14,7 +14,7 @@ from cpcjax._inputs.columns import Labels, Names, by_name
 from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
 from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
 from cpcjax._inputs.history import History, require_numbers
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.values import Data, Numbers, finite
 from cpcjax._inputs.weights import Weights, name_the_baseline
 
@@ -52,12 +52,22 @@ class Task(eqx.Module):
         return replace(self, predictor=None, weights=Weights())
 
     def run_bytes(self, settings: Settings) -> int:
-        """The memory that one run needs at most."""
+        """The memory that one run needs at most.
+
+        The default search keeps few rows and scores few points at once. Its further steps and
+        candidates each cost no more than a row of the history. A user's own is taken to be alike.
+        """
         size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
+        rows, warm = self.history.action.shape[0] if self.history else 0, settings.preset.warm_start
+        steps, points = settings.steps + warm + 2, self.points
+        if is_adaptive(settings) or settings.search is not None:
+            rows, steps = rows + steps + points, min(steps, limits.MOST_ROWS + warm)
+            if not isinstance(self.candidates, Box):
+                points = min(points, max(limits.WHOLE_TABLE, math.isqrt(points)))
         return limits.run_bytes(
-            steps=settings.steps + settings.preset.warm_start + 2,
-            points=self.points,
-            rows=self.history.action.shape[0] if self.history else 0,
+            steps=steps,
+            points=points,
+            rows=rows,
             columns=sum(math.prod(column.shape[1:]) for column in columns) or size,
             processes=1 + len(self.constraints),
             item=self.dtype.itemsize,

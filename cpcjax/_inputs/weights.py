@@ -4,7 +4,6 @@ import copy
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -92,9 +91,13 @@ def match_contexts(weights: Weights, names: Labels) -> Weights:
     return Weights(**functions, trial_contexts=columns, baseline_action=weights.baseline_action)
 
 
-def _takes(baselines: Array, context: Array | None, action: Array) -> Array:
+class _Takes(eqx.Module):
     """The propensity of baselines that each take one action."""
-    return jnp.all(jnp.isclose(jnp.ravel(action), baselines, rtol=1e-6, atol=1e-12), axis=1)
+
+    baselines: Data
+
+    def __call__(self, context: Array | None, action: Array) -> Array:
+        return jnp.isclose(jnp.ravel(action), self.baselines, rtol=1e-6, atol=1e-12).all(axis=1)
 
 
 def name_the_baseline(weights: Weights, names: Labels, size: int) -> Weights:
@@ -109,9 +112,7 @@ def name_the_baseline(weights: Weights, names: Labels, size: int) -> Weights:
                 f"baseline_action must be rows of {size} numbers, not shape {rows.shape}"
             )
         rows = rows.reshape(-1, size)
-        takes = function_of("baseline_action", "context", "action")(
-            jax.tree_util.Partial(_takes, rows)
-        )
+        takes = function_of("baseline_action", "context", "action")(_Takes(rows))
         object.__setattr__(read, "baseline_action", rows)
         object.__setattr__(read, "baseline_propensity", takes)
     return read

@@ -3,10 +3,11 @@
 A step takes the action that would gain most if it were repeated until the steps or the flags ran
 out. With an optimistic gain U over the baseline and a chance p of a flag, that total is
 
-    U · (1 − p) · min(steps left, flags left / p).
+    U · min(steps left, flags left / p).
 
-So risk is free while flags are plentiful, and dear when they are few. Only actions within reach of
-one that went well are considered, and the reach starts small.
+So risk is free while flags are plentiful, and dear when they are few. Early on, risk that comes
+from ignorance is cheaper than risk that comes from noise, as one try removes most of it. Only
+actions within reach of one that went well are considered, and the reach starts small.
 
 `memory` holds and learns, `outlook` predicts, `domain` finds the best point, and this file scores.
 """
@@ -30,14 +31,14 @@ from cpcjax._search.safeopt import AVERAGE_BETA, PROBE_BETA, UNCONSTRAINED_BETA,
 from cpcjax.gp import Posterior
 
 # A step may risk this many times its even share of the flags left: at the start, and at the end.
-PACE = 1.0
+PACE = 0.7
 LAST_PACE = 0.25
-DOUBT = 0.7  # the share of a model's variance that would still be there on a repeat
-LAST_DOUBT = 1.0
-CHANCE_POWER = 1.0
-OPTIMISM = 1.0
-HURDLE = 0.01
-SPACING = 1.05
+BOLDNESS = 2.0  # at the start, one try may risk so many more of those shares
+LASTING_DOUBT = 0.3  # the share of the model's variance that would still be there on a repeat
+MOST_BETA = 1.2  # while a step is allowed at all, the price on risk does the rest of β's work
+OPTIMISM = 0.75  # times β_f
+HURDLE = 0.02  # deviations of the objective's noise: a smaller hope is not worth a move
+SPACING = 1.05  # times the distance to the nearest other candidate
 LEAST_GAIN = 1e-4  # in the model's unit: less is rounding
 LAST_RESORT = 50.0  # taken off a probe's log score, so that any safe action with a gain beats it
 CROWD = 0.1  # of the diagonal, at most: how far a pending step's answer will carry
@@ -86,11 +87,16 @@ def _judge(memory: Memory, terms: Terms, view: Outlook, reach: Array, pace: Arra
     is_open &= jnp.all(is_affordable | ~averaged, axis=0)
     if rules.min_safe_chance is not None:
         is_open &= chance >= rules.min_safe_chance
+    beta = jnp.where(pace > 0, jnp.minimum(terms.beta, MOST_BETA), terms.beta)
     return Verdict(
         chance=jnp.where(vouched, 1, chance),
-        is_safe=vouched | is_open & (jnp.all(z >= terms.beta, axis=0) | (1 - chance < pace)),
+        is_safe=vouched | is_open & (jnp.all(z >= beta, axis=0) | (1 - chance < pace)),
         may_probe=rules.probe & terms.can_spare_flag & is_open & jnp.all(z >= PROBE_BETA, axis=0),
     )
+
+
+def _affordable(chance: Array, pace: Array) -> Array:
+    return pace / jnp.maximum(1 - chance, pace)
 
 
 def suggest(memory: Memory, terms: Terms) -> Wish:
@@ -98,25 +104,28 @@ def suggest(memory: Memory, terms: Terms) -> Wish:
     look, pace, reach = survey(memory, terms), _pace(memory, terms), _reach(memory, terms)
     beta = OPTIMISM * objective_beta(memory.rules, memory.steps, terms)
     width = memory.domain.high - memory.domain.low
-    doubt = LAST_DOUBT + (DOUBT - LAST_DOUBT) * _share_left(memory, terms)
+
+    hurdle = HURDLE * jnp.sqrt(memory.models.kernel.noise[0])
+    bold_pace = pace * (1 + BOLDNESS * _share_left(memory, terms) ** 2)
 
     def score(actions: Array) -> tuple[Array, Array]:
         view = look(actions)
-        verdict, deviation = _judge(memory, terms, view, reach, pace), jnp.sqrt(view.gain_variance)
+        now, later = (
+            _judge(memory, terms, view._replace(q_variance=share * view.q_variance), reach, pace)
+            for share in (1, LASTING_DOUBT)
+        )
+        # The share of the steps left that the flags could pay for.
+        repeats = jnp.minimum(_affordable(now.chance, bold_pace), _affordable(later.chance, pace))
+        deviation = jnp.sqrt(view.gain_variance)
         deviation *= unexplored(terms.pending, actions, width, jnp.minimum(reach / 2, CROWD))
-        hope = view.gain + beta * deviation - HURDLE * memory.models.kernel.noise[0] ** 0.5
+        # What a try teaches is worth as much as it can be used. A probe is made only to learn.
+        hope = view.gain + beta * jnp.where(now.is_safe, repeats, 1) * deviation - hurdle
         hope *= (1 - view.no_objective) ** 2
-        repeat = view._replace(q_variance=doubt * view.q_variance)
-        risk = 1 - _judge(memory, terms, repeat, reach, pace).chance
-        total = jnp.log(hope * verdict.chance**CHANCE_POWER / jnp.maximum(risk, pace))
-        total = jnp.where(verdict.is_safe, total, total - LAST_RESORT)
-        total = jnp.where(
-            (hope > LEAST_GAIN) & (verdict.is_safe | verdict.may_probe), total, -jnp.inf
-        )
+        total = jnp.log(hope * repeats) - jnp.where(now.is_safe, 0, LAST_RESORT)
+        total = jnp.where((hope > LEAST_GAIN) & (now.is_safe | now.may_probe), total, -jnp.inf)
+        unguarded = jnp.logical_not(terms.is_guarded)
         free = view.gain + UNCONSTRAINED_BETA * deviation
-        return jnp.where(terms.is_guarded, total, free), verdict.is_safe | ~jnp.array(
-            terms.is_guarded
-        )
+        return jnp.where(unguarded, free, total), now.is_safe | unguarded
 
     return _best(memory, terms, score, jnp.where(terms.is_guarded, reach, 1))
 

@@ -4,7 +4,7 @@ from jaxtyping import PyTree
 
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.search import Search
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._records import Terms
 from cpcjax._search import adaptive, pooled, safeopt
 from cpcjax._search.beliefs import Beliefs
@@ -16,14 +16,6 @@ def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Search:
         return settings.search or safeopt.SEARCH
     expects_noise = any(c.average or c.lipschitz is not None for c in constraints)
     return pooled.SEARCH if expects_noise else adaptive.SEARCH
-
-
-def is_adaptive(settings: Settings) -> bool:
-    """Whether the default search serves. A prior, a fixed β or a rule of the paper's is SafeOpt."""
-    rules = settings.preset
-    given = settings.search, settings.objective_prior, settings.outcome_prior, settings.beta
-    is_plain = (rules.acquisition, rules.kernels, rules.model) == ("ucb", "fitted", "outcome")
-    return is_plain and all(value is None for value in given)
 
 
 def believe(memory: PyTree, terms: Terms) -> Beliefs | None:

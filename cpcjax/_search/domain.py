@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.limits import WHOLE_TABLE
 from cpcjax._math.arrays import take
 from cpcjax._math.ties import best
 
-WHOLE_TABLE = 256  # candidates at most
-TABLE_ROUNDS, TABLE_ROUND = 2, 64  # for a longer one: rounds, and candidates in each
+TABLE_ROUNDS, TABLE_ROUND = 2, 64  # for a long table: rounds, and candidates in each
 BOX_ROUNDS = 4
 DRAWS = 509  # random rows, drawn once: drawing at every step is slow on a CPU
 WIDEST = 0.3  # of the diagonal: the spread of the first round, if the reach is no less

@@ -22,23 +22,26 @@ FIT_ROWS = 48
 FIT_STEPS = 8
 FIT_RATE = 0.3
 
-# The priors' medians, and the deviations of their logarithms.
-ACTION_LENGTH = 0.4  # of the domain's width, times √columns
+# The priors' medians.
+ACTION_LENGTH = 0.55  # of the domain's width, times √columns
 CONTEXT_LENGTH = 6.0  # of a column's deviation, if it were the only one that matters
 AMPLITUDE = 2.0  # of the values' size
 MISFIT = 0.03  # noise beyond the history's, of the values' size
 TREND_ERROR = 0.2  # of the history's noise
-SHARED_SPREAD = 0.7  # of all the action's lengthscales together
-COLUMN_SPREAD = 0.8
-CONTEXT_SPREAD = 1.0
-AMPLITUDE_SPREAD = 1.0
-NOISE_SPREAD = 1.5
-SOFTNESS = 1.0
-SOFTNESS_F = 1.0
-KNEE_UNIT = 0.5
-NOISE_UNIT = 1.0
-RELEVANCE = 0.8
+RELEVANCE = 0.8  # how far the history decides which context columns matter
+BEND = 10.0  # a column in which the trend bends gets a shorter lengthscale
 
+# The deviations of their logarithms.
+SHARED_SPREAD = 0.7  # of all the action's lengthscales together
+COLUMN_SPREAD = 0.55
+CONTEXT_SPREAD = 0.7
+AMPLITUDE_SPREAD = 0.8
+NOISE_SPREAD = 1.5
+
+# The first moves are short, and understate what an action can do. So the values' size is at least
+# this share of ω, and of what the context does to the baseline's value.
+LEAST_SIZE = 0.7
+SOFTNESS = 1.0  # times the largest ordinary scale
 LEAST_NOISE = 0.004  # of the amplitude: keeps the covariance definite in float32
 SCALARS = 5  # parameters besides one for each column
 
@@ -63,7 +66,11 @@ def _kernel(logs: Array, trend: Trend, unit: Array, varies: Array) -> Kernel:
     # A column that matters to the baseline's value is likelier to matter to the difference.
     share = RELEVANCE * trend.relevance
     share += (1 - share.sum()) / max(c, 1)
-    widths = CONTEXT_LENGTH * jnp.exp(CONTEXT_SPREAD * (contexts + columns[d:])) / jnp.sqrt(share)
+    widths = (
+        CONTEXT_LENGTH
+        * jnp.exp(CONTEXT_SPREAD * (contexts + columns[d:]))
+        / jnp.sqrt(share + BEND * trend.bend)
+    )
     signal, known = ((AMPLITUDE * jnp.exp(AMPLITUDE_SPREAD * amplitude)) ** 2, trend.noise / unit)
     misfit = MISFIT * jnp.exp(NOISE_SPREAD * misfit)
     return Kernel(
@@ -89,13 +96,12 @@ def _choose_warp(
     centre = jnp.where(is_objective & ~trend.is_known & use.any(), difference[use.argmax()], 0)
     value, room = difference - centre, _size(knee, use)
     typical = _size(value, use & (value > knee))
-    softness = jnp.maximum(jnp.maximum(typical, room), 2 * trend.noise)
+    softness = jnp.array([typical, room, 2 * trend.noise, 4 * trend.swing]).max()
     mildest = jnp.min(jnp.abs(value), where=use & (value != 0), initial=jnp.inf)
     softness = jnp.where(softness > 0, softness, jnp.where(mildest < jnp.inf, mildest, 1))
-    softness *= jnp.where(is_objective, SOFTNESS_F, SOFTNESS)
-    warp = Warp(centre, softness, jnp.ones_like(room))
+    warp = Warp(centre, SOFTNESS * softness, jnp.ones_like(room))
     size = _size(warp(difference, knee), use & (value != 0))
-    size = jnp.maximum(jnp.maximum(size, KNEE_UNIT * room), NOISE_UNIT * trend.noise)
+    size = jnp.array([size, trend.noise, LEAST_SIZE * room, LEAST_SIZE * trend.swing]).max()
     return warp._replace(unit=jnp.where(size > 0, size, 1))
 
 
@@ -128,7 +134,7 @@ def refit(
     rows: Evidence,
     varies: Bool[Array, " c"],
     worth: Float[Array, " n"],
-    descend: bool,
+    descend: Bool[Array, ""] | None,
 ) -> Model:
     """The model of one target. If `descend`, its kernel is fitted to the rows of most `worth`."""
     difference, knee, trend, is_objective = target
@@ -148,7 +154,11 @@ def refit(
         alpha = dot(inverse, few_values)
         return 0.5 * (jnp.sum((inverse - jnp.outer(alpha, alpha)) * matrix) + dot(logs, logs))
 
-    logs = minimise(loss, model.logs, FIT_STEPS, FIT_RATE) if descend else model.logs
+    logs = model.logs
+    if descend is not None:
+        logs = jax.lax.cond(
+            descend, lambda: minimise(loss, logs, FIT_STEPS, FIT_RATE), lambda: logs
+        )
     logs = jnp.where(jnp.isfinite(logs).all(), logs, 0)
     kernel = _kernel(logs, trend, warp.unit, varies)
     whitener = jnp.where(use[:, None], _whitener(_noisy(kernel, rows, use, extra)), 0)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.limits import MOST_ROWS
 from cpcjax._inputs.rules import Rules
 from cpcjax._math.arrays import put, resize, ulp
 from cpcjax._records import Brief, Observation
@@ -22,18 +23,18 @@ from cpcjax._search.evidence import Evidence, worthiest
 from cpcjax._search.model import Model
 from cpcjax._search.trend import Trend, deviations, fit_trends, spread_out, targets
 
-MOST_ROWS = 128
 PERIOD = 16
+SETTLED = 256  # steps, after which the kernels are fitted at every eighth period only
 EARLY_FITS = (1, 2, 3, 5, 8, 12, 23)  # after so many steps
 TRUSTED_STEPS = 6  # no objective is doubted until the model has seen this many
 
 # The reach is a share of the domain's diagonal.
 FIRST_REACH = 0.08
 LEAST_REACH = 0.05
-GROWTH = 1.3  # after a step that went well, or a fallback
+GROWTH = 1.4  # after a move that beat the baseline
+CREEP = 1.1  # after one that was merely harmless
+WAITING = 1.3  # after a fallback, as nothing within reach was worth a try
 RETREAT = 0.8  # after a flag or a failure
-RECENCY = 1.0
-MOVE_WORTH = 2.0
 
 
 class Memory(eqx.Module):
@@ -177,7 +178,8 @@ def learn(memory: Memory, seen: Observation) -> Memory:
         return model.extend(before, rows, index, row, before.warp(difference, knee), may_doubt)
 
     may_doubt = memory.is_objective & (memory.seen >= TRUSTED_STEPS)
-    reach = memory.reach * jnp.where(is_move & ~is_good, RETREAT, GROWTH)
+    growth = jnp.where(row.difference[0] > 0, GROWTH, CREEP)
+    reach = memory.reach * jnp.where(is_good, growth, jnp.where(is_move, RETREAT, WAITING))
     memory = replace(
         memory,
         rows=rows,
@@ -202,10 +204,10 @@ def _refit(memory: Memory, descend: bool = True) -> Memory:
         models, count = memory.models._replace(doubt=doubt.T), jnp.minimum(memory.count, len(kept))
         memory = replace(memory, rows=rows, models=models, count=count)
     memory = _measure_contexts(memory)
-    rows = memory.rows
+    rows, is_due = memory.rows, (memory.seen <= SETTLED) | (memory.seen % (8 * PERIOD) == 0)
 
     def one(given: tuple[Model, fitting.Target]) -> Model:
-        return fitting.refit(*given, rows, memory.spread > 0, worth, descend)
+        return fitting.refit(*given, rows, memory.spread > 0, worth, is_due if descend else None)
 
     each = fitting.Target(rows.difference.T, rows.knee.T, memory.trends, memory.is_objective)
     return replace(memory, models=jax.lax.map(one, (memory.models, each)))
@@ -217,7 +219,7 @@ def _worth(memory: Memory) -> Float[Array, " n"]:
     taught = jnp.nan_to_num(jnp.log1p(jax.vmap(model.novelty)(memory.models)).max(0))
     lateness = jnp.arange(len(taught), dtype=taught.dtype) / jnp.maximum(memory.count, 1)
     failed = rows.is_move & ~rows.is_good
-    worth = taught + RECENCY * lateness + MOVE_WORTH * rows.is_move + failed
+    worth = taught + lateness + 2 * rows.is_move + failed
     return jnp.where(rows.is_used, worth, -1)
 
 

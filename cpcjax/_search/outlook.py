@@ -12,6 +12,11 @@ from cpcjax._records import Terms
 from cpcjax._search import model
 from cpcjax._search.memory import Memory
 
+# A smooth kernel is too sure of places that were never tried. These add variance in proportion to
+# the squared distance from the nearest one that was.
+ROUGH_GAIN = 8.0
+ROUGH_OUTCOME = 1.0
+CAUTION = 1.0  # each flag beyond the schedule suggests that the outcome's model is too sure
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
 
 
@@ -46,7 +51,7 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
     needed = jnp.append(expected[:1], least) - expected
     needed = jax.vmap(model.Warp.__call__)(models.warp, needed, memory.knee(expected))[1:]
     needed = jnp.where(least <= memory.floors, -jnp.inf, needed)
-    missing = jnp.isnan(rows.difference)
+    missing, distrust = jnp.isnan(rows.difference), 1 + CAUTION * jnp.minimum(terms.beta, 2) ** 2
 
     def look(actions: Array) -> Outlook:
         points = memory.domain.to_unit(actions)
@@ -56,6 +61,7 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
         squares = model.squared_distances(points, rows.action) / len(baseline)
         home = jnp.mean((points - baseline) ** 2, axis=1)
         nearest = jnp.min(jnp.where(rows.is_good, squares, home[:, None]), axis=1)
+        untried = jnp.min(jnp.where(rows.is_move, squares, home[:, None]), axis=1)
         # A failed run has no value to model. Its neighbours vote, the nearest by far the loudest.
         votes = jnp.where(rows.is_move, _vote(squares), 0)
         failures = jnp.stack([missing[:, 0], missing[:, 1:].any(axis=1), rows.is_move], axis=1)
@@ -66,9 +72,9 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
             is_certain = terms.is_certain(actions)
         return Outlook(
             gain=mean[0],
-            gain_variance=variance[0],
+            gain_variance=variance[0] + ROUGH_GAIN * untried,
             q=mean[1:] - needed[:, None],
-            q_variance=variance[1:],
+            q_variance=(variance[1:] + ROUGH_OUTCOME * untried) * distrust,
             is_certain=is_certain.T,
             noise=models.kernel.noise[1:, None],
             distance=jnp.sqrt(jnp.minimum(nearest, home)),

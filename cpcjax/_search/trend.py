@@ -28,7 +28,9 @@ class Trend(NamedTuple):
     varies: Bool[Array, " d+c"]  # the columns that the history can say something about
     is_known: Bool[Array, ""]
     noise: Float[Array, ""]  # the deviation of the leave-one-out residuals
+    swing: Float[Array, ""]  # the deviation of the trend itself, over the history
     relevance: Float[Array, " c"]  # each context column's share of the trend's variation
+    bend: Float[Array, " c"]  # the part of that share that is no straight line
 
     def __call__(self, action: Array, context: Array) -> Float[Array, ""]:
         inputs = jnp.where(self.varies, jnp.append(action, context), 0)
@@ -63,8 +65,7 @@ def deviations(rows: Array, used: Array) -> Array:
 
 def fit_trends(rows: Rows) -> Trend:
     """A ridge regression of each target on the action and the context."""
-    if len(rows) < LEAST_ROWS:
-        rows = jax.tree.map(lambda column: resize(column, LEAST_ROWS), rows)
+    rows = jax.tree.map(lambda column: resize(column, max(len(column), 2)), rows)
     spread = deviations(rows.inputs, rows.used)
     inputs, actions = jnp.where((spread > 0) & rows.used[:, None], rows.inputs, 0), rows.action
 
@@ -75,12 +76,16 @@ def fit_trends(rows: Rows) -> Trend:
         model, residuals = fit_regression(inputs, values[:, None], weights)
         model = jax.tree.map(jnp.nan_to_num, model)
         slopes = jax.grad(lambda x: model(x).sum())(inputs[:SLOPE_ROWS]) * spread
-        effect = jnp.mean(slopes**2, axis=0)[actions.shape[1] :]
+        slopes = slopes[:, actions.shape[1] :]
+        effect = jnp.mean(slopes**2, axis=0)
         noise = jnp.sqrt(jnp.mean(residuals[:, 0] ** 2, where=use))
         # Shares of the whole variance, so a trend that is only noise singles out no column.
-        relevance = jnp.nan_to_num(effect / (effect.sum() + noise**2))
+        shares = jnp.nan_to_num(jnp.stack([effect, slopes.var(axis=0)]) / (effect.sum() + noise**2))
         model = replace(model, intercept=model.intercept + centre)
-        return Trend(model, spread > 0, is_known, jnp.where(is_known, noise, 0), relevance)
+        noise, swing = jnp.where(
+            is_known, jnp.stack([noise, model(inputs)[:, 0].std(where=use)]), 0
+        )
+        return Trend(model, spread > 0, is_known, noise, swing, relevance=shares[0], bend=shares[1])
 
     return jax.lax.map(fit, targets(rows.objective, rows.outcome).T)
 

@@ -41,6 +41,7 @@ from cpcjax._warn import warn
 from cpcjax.gp._kernels import holds_own_code
 
 METHODS = ("cpc", "oracle", "bo")
+FORESEEN = 1000  # steps at once: each is compared with hundreds of the history's rows
 
 
 class Setup(NamedTuple):
@@ -182,7 +183,11 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
 
     # Unless the calibration changes on the way, no outlook depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
-    outlooks = jax.vmap(foresee, (None, 0))(state.guard, setup.scenes) if fixed else None
+    outlooks, ahead = None, partial(foresee, state.guard)
+    if fixed and settings.steps <= FORESEEN:
+        outlooks = jax.vmap(ahead)(setup.scenes)
+    elif fixed:
+        outlooks = jax.lax.map(ahead, setup.scenes, batch_size=FORESEEN)
     state, taken = play(ask, state, setup.scenes, outlooks)
     return judge(state.guard, setup.first, setup.scenes, taken)
 

@@ -93,7 +93,7 @@ def _in_its_precision(
 def checked(state: State) -> State:
     """The state, unless its status is known to be an error, which is then raised."""
     guard = state.guard
-    if is_concrete(guard):
+    if is_concrete(guard) and int(guard.status):
         raise_for_status(
             guard.status, guard.settings, guard.schedule.alpha_prime, guard.total_epsilon
         )

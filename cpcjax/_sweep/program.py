@@ -1,30 +1,17 @@
 """The compiled program of a sweep: a chunk of seeds on each local device."""
 
 import functools
-import hashlib
-import platform
-import re
 from collections.abc import Callable
-from importlib import metadata
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from cpcjax._host.compiler import with_options
-from cpcjax._host.files import write_atomically
+from cpcjax._host import programs
+from cpcjax._host.compiler import options
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.run import set_up, simulate
-from cpcjax._version import __version__
-
-_LIBRARIES = ("jax", "jaxlib", "tinygp", "equinox", "optax", "numpy", "scipy")
-
-_CONFIGURATION = ("jax_enable_x64", "jax_default_prng_impl", "jax_threefry_partitionable")
-# Batched LAPACK calls and FFTs hand work to XLA's CPU thread pool and block until it is done. Two
-# programs doing so at once can hold every thread of that pool, and then wait for ever.
-_BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
 
 
 class Mode(NamedTuple):
@@ -62,76 +49,43 @@ def run_chunk(
     return each(one_seed, seeds)
 
 
-def build(example: tuple[Any, ...], mode: Mode, code: str, cache: Path | None) -> Program:
+def build(example: tuple[Any, ...], mode: Mode, code: str, keep: bool) -> Program:
     """Compile for arguments like `example`. The seeds are split between the local devices.
 
     A program is used again only while `code`, the fingerprint of the user's functions, is the same.
-    With `cache`, the next process skips tracing too. That is sound only if the package's source and
-    the arguments' structure determine the program, so not for a user's own functions.
+    With `keep`, one that holds none of those is stored for the next process.
     """
-    leaves, structure = jax.tree.flatten(example)
-    shapes = tuple(
-        jax.ShapeDtypeStruct(x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves
-    )
-    configuration = tuple(getattr(jax.config, name, None) for name in _CONFIGURATION)
-    return _build(structure, shapes, mode, cache, (configuration, code))
+    given = programs.signature(example)
+    if jax.local_device_count() > 1:
+        return _for_many_devices(given, mode, code)
+    program = _for_one_device(given, mode, code).prepare(example, keep)
+    return Program(program, program.thread_safe)
 
 
 @functools.lru_cache(maxsize=32)
-def _build(
-    structure: Any, shapes: tuple[Any, ...], mode: Mode, cache: Path | None, configuration: Any
-) -> Program:
-    def chunk(*leaves: Array) -> dict[str, Array]:
-        return run_chunk(*jax.tree.unflatten(structure, leaves), wide=mode.wide, traces=mode.traces)
+def _for_one_device(given: programs.Signature, mode: Mode, code: str) -> programs.Program:
+    chunk = functools.partial(run_chunk, wide=mode.wide, traces=mode.traces)
+    return programs.Program(chunk, given, mode.small)
 
-    function: Callable[..., Any] = chunk
+
+@functools.lru_cache(maxsize=32)
+def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> Program:
+    def chunk(*leaves: Array) -> dict[str, Array]:
+        arguments = jax.tree.unflatten(given.structure, leaves)
+        return run_chunk(*arguments, wide=mode.wide, traces=mode.traces)
+
     mesh = Mesh(jax.local_devices(), ("runs",))
-    specs = (PartitionSpec("runs"), *[PartitionSpec()] * (len(shapes) - 1))
-    places = [NamedSharding(mesh, spec) if mesh.size > 1 else None for spec in specs]
-    if mesh.size > 1:
-        function = jax.shard_map(
-            chunk, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False
-        )
-    elif cache is not None:
-        function = _traced_once(
-            chunk, shapes, cache / _digest(str(structure), shapes, mode, configuration)
-        )
+    specs = (PartitionSpec("runs"), *[PartitionSpec()] * (len(given.shapes) - 1))
+    places = [NamedSharding(mesh, spec) for spec in specs]
+    shared = jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=specs[0], check_vma=False)
     placed = [
-        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=p)
-        for x, p in zip(shapes, places, strict=True)
+        jax.ShapeDtypeStruct(*shape, sharding=place)
+        for shape, place in zip(given.shapes, places, strict=True)
     ]
-    lowered = with_options(function, mode.small).lower(*placed)
-    program = lowered.compile()
+    lowered = jax.jit(shared, compiler_options=options(mode.small)).lower(*placed)
+    compiled = lowered.compile()
 
     def call(*arguments: Any) -> dict[str, Array]:
-        leaves = jax.tree.leaves(arguments)
-        return program(*(jax.device_put(leaves, places) if mesh.size > 1 else leaves))
+        return compiled(*jax.device_put(jax.tree.leaves(arguments), places))
 
-    return Program(call, thread_safe=not _BLOCKS_THE_POOL.search(lowered.as_text()))
-
-
-def _traced_once(
-    function: Callable[..., Any], shapes: tuple[Any, ...], path: Path
-) -> Callable[..., Any]:
-    """The function as StableHLO, which is stored behind its checksum."""
-    stored = path.read_bytes() if path.is_file() else b""
-    content = stored[32:]
-    if hashlib.sha256(content).digest() != stored[:32]:
-        content = bytes(jax.export.export(jax.jit(function))(*shapes).serialize())
-        write_atomically(path, hashlib.sha256(content).digest() + content)
-    return jax.export.deserialize(bytearray(content)).call
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    """Of everything that a result depends on."""
-    libraries = {name: metadata.version(name) for name in _LIBRARIES}
-    return {"cpcjax": __version__, "python": platform.python_version(), **libraries}
-
-
-def _digest(*parts: Any) -> str:
-    context = jax.default_backend()
-    digest = hashlib.sha256(repr((parts, context, versions())).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+    return Program(call, programs.is_thread_safe(lowered))

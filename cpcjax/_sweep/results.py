@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from cpcjax._host import codec
+from cpcjax._host.cache import versions
 from cpcjax._host.files import PathLike, as_path, refuse_newer, write_atomically
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.result import Result, Trace
 from cpcjax._sweep.grid import Grid
-from cpcjax._sweep.program import versions
 
 if TYPE_CHECKING:
     import pandas

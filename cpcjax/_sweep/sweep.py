@@ -3,16 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from threadpoolctl import threadpool_limits
 
 from cpcjax._guard.budget import raise_for_status
 from cpcjax._host.files import PathLike, as_path
+from cpcjax._host.threads import one_blas_thread
 from cpcjax._inputs.settings import Settings
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import ProblemLike
@@ -77,15 +76,18 @@ def execute(
     job: Job,
     checkpoint: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
-    cache: Path | None = None,
+    keep: bool = False,
 ) -> "xarray.Dataset":
-    """Compute this process's share of the chunks, then gather the others'."""
+    """Compute this process's share of the chunks, then gather the others'.
+
+    With `keep`, the compiled program of a built-in problem is stored for the next process.
+    """
     _refuse_other_jobs(job)
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), job.describe())
     count = job.blocks * len(job.grid.arguments)
     mine = range(jax.process_index(), count, jax.process_count())
     done = {i: chunk for i in mine if store and (chunk := store.read(i))}
-    built = program.build(job.arguments([0]), job.mode, job.code, cache)
+    built = program.build(job.arguments([0]), job.mode, job.code, keep)
     if store and done:
         # Functions cannot be compared, but their results can.
         index, fresh = next(_compute(job, built, [min(done)]))
@@ -139,11 +141,9 @@ def _compute(job: Job, built: program.Program, chunks: list[int]) -> Iterator[tu
         with jax.enable_x64(x64):  # the caller's choice may be local to its thread
             return jax.device_get(built.call(*job.arguments(batch)))
 
-    import scipy.linalg  # noqa: F401  (loads the BLAS whose idle threads would spin on our cores)
-
     pool = ThreadPoolExecutor(job.workers if built.thread_safe else 1)
     try:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             for batch, arrays in zip(batches, pool.map(work, batches), strict=True):
                 _raise_for_any_status(job, batch[0], arrays)
                 for slot, index in enumerate(batch):

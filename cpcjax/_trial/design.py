@@ -1,16 +1,16 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 
 from cpcjax._guard.average import Account
-from cpcjax._host import codec
-from cpcjax._host.compiler import compiled
+from cpcjax._host import codec, programs
 from cpcjax._inputs.arrange import split_history
 from cpcjax._inputs.candidates import Box, action_names
 from cpcjax._inputs.columns import Names, in_order, reorder
@@ -28,7 +28,10 @@ from cpcjax._trial import vocabulary
 from cpcjax._trial.functions import Functions, Values
 from cpcjax._trial.vocabulary import Vocabulary
 
-_init = partial(step.init, always_watch=True)  # a trial warns under every preset
+
+def _init(task: Task, settings: Settings, seed: Array) -> State:
+    """A trial warns under every preset, so it always watches."""
+    return step.init(task, settings, jax.random.key(seed), always_watch=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +51,7 @@ class Design:
     baseline_action: Numbers | None  # if it was named
     account: Account | None = None  # an average's margins, once they are stored
 
-    def initial_state(self) -> State:
+    def initial_state(self, keep: bool) -> State:
         tables = {name: Tabulated(values) for name, values in self.values.items()}
         weights = Weights(
             **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
@@ -64,10 +67,13 @@ class Design:
             self.safe_actions,
         )
         task = replace(task, names=self.names, needs_names=True)
-        state = checked(compiled(_init)(task, self.settings, jax.random.key(self.seed)))
-        if self.account is None:
-            return state
-        return replace(state, guard=replace(state.guard, account=jax.device_put(self.account)))
+        state = checked(programs.call(_init, task, self.settings, self.seed, keep=keep))
+        # ε and η are in the guard by now. Without them here, a new trial and a reopened one have
+        # one structure, and so share their programs.
+        settings = copy.copy(state.guard.settings)
+        vars(settings).update(epsilon=None, eta=None)
+        account = state.guard.account if self.account is None else jax.device_put(self.account)
+        return replace(state, guard=replace(state.guard, settings=settings, account=account))
 
     def to_entry(self) -> codec.Json:
         entry = {field.name: getattr(self, field.name) for field in fields(self)}

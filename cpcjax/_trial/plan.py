@@ -11,6 +11,7 @@ from jax import Array
 from cpcjax import conformal
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.values import Data
+from cpcjax._trial.forecast import forecast
 from cpcjax._trial.preflight import doubts
 from cpcjax._trial.promises import HEADING, Promise, compare, on_average
 
@@ -34,6 +35,7 @@ class Plan:
     pass_share: float  # how often an action just as good as the baseline's would escape a flag
     warnings: tuple[str, ...]
     promises: tuple[Promise, ...] = ()  # the smallest ω under each; see `Promise`
+    fallback_share: float = math.nan  # a forecast, to about 0.15; NaN if the history cannot tell
 
     def __str__(self) -> str:
         rows = {
@@ -44,6 +46,9 @@ class Plan:
             "infinite bounds": f"{self.infinite_share:.0%} of steps",
             "margin of the bound": f"{self.margin:.4g}, beside omega = {self.omega:.4g}",
             "an equally good action": f"passes {self.pass_share:.0%} of the time",
+            "fallbacks to expect": "the history cannot tell"
+            if math.isnan(self.fallback_share)
+            else f"about {self.fallback_share:.0%} of steps, if some action is better",
         }
         lines = [f"{name:<24}{value}" for name, value in rows.items()]
         lines = lines[: None if self.epsilon else int(self.budget > 0)]
@@ -80,7 +85,7 @@ def make_plan(guard: Guard, population: Data, candidates: Data) -> Plan:
     epsilon, infinite, margin, omega, passes = 0.0, 0.0, 0.0, 0.0, 1.0
     if guard.settings.beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
-    promises = compare(guard, candidates)
+    promises, fallbacks = compare(guard, candidates), math.nan
     if guard.calibration is not None and guard.bounded.any():
         counts, epsilons = jax.device_get((guard.calibration.rows.mask.sum(axis=0), guard.epsilon))
         shortest = np.argmin((counts + 1) * epsilons)
@@ -88,6 +93,8 @@ def make_plan(guard: Guard, population: Data, candidates: Data) -> Plan:
         needed = math.ceil(1 / epsilon - 1 - 1e-9)
         share, margins, clearance = jax.device_get(_rehearse(guard))
         share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
+        if not warnings:  # steps that are unlike the history would fall back too
+            fallbacks = forecast(guard, candidates, share, clearance).share
         passing = np.where(guard.bounded, np.einsum("mn,mnk->mk", share, clearance >= 0), 2)
         baseline, k = np.unravel_index(passing.argmin(), passing.shape)
         passes, omega = float(passing[baseline, k]), float(guard.omega[k])
@@ -129,6 +136,7 @@ def make_plan(guard: Guard, population: Data, candidates: Data) -> Plan:
             )
     return Plan(
         promises=promises,
+        fallback_share=fallbacks,
         budget=int(guard.schedule.budget),
         alpha_prime=float(guard.schedule.alpha_prime),
         epsilon=epsilon,

@@ -15,7 +15,7 @@ from cpcjax._records import Proposal
 from cpcjax._search.choose import believe
 from cpcjax._step.state import State
 from cpcjax._trial.events import Event
-from cpcjax._trial.replay import Step, walk
+from cpcjax._trial.replay import Replay, Step, walk
 from cpcjax._trial.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
@@ -75,11 +75,11 @@ def _plain_text(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def plot(initial: State, record: Sequence[Event], words: Vocabulary) -> "Figure":
+def plot(initial: Replay, record: Sequence[Event], words: Vocabulary) -> "Figure":
     from matplotlib.figure import Figure
 
-    axis = _Axis(words, int(np.prod(initial.guard.layout.action)))
-    safe_sets, before = {}, initial
+    axis = _Axis(words, int(np.prod(initial.state.guard.layout.action)))
+    safe_sets, before = {}, initial.state
     for now in walk(initial, record):
         for asked in filter(None, (now.pending, *list(now.awaited.values())[-1:])):
             number = (

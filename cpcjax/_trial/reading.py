@@ -4,12 +4,11 @@ from numbers import Integral, Real
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cpcjax._guard import charge
 from cpcjax._guard.state import Guard
-from cpcjax._host.compiler import compiled
+from cpcjax._host import programs
 from cpcjax._inputs.constraints import refuse_outside_limits
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.tables import Cell, as_python, is_gap, read_table
@@ -81,9 +80,7 @@ def read_result(
     outcome = np.asarray(guard.layout.read_outcome(outcome, len(guard.constraints)), float)
     refuse_outside_limits(outcome[None], guard.constraints, "outcome")
     if (action := _read_action(guard.layout, words, action, "action")) is not None:
-        action = np.ravel(
-            compiled(charge.as_taken)(guard, asked.proposal, jnp.asarray(action)).action
-        )
+        action = np.ravel(programs.call(charge.as_taken, guard, asked.proposal, action).action)
     objective = float(read_row(objective, (), "objective")[0])
     return Tell(id=asked.id, objective=objective, outcome=outcome, action=action)
 

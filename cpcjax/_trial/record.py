@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._host.compiler import compiled
+from cpcjax._host import programs
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 from cpcjax._step import step
@@ -30,12 +30,19 @@ class Record:
     """Every change is computed, then written, then adopted: a failure leaves all as it was."""
 
     def __init__(
-        self, design: Design, functions: Functions, past: Sequence[Event], journal: Journal | None
+        self,
+        design: Design,
+        functions: Functions,
+        past: Sequence[Event],
+        journal: Journal | None,
+        keep: bool = False,
     ) -> None:
+        """A record that has a file, or with `keep` will have one, stores its compiled programs."""
+        keep |= journal is not None
         self.design, self.functions, self.journal = design, functions, journal
-        self.initial, self._alarms = design.initial_state(), 0
+        self.initial, self._alarms = replay.Replay(design.initial_state(keep), keep=keep), 0
         self.events = replay.completed(
-            past, functions, self.initial.guard.layout, design.vocabulary
+            past, functions, self.initial.state.guard.layout, design.vocabulary
         )
         self.now = replay.replay(self.initial, self.events)
         self._steady = recognition.steady(design, functions)
@@ -81,7 +88,7 @@ class Record:
             raise ValueError("a proposal with no id is pending: tell its outcome first")
         if len(self.now.awaited) + count > MOST_AWAITED:
             raise ValueError(f"at most {MOST_AWAITED:,} steps can be awaited: tell some first")
-        if count > (left := guard.settings.steps - int(guard.issued)):
+        if count > (left := guard.settings.steps - self.now.issued):
             why = f"only {left} steps are left for these {count} units" if left else Reason.FINISHED
             raise ValueError(f"{why}: use recommend, or start a new trial")
 
@@ -109,7 +116,8 @@ class Record:
             )
             values = {name: np.full_like(found, np.nan) for name, found in values.items()}
         self._report_alarm()
-        proposal = compiled(function)(with_values(state, values), request.context, baselines, *rest)
+        arguments = with_values(state, values), request.context, baselines, *rest
+        proposal = programs.call(function, *arguments, keep=self.now.keep)
         return Ask(
             proposal=jax.device_get(proposal),
             id=request.id,
@@ -136,9 +144,7 @@ class Record:
 
     def tell(self, results: Sequence[Tell]) -> list[replay.Step]:
         """The steps that these results finish, in one transaction."""
-        now = self.now
-        for result in results:
-            now = replay.apply(now, result)
+        now = replay.apply(self.now, *results)
         finished = list(now.steps[len(self.now.steps) :])
         self._adopt(results, now)
         for done in finished:

@@ -3,25 +3,25 @@
 A step is replayed with its stored action and bound, so no later release can change a past flag.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
+from itertools import accumulate, groupby
 from types import MappingProxyType
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._host.compiler import compiled
 from cpcjax._inputs.history import History
 from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.values import Data
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS
-from cpcjax._math.arrays import same_action
 from cpcjax._records import Feedback, Proposal
-from cpcjax._step import api, step
+from cpcjax._step import api
 from cpcjax._step.state import State
 from cpcjax._trial.events import Ask, Correct, Event, Recalibrate, Reweight, Tell
 from cpcjax._trial.functions import Functions, with_values
+from cpcjax._trial.moves import Move, make_moves
 from cpcjax._trial.vocabulary import Vocabulary
 
 
@@ -61,50 +61,62 @@ class Replay(NamedTuple):
     steps: tuple[Step, ...] = ()  # in the order of telling
     pending: Ask | None = None  # the one with no id
     awaited: Mapping[str, Ask] = MappingProxyType({})  # by id, as text
+    keep: bool = False  # whether compiled programs are stored for the next process
+
+    @property
+    def issued(self) -> int:
+        """The guard's count of steps told or awaited."""
+        return len(self.steps) + len(self.awaited)
 
 
-def apply(now: Replay, event: Event, replaced: tuple[Tell, ...] = ()) -> Replay:
-    """The trial after one more event, which if it is a result may have `replaced` others."""
-    state = now.state
-    match event:
-        case Ask(id=None):
-            return now._replace(pending=event)
-        case Ask():
-            held = compiled(step.hold)(state, event.proposal)
-            return now._replace(state=held, awaited={**now.awaited, str(event.id): event})
-        case Tell():
-            return _tell(now, event, replaced)
-        case Reweight(contexts=contexts):
-            return now._replace(state=api.reweight(state, contexts))
-        case Recalibrate(history=history, values=values):
-            return now._replace(state=api.recalibrate(with_values(state, values), history))
-    raise AssertionError(event)
+Entry = tuple[Event, tuple[Tell, ...]]  # an event, and the results that it has replaced
 
 
-def _tell(now: Replay, event: Tell, replaced: tuple[Tell, ...]) -> Replay:
-    awaited, pending = dict(now.awaited), now.pending
-    if event.id is None:
-        asked, pending = pending, None
-        assert asked is not None
-        asked = replace(
-            asked, proposal=asked.proposal._replace(step=jax.device_get(now.state.guard.issued))
-        )
-    else:
-        asked = awaited.pop(str(event.id))
-    proposal = asked.proposal
-    if event.action is not None:
-        taken = jnp.reshape(event.action, proposal.action.shape)
-        stays = same_action(taken.ravel(), jnp.ravel(proposal.baseline_action))
-        proposal = proposal._replace(action=taken, is_fallback=stays)
-    state, feedback = compiled(step.tell)(
-        now.state,
-        proposal,
-        np.float64(event.objective),
-        event.outcome,
-        forgive_rounding=event.forgive_rounding,
-    )
-    done = Step(asked, (*replaced, event), jax.device_get(feedback))
-    return Replay(state, (*now.steps, done), pending, awaited)
+def apply(now: Replay, *events: Event) -> Replay:
+    """The trial after some more events, none of them a correction."""
+    return _advance(now, [(event, ()) for event in events])
+
+
+def _advance(now: Replay, entries: Iterable[Entry]) -> Replay:
+    for is_step, run in groupby(entries, lambda entry: isinstance(entry[0], Ask | Tell)):
+        if is_step:
+            now = _take_steps(now, run)
+        else:
+            now = now._replace(state=reduce(_renew, (event for event, _ in run), now.state))
+    return now
+
+
+def _renew(state: State, event: Event) -> State:
+    if isinstance(event, Reweight):
+        return api.reweight(state, event.contexts)
+    assert isinstance(event, Recalibrate)
+    return api.recalibrate(with_values(state, event.values), event.history)
+
+
+def _take_steps(now: Replay, entries: Iterable[Entry]) -> Replay:
+    """Pair each result with its proposal, and then make all the moves at once."""
+    pending, awaited = now.pending, dict(now.awaited)
+    moves: list[Move] = []
+    told: list[tuple[Ask, tuple[Tell, ...]]] = []
+    for event, replaced in entries:
+        if isinstance(event, Ask) and event.id is None:
+            pending = event
+        elif isinstance(event, Ask):
+            awaited[str(event.id)] = event
+            moves.append(Move.holding(event.proposal))
+        elif isinstance(event, Tell):
+            if event.id is None:
+                assert pending is not None
+                number: Data = np.int32(len(now.steps) + len(told) + len(awaited))
+                asked = replace(pending, proposal=pending.proposal._replace(step=number))
+                pending = None
+            else:
+                asked = awaited.pop(str(event.id))
+            moves.append(Move.telling(asked.proposal, event))
+            told.append((asked, (*replaced, event)))
+    state, feedback = make_moves(now.state, moves, now.keep)
+    steps = (Step(*pair, found) for pair, found in zip(told, feedback, strict=True))
+    return Replay(state, (*now.steps, *steps), pending, awaited, now.keep)
 
 
 def recalibration(
@@ -132,9 +144,9 @@ def completed(
     return list(map(complete, record))
 
 
-def _corrected(record: Sequence[Event]) -> list[tuple[Event, tuple[Tell, ...]]]:
+def _corrected(record: Sequence[Event]) -> list[Entry]:
     """The record with each correction in place of its `tell`, and withdrawn proposals gone."""
-    kept: dict[int, tuple[Event, tuple[Tell, ...]]] = {}  # by place in the record
+    kept: dict[int, Entry] = {}  # by place in the record
     told: list[int] = []
     pending = None
     for place, event in enumerate(record):
@@ -152,16 +164,10 @@ def _corrected(record: Sequence[Event]) -> list[tuple[Event, tuple[Tell, ...]]]:
     return list(kept.values())
 
 
-def walk(initial: State, record: Sequence[Event]) -> Iterator[Replay]:
+def walk(initial: Replay, record: Sequence[Event]) -> Iterator[Replay]:
     """The trial at its start and after each event."""
-    now = Replay(initial)
-    yield now
-    for event, replaced in _corrected(record):
-        now = apply(now, event, replaced)
-        yield now
+    return accumulate(_corrected(record), lambda now, one: _advance(now, [one]), initial=initial)
 
 
-def replay(initial: State, record: Sequence[Event]) -> Replay:
-    for now in walk(initial, record):
-        last = now
-    return last
+def replay(initial: Replay, record: Sequence[Event]) -> Replay:
+    return _advance(initial, _corrected(record))

@@ -106,7 +106,7 @@ class Trial:
         design = make_design(
             candidates, history, settings, seed, constraints, functions, weights, safe_actions
         )
-        self._open(Record(design, functions, [], None))
+        self._open(Record(design, functions, [], None, keep=path is not None))
         if not has_omega and any(
             c.threshold is None and c.omega is None for c in design.constraints
         ):

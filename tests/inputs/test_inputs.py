@@ -43,7 +43,7 @@ def test_outcomes_outside_their_limits_are_refused():
     assert (proposal.context, proposal.baseline_action) == (0.5, 0.8)
     with pytest.raises(ValueError, match="outcome 171 is outside"):
         trial.tell(objective=0, outcome=171)
-    assert "0 of 30 steps, 0 of 8 flags, a proposal pending" in repr(trial)
+    assert f"0 of 30 steps, 0 of {trial.state.budget} flags, a proposal pending" in repr(trial)
     trial.tell(objective=0, outcome=None)
     with pytest.raises(ValueError, match="outside its limits"):
         trial.recalibrate(History(context=[0.5], action=0.8, outcome=[4.0]))

@@ -21,6 +21,7 @@ from hypothesis.stateful import (
 import cpcjax
 from cpcjax import Constraint, Reason, Trial
 from cpcjax._guard import ledger
+from cpcjax._host import programs
 from tests.support import DOSES, DOSING, QUICK, clearly_above, dose_history
 
 PICK = st.integers(0, 99)
@@ -98,10 +99,12 @@ def test_any_order_of_calls_keeps_the_budget():
 @pytest.mark.filterwarnings("ignore:with this correction")
 def test_counting_awaited_steps_as_safe_does_not(monkeypatch):
     monkeypatch.setattr(ledger, "beta_at", ledger._known_beta)
-    monkeypatch.setattr(
-        cpcjax._trial.record, "compiled", lambda f: unsafe.setdefault(f, jax.jit(lambda *x: f(*x)))
-    )
     unsafe = {}
+
+    def call(function, *arguments, keep=False):  # traced anew, and never stored
+        return unsafe.setdefault(function, jax.jit(lambda *x: function(*x)))(*arguments)
+
+    monkeypatch.setattr(programs, "call", call)
     with pytest.raises(AssertionError, match=r"assert .* <= "):
         run_state_machine_as_test(Clinic, settings=RUNS)
 
@@ -155,7 +158,8 @@ def test_the_pure_functions_release_a_step_once():
 @pytest.mark.slow
 @pytest.mark.parametrize("priors", [{"objective_prior": None, "outcome_prior": None}, {}])
 def test_a_batch_does_not_repeat_one_experiment(priors):
-    history = cpcjax.History(action=np.full((200, 2), 0.5), outcome=np.linspace(0, 0.1, 200))
+    seen = np.linspace(0, 0.1, 200)
+    history = cpcjax.History(action=np.full((200, 2), 0.5), outcome=seen, objective=seen)
     trial = Trial(cpcjax.Box([0, 0], [1, 1]), history, replace(QUICK, omega=5.0, **priors))
     batch = trial.ask_batch({"id": range(6)}, baseline_action=[0.5, 0.5])
     actions = batch[["action_0", "action_1"]].to_numpy()
