@@ -18,6 +18,7 @@ class Evidence(NamedTuple):
     is_used: Bool[Array, "*n"]
     is_move: Bool[Array, "*n"]  # a step of this run that left the baseline
     is_good: Bool[Array, "*n"]  # such a step, with an objective and no flag
+    is_anchor: Bool[Array, "*n"]  # such a step, if the search may go further from it
 
 
 def worthiest(worth: Float[Array, " n"], size: int) -> Int[Array, " size"]:

@@ -35,6 +35,8 @@ GROWTH = 1.4  # after a move that beat the baseline
 CREEP = 1.1  # after one that was merely harmless
 WAITING = 1.3  # after a fallback, as nothing within reach was worth a try
 RETREAT = 0.8  # after a flag or a failure
+PROOF = 2.5  # deviations by which a gain must stand out, where it is `_is_murky`
+NOISY = 3.0  # ω is small below this many deviations of the noise
 
 
 class Memory(eqx.Module):
@@ -162,6 +164,7 @@ def _as_row(
         is_used=is_sound,
         is_move=no,
         is_good=no,
+        is_anchor=no,
     )
 
 
@@ -178,12 +181,16 @@ def learn(memory: Memory, seen: Observation) -> Memory:
         return model.extend(before, rows, index, row, before.warp(difference, knee), may_doubt)
 
     may_doubt = memory.is_objective & (memory.seen >= TRUSTED_STEPS)
-    growth = jnp.where(row.difference[0] > 0, GROWTH, CREEP)
-    reach = memory.reach * jnp.where(is_good, growth, jnp.where(is_move, RETREAT, WAITING))
+    models = jax.vmap(extend)(memory.models, row.difference, row.knee, may_doubt)
+    growth = jnp.where(is_good, jnp.where(row.difference[0] > 0, GROWTH, CREEP), WAITING)
+    objective = jax.tree.map(lambda x: x[0], models)
+    value = objective.warp(row.difference[0], row.knee[0])
+    is_credible = ~_is_murky(memory) | (model.standing(objective, index, value) > PROOF)
+    reach = memory.reach * jnp.where(is_move & ~is_good, RETREAT, jnp.where(is_credible, growth, 1))
     memory = replace(
         memory,
-        rows=rows,
-        models=jax.vmap(extend)(memory.models, row.difference, row.knee, may_doubt),
+        rows=rows._replace(is_anchor=put(rows.is_anchor, index, is_good & is_credible)),
+        models=models,
         count=index + 1,
         seen=memory.seen + 1,
         reach=jnp.clip(reach, LEAST_REACH, 1),
@@ -191,6 +198,16 @@ def learn(memory: Memory, seen: Observation) -> Memory:
     # This depends on the count alone, so a batch of runs under `vmap` skips the fit together.
     is_due = jnp.any(memory.seen == np.array(EARLY_FITS)) | (memory.seen % PERIOD == 0)
     return jax.lax.cond(is_due, _refit, lambda same: same, memory)
+
+
+def _is_murky(memory: Memory) -> Bool[Array, ""]:
+    """Whether one result says little, and the flags will run out before many can be averaged.
+
+    A lucky result must then not lead the search further out.
+    """
+    noise = memory.trends.noise
+    is_faint = noise[0] > 0.3 * memory.models.warp.unit[0]
+    return is_faint & jnp.any(jnp.isnan(memory.thresholds[1:]) & (memory.omega < NOISY * noise[1:]))
 
 
 def _refit(memory: Memory, descend: bool = True) -> Memory:

@@ -152,6 +152,13 @@ def novelty(model: Model) -> Float[Array, " n"]:
     return jnp.where(precision > 0, 1 / (precision * model.kernel.noise), 0)
 
 
+def standing(model: Model, index: Array, value: Array) -> Float[Array, ""]:
+    """The posterior mean at the newest row, which showed `value`, in its own deviations."""
+    noise, scale = model.kernel.noise + model.doubt[index], model.whitener[index, index]
+    mean = value - noise * scale * model.whitened[index]
+    return mean * jax.lax.rsqrt(jnp.maximum(noise - (noise * scale) ** 2, 1e-12))
+
+
 def doubt(residual: Array, variance: Array) -> Array:
     """The further variance that brings a residual within `SURPRISE` deviations."""
     return jnp.maximum((residual / SURPRISE) ** 2 - variance, 0)

@@ -60,7 +60,7 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
         )
         squares = model.squared_distances(points, rows.action) / len(baseline)
         home = jnp.mean((points - baseline) ** 2, axis=1)
-        nearest = jnp.min(jnp.where(rows.is_good, squares, home[:, None]), axis=1)
+        nearest = jnp.min(jnp.where(rows.is_anchor, squares, home[:, None]), axis=1)
         untried = jnp.min(jnp.where(rows.is_move, squares, home[:, None]), axis=1)
         # A failed run has no value to model. Its neighbours vote, the nearest by far the loudest.
         votes = jnp.where(rows.is_move, _vote(squares), 0)

@@ -25,7 +25,6 @@ from cpcjax._search.safeopt import UNCONSTRAINED_BETA, objective_beta
 from cpcjax._search.trend import spread_out
 from cpcjax.gp import Posterior
 
-NOISY = 3.0  # ω is small below this many deviations of the noise
 PARTICULAR = 0.2  # what uncertainty counts for, if resolving it would not carry over to others
 REACH = 0.3
 
@@ -45,7 +44,7 @@ def init(brief: Brief) -> Memory:
 
 
 def start(known: Memory, omega: Float[Array, " k"]) -> Memory:
-    is_noisy = jnp.any(np.array(known.promised) & (omega < NOISY * known.pool.trends.noise[1:]))
+    is_noisy = jnp.any(np.array(known.promised) & (omega < memory.NOISY * known.pool.trends.noise[1:]))
     return replace(known, usual=memory.start(known.usual, omega), is_noisy=is_noisy)
 
 
