@@ -4,6 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PEER := .venv-safeopt
 DATA_FLAG := $(if $(DATA),--data $(DATA))
+TABLES_FLAG := $(if $(TABLES),--tables $(TABLES))
 
 .PHONY: demo test test-slow lint bench compare
 
@@ -22,11 +23,12 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.installed $(PEER)/.installed
+bench: $(VENV)/.installed-peers $(PEER)/.installed
 	$(BIN)/python -m benchmarks.speed --safeopt $(PEER)/bin/python $(DATA_FLAG)
+	$(BIN)/python -m benchmarks.defaults optuna
 
-compare: $(VENV)/.installed
-	$(BIN)/python -m benchmarks.defaults $(DATA_FLAG)
+compare: $(VENV)/.installed-peers
+	$(BIN)/python -m benchmarks.defaults $(DATA_FLAG) $(TABLES_FLAG)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -35,6 +37,10 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@
+
+$(VENV)/.installed-peers: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e '.[compare]'
 	touch $@
 
 # safeopt needs old libraries, and so Python 3.11 or 3.12.

@@ -16,6 +16,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS whose threads are limited below)
+from threadpoolctl import threadpool_limits
 
 import cpcjax
 from benchmarks import scores, worlds
@@ -23,8 +25,20 @@ from benchmarks.suite import HELD_OUT, SUITE, VARIANTS
 
 REPORT = Path(__file__).with_name("defaults.json")
 SEEDS, ABLATION_SEEDS, OPTUNA_SEEDS, REAL_SEEDS = 24, 8, 3, 64
-PAPER_SEEDS = {"reactor": 32, "synthetic": 96, "movielens": 24}
-CASES = SUITE | VARIANTS | HELD_OUT
+BATCHES, BATCH_SEEDS = (4, 12, 96), 12
+FACTORS = (0.1, 0.4, 1, 3)  # on ω, for the plan's forecast
+PAPER_SEEDS = {"reactor": 16, "synthetic": 64, "movielens": 32}
+FORECAST = (
+    "dose",
+    "dose-noisy",
+    "dose-tails",
+    "plateau",
+    "camel",
+    "cliff",
+    "ridge",
+    "branin",
+    "arc",
+)
 
 # Each ingredient is taken out by setting constants of the package to values that disable it.
 ABLATIONS = {
@@ -34,6 +48,9 @@ ABLATIONS = {
     "the reach": {"_search.memory.FIRST_REACH": 1, "_search.memory.LEAST_REACH": 1},
     "the price on risk": {"_search.adaptive.PACE": 1e6, "_search.adaptive.LAST_PACE": 1e6},
     "the chosen epsilon": {"_guard.budget.MOST_SHARE": 0},
+    "early boldness": {"_search.adaptive.BOLDNESS": 0, "_search.adaptive.LASTING_DOUBT": 1},
+    "roughness": {"_search.outlook.ROUGH_GAIN": 0, "_search.outlook.ROUGH_OUTCOME": 0},
+    "caution after flags": {"_search.outlook.CAUTION": 0},
     "relevance from the history": {"_search.fitting.RELEVANCE": 0},
 }
 
@@ -42,25 +59,62 @@ def _simulated(cases: dict[str, Any]) -> dict[str, worlds.World]:
     return {name: worlds.simulated(case) for name, case in cases.items()}
 
 
+def _brief(case: Any, steps: worlds.Steps) -> dict[str, Any]:
+    found = scores.score(case, steps)
+    return {key: found[key] for key in ("score", "late", "stalled", "worst_violation")}
+
+
+def _forecasts(world: worlds.World, run: scores.Runner) -> dict[float, list[float | None]]:
+    """At several ω: the plan's share of fallbacks, if it gives one, and the share in the runs."""
+    units, found = world.draw(0), {}
+    history, constraint = worlds.history_of(world, units), cpcjax.Constraint(limits=world.limits)
+    for factor in FACTORS:
+        trial = cpcjax.Trial(
+            units.candidates, history, omega=float(factor * world.omega), constraints=constraint
+        )
+        share, steps = trial.plan().fallback_share, run(ABLATION_SEEDS, factor=factor)[0]
+        found[factor] = [None if np.isnan(share) else share, float(steps.is_fallback.mean())]
+    return found
+
+
 def suite(options: argparse.Namespace) -> dict[str, Any]:
-    """Every problem, and on the suite's own the paired loss without each ingredient."""
+    """The suite; and in batches, and without each ingredient, on the first of the same seeds."""
     ablations = {
         name: {f"cpcjax.{key}": value for key, value in changes.items()}
         for name, changes in ({} if options.earlier else ABLATIONS).items()
     }
     constants = {key: pkgutil.resolve_name(key) for each in ablations.values() for key in each}
     report = {}
-    for name, run in scores.runners(_simulated(CASES), constants=constants):
-        steps, seconds = run(SEEDS)
-        report[name] = scores.score(CASES[name], steps) | {"cpu_seconds": seconds}
-        if name in SUITE and ablations:
-            few = jax.tree.map(lambda x: x[:ABLATION_SEEDS], steps)
-            arms = {"nothing": few} | {k: run(ABLATION_SEEDS, v)[0] for k, v in ablations.items()}
-            arms = {arm: scores.score(CASES[name], runs) for arm, runs in arms.items()}
-            kept = "score", "late", "worst_violation"
-            report[name]["without"] = {k: {x: v[x] for x in kept} for k, v in arms.items()}
+    for name, run in scores.runners(
+        _simulated(SUITE), constants=constants, batches=not options.earlier
+    ):
+        case, steps = SUITE[name], run(SEEDS)[0]
+        report[name] = scores.score(case, steps)
+        if not options.earlier:
+            arms = {"nothing": {}} | ablations
+            report[name]["without"] = {
+                k: _brief(case, run(ABLATION_SEEDS, changes=v)[0]) for k, v in arms.items()
+            }
+            report[name]["batches"] = {
+                n: _brief(case, run(BATCH_SEEDS, batch=n)[0]) for n in (1, *BATCHES)
+            }
         print(name, report[name]["score"], flush=True)
     return report
+
+
+def others(options: argparse.Namespace) -> dict[str, Any]:
+    """Variations on the suite: four that served for tuning, and six that did not."""
+    cases = VARIANTS | HELD_OUT
+    return {
+        name: scores.score(cases[name], run(SEEDS)[0])
+        for name, run in scores.runners(_simulated(cases))
+    }
+
+
+def forecast(options: argparse.Namespace) -> dict[str, Any]:
+    named = _simulated({name: (SUITE | VARIANTS | HELD_OUT)[name] for name in FORECAST})
+    named |= _real(options)
+    return {name: _forecasts(named[name], run) for name, run in scores.runners(named)}
 
 
 def float32(options: argparse.Namespace) -> dict[str, Any]:
@@ -70,27 +124,39 @@ def float32(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def optuna(options: argparse.Namespace) -> dict[str, Any]:
+    """Side by side, each on one thread: spare ones only spin, which would count against Optuna."""
+    import torch
+
     from benchmarks import optuna_peer
 
-    report = {}
-    for name, case in SUITE.items():
-        if not case.contexts:
+    torch.set_num_threads(1)
+    report, cases = {}, {name: case for name, case in SUITE.items() if not case.contexts}
+    with threadpool_limits(1):
+        for name, run in scores.runners(_simulated(cases)):
+            ours, seconds = run(SEEDS)
             started = time.process_time()
-            steps = scores.stack([optuna_peer.play(case, seed) for seed in range(OPTUNA_SEEDS)])
-            seconds = (time.process_time() - started) / OPTUNA_SEEDS
-            report[name] = scores.score(case, steps) | {"cpu_seconds": seconds}
-            print(name, report[name]["score"], flush=True)
+            theirs = scores.stack([optuna_peer.play(cases[name], s) for s in range(OPTUNA_SEEDS)])
+            spent = (time.process_time() - started) / OPTUNA_SEEDS
+            report[name] = {
+                "cpcjax": scores.score(cases[name], ours) | {"cpu_seconds": seconds},
+                "optuna": scores.score(cases[name], theirs) | {"cpu_seconds": spent},
+            }
+            print(name, seconds, spent, flush=True)
     return report
+
+
+def _real(options: argparse.Namespace) -> dict[str, worlds.World]:
+    if options.tables is None:
+        return {}
+    return {
+        "warfarin": worlds.warfarin(options.tables / "warfarin.csv"),
+        "reactions": worlds.reactions(options.tables / "buchwald_hartwig.csv"),
+    }
 
 
 def real(options: argparse.Namespace) -> dict[str, Any]:
     """The gain in the outcome's own units, violations and all."""
-    if options.tables is None:
-        return {}
-    named = {
-        "warfarin": worlds.warfarin(options.tables / "warfarin.csv"),
-        "reactions": worlds.reactions(options.tables / "buchwald_hartwig.csv"),
-    }
+    named = _real(options)
     runs = {name: run(REAL_SEEDS)[0] for name, run in scores.runners(named)}
     return {
         name: {"gain": scores.interval(steps.gain.mean(axis=1))} | scores.safety(named[name], steps)
@@ -117,7 +183,7 @@ def paper(options: argparse.Namespace) -> dict[str, Any]:
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
-    part.__name__: part for part in (suite, float32, optuna, real, paper)
+    part.__name__: part for part in (suite, others, float32, forecast, optuna, real, paper)
 }
 
 

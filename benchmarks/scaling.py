@@ -4,28 +4,49 @@ import json
 import sys
 
 import jax
+import numpy as np
 
 import cpcjax
+from benchmarks import worlds
 from benchmarks.contender import peak_megabytes, timed
+from benchmarks.suite import SUITE
 
-OMEGA = (0.01, 0.1, 0.3, 1.0)  # so a seed is four runs
-SMALL = {"seeds": 250, "candidates": 100, "steps": 100, "history": 400}
-# Each is (the smaller sweep, what grows tenfold, the most that time may grow).
+DOSE = SUITE["dose"]
+SMALL = {"seeds": 4, "candidates": 41, "steps": 100, "history": 400}
+# Each is (the smaller sweep, what grows tenfold).
 GROWTH = {
-    "seeds": (SMALL, "seeds", 10),
-    "candidates": (SMALL | {"seeds": 8, "candidates": 1000}, "candidates", 10),
-    "steps": (SMALL | {"seeds": 16, "steps": 50}, "steps", 1000),
-    "calibration rows": (SMALL | {"seeds": 4, "history": 100_103}, "history", 12),
+    "seeds": (SMALL | {"seeds": 50}, "seeds"),
+    "candidates": (SMALL | {"seeds": 32, "candidates": 1000}, "candidates"),
+    "steps": (SMALL | {"seeds": 8, "steps": 500}, "steps"),
+    "history": (SMALL | {"history": 100_000}, "history"),
 }
+LONGEST = SMALL | {"seeds": 1, "steps": 100_000}
 
 
 def measure(seeds: int, candidates: int, steps: int, history: int) -> dict[str, float]:
+    """On the suite's dose problem. The longest run is made once, so its time includes compiling."""
     jax.config.update("jax_enable_x64", True)
-    problem = cpcjax.problems.Synthetic(candidates=candidates, history=history)
-    settings = cpcjax.Settings(steps=steps)
-    cpcjax.sweep(problem, settings, seeds=1, omega=OMEGA)
-    seconds, _ = timed(lambda: cpcjax.sweep(problem, settings, seeds=seeds, omega=OMEGA), 1)
-    return {"seconds": seconds, "peak_mb": peak_megabytes()}
+    world = worlds.simulated(DOSE)
+    problem = cpcjax.Problem(
+        candidates=np.linspace(0, 1, candidates)[:, None],
+        observe=lambda noise, context, action: world.observe(context, noise, action)[:2],
+        baseline=lambda key, context: world.baseline,
+        context=lambda key, step: jax.random.uniform(key, (DOSE.contexts,)),
+        noise=lambda key: DOSE.noise * jax.random.normal(key),
+        history=history,
+    )
+    settings = cpcjax.Settings(steps=steps, omega=DOSE.omega)
+    if seeds > 1:
+        cpcjax.sweep(problem, settings, seeds=1)
+    seconds, runs = timed(lambda: cpcjax.sweep(problem, settings, seeds=seeds), 1)
+    peak = peak_megabytes()
+    gains = (runs.objective - runs.baseline_objective).where(~runs.is_violation, 0)
+    return {
+        "seconds": seconds,
+        "peak_mb": peak,
+        "score": float(gains.mean()) / worlds.ceiling(DOSE),
+        "violations": float(runs.is_violation.mean()),
+    }
 
 
 if __name__ == "__main__":

@@ -25,12 +25,16 @@ ceiling = cache(worlds.ceiling)
 
 
 def runners(
-    named: Mapping[str, World], dtype: type = np.float64, constants: Constants | None = None
+    named: Mapping[str, World],
+    dtype: type = np.float64,
+    constants: Constants | None = None,
+    batches: bool = False,
 ) -> Iterator[tuple[str, Runner]]:
-    """For each world, a function of (seeds, changes to `constants`) → its steps, and CPU s a run.
+    """For each world, a function from a number of seeds to their steps, and the CPU seconds a run.
 
-    Compiling takes longer than running, so worlds of one shape share a program, and the constants
-    that an ablation changes are its arguments.
+    It also takes changes to the `constants`, a factor on ω, and with `batches` a batch size.
+    Compiling takes longer than running, so worlds of one shape share a program, and all of those
+    are its arguments.
     """
 
     def shape(name: str) -> str:
@@ -39,16 +43,16 @@ def runners(
 
     for shared in dict.fromkeys(map(shape, named)):
         group = {name: world for name, world in named.items() if shape(name) == shared}
-        yield from _share_a_program(group, dtype, dict(constants or {}))
+        yield from _share_a_program(group, dtype, dict(constants or {}), batches)
         jax.clear_caches()  # the library's own programs were traced with these constants
 
 
 def _share_a_program(
-    group: Mapping[str, World], dtype: type, constants: dict[str, float]
+    group: Mapping[str, World], dtype: type, constants: dict[str, float], batches: bool
 ) -> Iterator[tuple[str, Runner]]:
     members = list(group.values())
 
-    def play(values: Constants, index: Any, baseline: Any, omega: Any, *draw: Any) -> Steps:
+    def play(values: Constants, index: Any, baseline: Any, omega: Any, *rest: Any) -> Steps:
         def observe(context: Any, hidden: Any, action: Any) -> Any:
             return jax.lax.switch(index, [w.observe for w in members], context, hidden, action)
 
@@ -56,18 +60,25 @@ def _share_a_program(
             for name, value in values.items():
                 patches.enter_context(mock.patch(name, value))
             world = members[0]._replace(observe=observe, baseline=baseline)
-            return worlds.play(world, cpcjax.Settings(omega=omega), *draw)
+            return worlds.play(world, cpcjax.Settings(omega=omega), *rest)
 
-    def arguments(index: int, seed: int, changes: Constants) -> tuple[Any, ...]:
-        world, values = members[index], {k: float(v) for k, v in {**constants, **changes}.items()}
-        given = world.baseline, world.omega, world.draw(seed)
-        return values, index, *jax.tree.map(lambda x: np.asarray(x, dtype), given), seed
+    def arguments(
+        index: int, seed: int, changes: Constants | None = None, factor: float = 1, batch: int = 1
+    ) -> tuple[Any, ...]:
+        world, values = (
+            members[index],
+            {k: float(v) for k, v in (constants | dict(changes or {})).items()},
+        )
+        given = jax.tree.map(
+            lambda x: np.asarray(x, dtype), (world.baseline, factor * world.omega, world.draw(seed))
+        )
+        return values, index, *given, seed, batch if batches else None
 
-    program = jax.jit(play).lower(*arguments(0, 0, {})).compile()
+    program = jax.jit(play).lower(*arguments(0, 0)).compile()
     for index, name in enumerate(group):
 
-        def run(seeds: int, changes: Constants | None = None, index: int = index) -> Any:
-            calls = [arguments(index, seed, changes or {}) for seed in range(seeds)]
+        def run(seeds: int, index: int = index, **options: Any) -> tuple[Steps, float]:
+            calls = [arguments(index, seed, **options) for seed in range(seeds)]
             started = time.process_time()
             runs = [jax.device_get(program(*call)) for call in calls]
             return stack(runs), (time.process_time() - started) / seeds

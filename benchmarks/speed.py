@@ -7,19 +7,20 @@ import platform
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks import agreement, data, scaling
+from benchmarks import agreement, data, latency, scaling
 from benchmarks.cases import make_case, tables
 from benchmarks.contender import CORES, timed
 
 CASES = ("headline", "reactor", "400 candidates", "2,500 candidates", "movielens", "float32")
 TURNS = 5
-SAFEOPT_STRIDE = 5  # it is slow, and its time varies much by seed: one turn, on every 5th run
+SAFEOPT_STRIDE = 9  # it is slow, and its time varies much by seed: one turn, on every 9th run
 # The first two pin OpenBLAS to an old kernel on some machines, which would weaken the peers. The
 # last makes every start compile Python source, which an installed package does not.
 DROPPED = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "PYTHONDONTWRITEBYTECODE")
@@ -79,44 +80,59 @@ def matrix_product_rate() -> float:
     return 2 * 3000**3 / timed(lambda: a @ a, 5)[0]
 
 
+def _seconds(command: list[str], cache: Path) -> float:
+    """A whole command, from the shell's point of view."""
+    variables = ENVIRONMENT | {"CPCJAX_CACHE": str(cache)}
+    command = [sys.executable, "-m", *command]
+    return timed(
+        lambda: subprocess.run(command, env=variables, stdout=subprocess.DEVNULL, check=True), 1
+    )[0]
+
+
+def _twice(command: Callable[[], list[str]], folder: Path) -> dict[str, float]:
+    """With an empty cache and then with the one that this leaves: medians of three."""
+    caches = [Path(tempfile.mkdtemp(dir=folder)) for _ in range(3)]
+    first, second = np.median([[_seconds(command(), c) for _ in range(2)] for c in caches], axis=0)
+    return {"first_seconds": first, "second_seconds": second, "ratio": second / first}
+
+
 def starts(folder: Path) -> dict[str, float]:
-    """Whole commands, from the shell's point of view: medians of three."""
+    def sweep(seeds: int = 10) -> list[str]:
+        return [
+            "cpcjax",
+            "sweep",
+            "reactor",
+            f"--seeds={seeds}",
+            f"--out={tempfile.mkdtemp(dir=folder)}",
+        ]
 
-    def sweep(cache: str, seeds: int) -> float:
-        command = [sys.executable, "-m", "cpcjax", "sweep", "reactor", "--seeds", str(seeds)]
-        variables = ENVIRONMENT | {"CPCJAX_CACHE": str(folder / cache)}
-        return timed(
-            lambda: subprocess.run(
-                command, env=variables, cwd=folder, stdout=subprocess.DEVNULL, check=True
-            ),
-            1,
-        )[0]
+    return _twice(sweep, folder) | {"demo_seconds": _seconds(sweep(256), folder / "demo")}
 
-    first, second = np.median([(sweep(str(i), 10), sweep(str(i), 10)) for i in range(3)], axis=0)
-    return {
-        "first_seconds": first,
-        "second_seconds": second,
-        "ratio": second / first,
-        "demo_seconds": sweep("demo", 256),
+
+def trials(folder: Path) -> dict[str, Any]:
+    """A process that loads a trial, asks and tells; with 100 steps stored, and with 5,000."""
+    os.environ["CPCJAX_CACHE"] = str(folder / "trials")
+    calls = {n: latency.record(folder / f"trial-{n}", n) for n in (100, 5000)}
+    short, long = (["benchmarks.latency", str(folder / f"trial-{n}")] for n in calls)
+    turns = [[_seconds(command, folder / "trials") for command in (short, long)] for _ in range(4)]
+    seconds = np.median(turns[1:], axis=0)
+    return _twice(lambda: short, folder) | {
+        "calls": calls,
+        "seconds_with_5000_steps": seconds[1],
+        "ratio_with_5000_steps": seconds[1] / seconds[0],
     }
 
 
 def growth() -> dict[str, Any]:
+    def measure(size: dict[str, int]) -> dict[str, float]:
+        return module(sys.executable, "scaling", json.dumps(size))
+
     report = {}
-    for name, (size, key, allowed) in scaling.GROWTH.items():
-        small, large = (
-            module(sys.executable, "scaling", json.dumps(size | {key: size[key] * n}))
-            for n in (1, 10)
-        )
-        ratios = {f"{figure}_ratio": large[figure] / small[figure] for figure in small}
-        report[name] = {
-            "from": size,
-            "small": small,
-            "large": large,
-            "allowed_time_ratio": allowed,
-            **ratios,
-        }
-    return report
+    for name, (size, key) in scaling.GROWTH.items():
+        small, large = measure(size), measure(size | {key: 10 * size[key]})
+        ratio = large["seconds"] / small["seconds"]
+        report[name] = {"from": size, "small": small, "large": large, "seconds_ratio": ratio}
+    return report | {"100,000 steps": measure(scaling.LONGEST)}
 
 
 def main() -> None:
@@ -132,7 +148,7 @@ def main() -> None:
         work = 100**3 * 100 / 3  # T³N/3: the triangular products of a run that never skips a step
         headline = cases["headline"]
         report = {
-            "format_version": 1,
+            "format_version": 2,
             "machine": {
                 "cores": CORES,
                 "kind": platform.machine(),
@@ -153,6 +169,7 @@ def main() -> None:
                 arguments.safeopt, "agreement", str(folder / "steps.npz")
             ),
             "starts": starts(folder),
+            "trials": trials(folder),
             "growth": growth(),
         }
     text = json.dumps(

@@ -143,33 +143,74 @@ def reactions(path: Path) -> World:
     return World(*table, actions.loc["t-BuXPhos", "P2Et"].to_numpy(), 20.0, (0.0, 100.0))
 
 
-def play(world: World, settings: cpcjax.Settings, units: Units, seed: Array) -> Steps:
-    """One run. It is pure, for `jax.jit` with the world held fixed."""
+def history_of(world: World, units: Units) -> cpcjax.History:
     baseline = jnp.asarray(world.baseline, units.context.dtype)
-    usual = jax.vmap(partial(world.observe, action=baseline))(units.context, units.hidden)
-    has_context = units.context.shape[1] > 0
-    history = cpcjax.History(
-        context=units.context[:HISTORY] if has_context else None,
+    past = units.context[:HISTORY], units.hidden[:HISTORY]
+    objective, outcome, _ = jax.vmap(partial(world.observe, action=baseline))(*past)
+    return cpcjax.History(
+        context=past[0] if past[0].shape[1] else None,
         action=jnp.tile(baseline, (HISTORY, 1)),
-        objective=usual[0][:HISTORY],
-        outcome=usual[1][:HISTORY],
+        objective=objective,
+        outcome=outcome,
     )
-    constraint = cpcjax.Constraint(limits=world.limits)
-    state = cpcjax.init(units.candidates, history, settings, seed=seed, constraints=constraint)
 
-    def step(state: cpcjax.State, unit: Any) -> tuple[cpcjax.State, Steps]:
-        context, hidden, (_, usual_outcome, usual_mean) = unit
-        shown = context if has_context else None
+
+def play(
+    world: World, settings: cpcjax.Settings, units: Units, seed: Array, batch: Array | None
+) -> Steps:
+    """One run, for `jax.jit` with the world held fixed. Outcomes come in `batch` at a time."""
+    baseline = jnp.asarray(world.baseline, units.context.dtype)
+    history, constraint = history_of(world, units), cpcjax.Constraint(limits=world.limits)
+    state = cpcjax.init(units.candidates, history, settings, seed=seed, constraints=constraint)
+    contexts, hidden = units.context[HISTORY:], units.hidden[HISTORY:]
+
+    def ask(state: cpcjax.State, t: Array) -> tuple[Any, ...]:
+        shown = contexts[t] if contexts.shape[1] else None
         proposal = cpcjax.ask(state, context=shown, baseline_action=baseline)
-        objective, outcome, mean = world.observe(context, hidden, proposal.action)
-        state, feedback = cpcjax.tell(state, proposal, objective=objective, outcome=outcome)
-        return state, Steps(
-            action=proposal.action,
-            gain=mean - usual_mean,
-            shortfall=usual_outcome - outcome,
-            is_fallback=proposal.is_fallback,
-            is_flagged=feedback.is_flagged,
+        return proposal, *world.observe(contexts[t], hidden[t], proposal.action)
+
+    def tell(state: cpcjax.State, sent: tuple[Any, ...]) -> tuple[cpcjax.State, Array]:
+        state, feedback = cpcjax.tell(state, sent[0], objective=sent[1], outcome=sent[2])
+        return state, feedback.is_flagged
+
+    def at_once(state: cpcjax.State, t: Array) -> Any:
+        state, is_flagged = tell(state, sent := ask(state, t))
+        return state, (sent, is_flagged)
+
+    def in_batches(t: Array, carry: Any) -> Any:
+        state, sent, flags = carry
+        new = ask(state, t)
+        state, sent = (
+            cpcjax.hold(state, new[0]),
+            jax.tree.map(lambda a, x: a.at[t].set(x), sent, new),
         )
 
-    ahead = jax.tree.map(lambda x: x[HISTORY:], (units.context, units.hidden, usual))
-    return jax.lax.scan(step, state, ahead)[1]
+        def tell_one(i: Array, carry: Any) -> Any:
+            state, is_flagged = tell(carry[0], jax.tree.map(lambda a: a[i], sent))
+            return state, carry[1].at[i].set(is_flagged)
+
+        due = jnp.where(t + 1 == STEPS, STEPS, (t + 1) // batch * batch)
+        state, flags = jax.lax.fori_loop(
+            state.step, due.astype(jnp.int32), tell_one, (state, flags)
+        )
+        return state, sent, flags
+
+    if batch is None:
+        sent, flags = jax.lax.scan(at_once, state, jnp.arange(STEPS))[1]
+    else:
+        shapes = jax.eval_shape(ask, state, 0)
+        sent = jax.tree.map(lambda x: jnp.zeros((STEPS, *x.shape), x.dtype), shapes)
+        _, sent, flags = jax.lax.fori_loop(
+            0, STEPS, in_batches, (state, sent, jnp.zeros(STEPS, bool))
+        )
+    proposals, _, outcomes, means = sent
+    _, usual_outcomes, usual_means = jax.vmap(partial(world.observe, action=baseline))(
+        contexts, hidden
+    )
+    return Steps(
+        proposals.action,
+        means - usual_means,
+        usual_outcomes - outcomes,
+        proposals.is_fallback,
+        flags,
+    )

@@ -1,5 +1,6 @@
 """Files that released versions wrote still open, whole. Never regenerate a sample: add one."""
 
+import io
 import json
 import shutil
 
@@ -30,6 +31,19 @@ def test_trial_version_1(tmp_path):
     assert len(drive(trial, 2, 9)) == 2
     upgraded = cpcjax.Trial.load(tmp_path / "trial-1.sqlite", predictor=lambda c, a: c + a)
     pd.testing.assert_frame_equal(upgraded.log(), trial.log())
+
+
+def test_trial_version_2(tmp_path):
+    """It has text and gaps, an average, batches, a give-up, a correction and awaited steps."""
+    path = shutil.copy(SAMPLES / "trial-2.sqlite", tmp_path)
+    trial, stored = cpcjax.Trial.load(path), pd.read_csv(SAMPLES / "trial-2-log.csv")
+    found = pd.read_csv(io.StringIO(trial.log().to_csv(index=False)))
+    pd.testing.assert_frame_equal(found[stored.columns], stored)
+    assert trial.state.flags == stored["is_flagged"].sum() > 0 and trial.state.budget == 7
+    assert list(trial.awaited) == ["u4", "u5"] and trial.awaited["u4"].named["drug"] == "new"
+    assert (tmp_path / "trial-2.sqlite").read_bytes() == (SAMPLES / "trial-2.sqlite").read_bytes()
+    trial.tell(id="u5", objective=0.0, outcome=[0.5, 0.5])
+    assert list(cpcjax.Trial.load(path).awaited) == ["u4"]
 
 
 def test_sweep_version_1():

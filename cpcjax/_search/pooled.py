@@ -44,7 +44,9 @@ def init(brief: Brief) -> Memory:
 
 
 def start(known: Memory, omega: Float[Array, " k"]) -> Memory:
-    is_noisy = jnp.any(np.array(known.promised) & (omega < memory.NOISY * known.pool.trends.noise[1:]))
+    is_noisy = jnp.any(
+        np.array(known.promised) & (omega < memory.NOISY * known.pool.trends.noise[1:])
+    )
     return replace(known, usual=memory.start(known.usual, omega), is_noisy=is_noisy)
 
 

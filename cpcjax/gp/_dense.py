@@ -10,7 +10,8 @@ subclasses save more, where the kernel is an action part times a context part.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from functools import partial
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -25,7 +26,26 @@ from cpcjax.gp._solver import Moments, last_only, noise_variance
 BLOCKS = 4  # of rows of L⁻¹
 TILE = 512  # points at a time, so that the work stays in the cache however many there are
 
-Cross = Callable[[int, Callable[[Array], Array]], Array]
+
+class Cross(NamedTuple):
+    """k(X, points) = similar ∘ table, but for the last point, whose column is given apart."""
+
+    table: Float[Array, "rows N"]
+    last: Float[Array, " rows"]
+    similar: Float[Array, " rows"]
+
+    def times(self, weights: Array) -> Array:
+        """weights @ k(X, points)."""
+        weights = weights * self.similar
+        return jnp.where(
+            last_only(self.table.T), dot(weights, self.last)[:, None], dot(weights, self.table)
+        )
+
+    def columns(self, indices: Array) -> Array:
+        is_last = indices == self.table.shape[1] - 1
+        return (
+            jnp.where(is_last, self.last[:, None], self.table[:, indices]) * self.similar[:, None]
+        )
 
 
 def _prior_variance(prior: Prior, points: Array, context: Array) -> Array:
@@ -40,6 +60,14 @@ def _prior_covariance(prior: Prior, points: Array, context: Array, indices: Arra
         return kernels.evaluate(prior, a, context, b, context)
 
     return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(points[indices], points)
+
+
+def _covariance(
+    solver: "General", prior: Prior, points: Array, context: Array, cross: Cross, indices: Array
+) -> Array:
+    """Of the points with these indices and every point. V is large, so it is never kept."""
+    weights = dot(dot(solver.inverse, cross.columns(indices)).T, solver.inverse)
+    return _prior_covariance(prior, points, context, indices) - cross.times(weights)
 
 
 class General(eqx.Module):
@@ -59,38 +87,54 @@ class General(eqx.Module):
         return pair(prior, self.actions, self.contexts, action, context)
 
     def cross(self, prior: Prior, points: Array, context: Array) -> Cross:
-        """(n, a choice of columns) → the prior covariance of the first n observations with them."""
+        """The prior covariance of the observations with the points."""
         full = jax.vmap(self.column, (None, 0, None), 1)(prior, points, context)
-        return lambda stop, columns: columns(full[:stop])
+        return Cross(full, full[:, -1], jnp.ones_like(full[:, -1]))
+
+    def prior_variance(self, prior: Prior, points: Array, context: Array) -> Array:
+        return _prior_variance(prior, points, context)
 
     def posterior(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Moments:
         """V = L⁻¹ cross by blocks of rows, skipping L⁻¹'s zeros and the rows not yet filled."""
         cross, targets = self.cross(prior, points, context), jnp.sum(self.whitened * mix, axis=1)
-        size = max(-(-len(targets) // BLOCKS), 16)
-        prior_variance = _prior_variance(prior, points, context)
+        size, keeps_v = max(-(-len(targets) // BLOCKS), 16), len(points) <= TILE
+        prior_variance = self.prior_variance(prior, points, context)
 
         def tile(columns: Callable[[Array], Array]) -> tuple[Array, ...]:
-            variance = columns(prior_variance)
+            variance, is_last = columns(prior_variance), columns(last_only(points))
             mean, blocks = jnp.zeros_like(variance), []
             for start in range(0, len(targets), size):
-                rows = slice(start, start + size)
+                rows, known = slice(start, start + size), slice(start + size)
 
-                def solve(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
-                    v = dot(self.inverse[rows, : rows.stop], cross(rows.stop, columns))
-                    return mean + dot(targets[rows], v), variance - jnp.sum(v**2, axis=0), v
+                def solve(
+                    mean: Array, variance: Array, rows: slice = rows, known: slice = known
+                ) -> tuple[Array, ...]:
+                    table = jnp.where(is_last, cross.last[known, None], columns(cross.table[known]))
+                    v = dot(self.inverse[rows, known], table * cross.similar[known, None])
+                    return (
+                        mean + dot(targets[rows], v),
+                        variance - jnp.sum(v**2, axis=0),
+                        *[v] * keeps_v,
+                    )
 
                 def skip(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
-                    return mean, variance, jnp.zeros((len(targets[rows]), len(mean)), mean.dtype)
+                    return (
+                        mean,
+                        variance,
+                        *[jnp.zeros((len(targets[rows]), len(mean)), mean.dtype)] * keeps_v,
+                    )
 
-                mean, variance, v = jax.lax.cond(count > start, solve, skip, mean, variance)
-                blocks.append(v)
+                mean, variance, *v = jax.lax.cond(count > start, solve, skip, mean, variance)
+                blocks += v
             return mean, variance, *blocks
 
         mean, variance, *blocks = by_tiles(tile, len(points), TILE)
 
         def covariance(indices: Array) -> Array:
+            if not keeps_v:
+                return _covariance(self, prior, points, context, cross, indices)
             left = _prior_covariance(prior, points, context, indices)
             return left - sum(dot(v[:, indices].T, v) for v in blocks)
 
@@ -131,17 +175,19 @@ class Product(General):
 
     candidates: Float[Array, "N+1 d"]  # the last is a placeholder for the baseline's action
     table: Float[Array, "rows N+1"]  # the action kernel between observations and candidates
+    diagonal: Float[Array, " N+1"]  # and between each candidate and itself
 
     def cross(self, prior: Prior, points: Array, context: Array) -> Cross:
-        """The table, with its last column filled in, times each observation's context part."""
-        baseline = kernels.against(prior.kernel, self.actions, points[-1])[:, None]
-        similar = kernels.against(prior.context_kernel, self.contexts, context)[:, None]
+        """The table, the baseline's column, and each observation's context part."""
+        baseline = kernels.against(prior.kernel, self.actions, points[-1])
+        return Cross(
+            self.table, baseline, kernels.against(prior.context_kernel, self.contexts, context)
+        )
 
-        def first(stop: int, columns: Callable[[Array], Array]) -> Array:
-            is_last = columns(last_only(points))
-            return jnp.where(is_last, baseline[:stop], columns(self.table[:stop])) * similar[:stop]
-
-        return first
+    def prior_variance(self, prior: Prior, points: Array, context: Array) -> Array:
+        baseline = kernels.against(prior.kernel, points[-1:], points[-1])
+        own = kernels.against(prior.context_kernel, context[None], context)
+        return jnp.where(last_only(points), baseline, self.diagonal) * own
 
     def tabulate(
         self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
@@ -159,23 +205,16 @@ class ContextFree(Product):
     def posterior(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Moments:
-        """Only the last point is solved for. V is not kept, so a covariance rebuilds its rows."""
-        baseline = self.column(prior, points[-1], context)
-        solved, is_last = dot(self.inverse, baseline), last_only(points)
+        """Only the last point is solved for."""
+        cross, is_last = self.cross(prior, points, context), last_only(points)
+        solved = dot(self.inverse, cross.last * cross.similar)
         means = jnp.where(is_last, dot(solved, self.whitened)[:, None], self.means)
         explained = jnp.where(is_last, dot(solved, solved), self.explained)
-
-        def covariance(indices: Array) -> Array:
-            columns = jax.vmap(self.column, (None, 0, None))(prior, points[indices], context)
-            weights = dot(dot(columns, self.inverse.T), self.inverse)
-            known = self._times_table(prior, weights)
-            known = jnp.where(is_last, dot(weights, baseline)[:, None], known)
-            return _prior_covariance(prior, points, context, indices) - known
-
         mean, variance = (
             mix[0] * means[0] + mix[1] * means[1],
-            _prior_variance(prior, points, context),
+            self.prior_variance(prior, points, context),
         )
+        covariance = partial(_covariance, self, prior, points, context, cross)
         return Moments(mean, variance - explained, variance, covariance)
 
     def _times_table(self, prior: Prior, weights: Array) -> Array:

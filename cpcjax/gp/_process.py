@@ -115,10 +115,11 @@ def _cheapest_solver(
     base = zeros(rows, action.size), zeros(rows, context.size), zeros(rows, rows), zeros(rows, 2)
     if points is None:
         return General(*base)
-    size = len(points)
+    size, diagonal = len(points), prior.kernel(points).astype(action.dtype)
+    tables = points, zeros(rows, size), diagonal
     if kernels.is_constant(prior.context_kernel):
-        return ContextFree(*base, points, zeros(rows, size), zeros(2, size), zeros(size))
-    return Product(*base, points, zeros(rows, size))
+        return ContextFree(*base, *tables, zeros(2, size), zeros(size))
+    return Product(*base, *tables)
 
 
 def observe(

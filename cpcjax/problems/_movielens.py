@@ -1,6 +1,7 @@
 """MovieLens 100K by the paper's protocol, drawn anew for each seed inside the compiled program."""
 
 import os
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -147,14 +148,17 @@ class MovieLens(eqx.Module):
         candidates, people = movies[pool], users[parts.test_users]
         ratings = (stars[:, pool].astype(float) - 1) / 4
 
-        def index(rows: Array, row: Array) -> Array:
-            return jnp.argmin(jnp.einsum("ij,ij->i", rows, rows) - 2 * dot(rows, row))
+        rated, costs = ratings[parts.test_users], parts.popularity[pool]
+
+        def finder(rows: Array) -> Callable[[Array], Array]:
+            squares = jnp.einsum("ij,ij->i", rows, rows)
+            return lambda row: jnp.argmin(squares - 2 * dot(rows, row))
+
+        find_movie, find_user = finder(candidates), finder(people)
 
         def observe(_: Array, user: Array, movie: Array) -> tuple[Array, Array]:
-            column = index(candidates, movie)
-            return -parts.popularity[pool][column], ratings[parts.test_users][
-                index(people, user), column
-            ]
+            column = find_movie(movie)
+            return -costs[column], rated[find_user(user), column]
 
         def baseline(key: Array, user: Array) -> Array:
             return jnp.stack([jax.random.choice(key, candidates[:TOP]), candidates[0]])[

@@ -124,6 +124,7 @@ def test_a_users_broken_problem_is_located(command, tmp_path):
     assert "expected a cpcjax.Problem" in command("sweep plain:nothing --omega 1")[2]
 
 
+@pytest.mark.slow
 def test_variants_reach_the_sweep(command, tmp_path):
     line = (
         f"sweep synthetic {SMALL} --method cpc --omega 1 --float32 --drift 0.999 --changepoint 10"

@@ -78,12 +78,14 @@ HILL_CLIMB = Search(
 )
 
 
+@pytest.mark.slow
 def test_a_search_of_your_own_makes_progress_in_a_sweep():
     runs = cpcjax.sweep(DOSING, Settings(omega=0.5, search=HILL_CLIMB), seeds=16)
     assert (runs.flagged <= runs.budget).all()
     assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.05)
 
 
+@pytest.mark.slow
 def test_a_search_of_your_own_in_a_stored_trial(tmp_path):
     settings = replace(QUICK, search=HILL_CLIMB)
     trial = Trial(DOSES, dose_history(), settings, path=tmp_path / "t")

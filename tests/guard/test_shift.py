@@ -99,10 +99,12 @@ def shifted(weighting):
 
 
 @pytest.mark.parametrize("weighting", ["known", "learned"])
+@pytest.mark.slow
 def test_covariate_shift_with_ratios(weighting):
     assert_handled(shifted(weighting))
 
 
+@pytest.mark.slow
 def test_covariate_shift_ignored():
     assert_fails(shifted(None))
 

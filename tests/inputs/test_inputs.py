@@ -86,7 +86,7 @@ def test_the_plan_takes_rows_and_epsilon_from_one_baseline():
         (lambda: History(action=[1], outcome=[1], time=[5]), "subtract its start"),
         (lambda: Settings(omega=-1), "omega must be"),
         (lambda: Settings(alpha=np.nan), "alpha must be"),
-        (lambda: Settings(steps=10**6), "from 1 to 20,000"),
+        (lambda: Settings(steps=10**7), "from 1 to 1,000,000"),
         (lambda: Settings(preset="papers"), "preset must be"),
         (lambda: cpcjax.init(np.ones((4, 2)), dose_history(), QUICK), "like the candidates"),
         (lambda: cpcjax.init([], dose_history(), QUICK), "candidates must have shape"),
@@ -97,7 +97,7 @@ def test_the_plan_takes_rows_and_epsilon_from_one_baseline():
             "cpcjax.Prior",
         ),
         (
-            lambda: cpcjax.init(DOSES, dose_history(), Settings(steps=20_000)),
+            lambda: cpcjax.init(DOSES, dose_history(), Settings(steps=20_000, preset="paper")),
             r"needs about \d+.\d GB",
         ),
         (lambda: cpcjax.run(DOSING, QUICK, method="ucb"), "unknown method"),

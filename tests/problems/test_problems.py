@@ -91,6 +91,7 @@ def test_the_logged_reactor_has_finite_bounds_for_both_baselines():
 
 
 @pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.slow
 def test_a_float32_run_stays_float32(x64):
     def problem(key):
         drawn = Synthetic()(key)

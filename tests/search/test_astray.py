@@ -146,6 +146,6 @@ def test_a_long_run_remembers_a_fixed_number_of_rows_and_keeps_its_gain():
         state = jax.eval_shape(partial(cpcjax.init, GRID, history, Settings(steps=steps)))
         return sum(leaf.size for leaf in jax.tree.leaves(state.memory))
 
-    assert size(500) == size(20_000)
+    assert size(500) == size(100_000)
     runs = cpcjax.sweep(DOSING, Settings(steps=600, omega=0.5), seeds=8)
     assert clearly_above(runs.objective[..., -100:].mean("step"), -0.6)  # the baseline has −0.8

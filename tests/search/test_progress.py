@@ -23,6 +23,7 @@ def linear_map(f_scale=1.0, f_shift=0.0, y_scale=1.0, y_shift=0.0):
     return replace(DOSING, observe=jax.tree_util.Partial(mapped_response, maps))
 
 
+@pytest.mark.slow
 def test_units_do_not_change_the_default_decisions():
     for seed in range(4):
         plain = cpcjax.run(linear_map(), Settings(omega=0.5), seed)

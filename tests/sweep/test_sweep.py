@@ -64,6 +64,7 @@ def test_the_accelerator_layout_agrees(runs):
     )
 
 
+@pytest.mark.slow
 def test_a_simulator_with_linear_algebra_does_not_deadlock():
     def observe(noise, context, action):
         return -action, jnp.linalg.eigvalsh(jnp.eye(30) * (context + action) + 0.001 * noise)[0]

@@ -44,6 +44,7 @@ def path(tmp_path):
     return tmp_path / "trial"
 
 
+@pytest.mark.slow
 def test_saved_at_step_five_and_finished_in_a_new_process(path, unbroken):
     done = python("-c", WORKER, path)
     assert done.returncode == 0, done.stderr

@@ -27,6 +27,7 @@ def facts(trial):
     )
 
 
+@pytest.mark.slow
 def test_a_trial_makes_the_decisions_of_run_and_stops_compiling(compilations):
     history, settings = dose_history(objective=True), Settings(steps=40, alpha=0.2, omega=0.3)
     problem = replace(DOSING, history=history)
@@ -125,6 +126,7 @@ def frame(rows, seed):
     return table.assign(drop=table["age"] + 3 * table["dose"] + 0.01 * rng.normal(size=rows))
 
 
+@pytest.mark.slow
 def test_data_frames_and_a_scikit_learn_model(tmp_path):
     older, past = frame(100, 0), frame(300, 1)
     model = LinearRegression().fit(older[["dose", "age"]], older["drop"])
@@ -152,6 +154,7 @@ def test_data_frames_and_a_scikit_learn_model(tmp_path):
     assert facts(Trial.load(tmp_path / "t", predictor=model)) == facts(trial)
 
 
+@pytest.mark.slow
 def test_lists_no_context_a_box_thresholds_and_a_float32_program(tmp_path):
     with jax.enable_x64(False):
         limits = [Constraint(threshold=0.2), Constraint(threshold=0.9, minimize=True)]
@@ -196,6 +199,7 @@ def test_logged_data_two_baselines_and_python_weights(tmp_path):
     assert facts(Trial.load(tmp_path / "t", weights=weights)) == facts(trial)
 
 
+@pytest.mark.slow
 def test_a_detected_change_stops_the_trial_until_it_is_recalibrated(tmp_path):
     settings = replace(
         QUICK, changepoint=cpcjax.Changepoint(), drift=cpcjax.Drift(gamma=0.999, every=4)
@@ -220,6 +224,7 @@ def test_a_detected_change_stops_the_trial_until_it_is_recalibrated(tmp_path):
 @pytest.mark.parametrize(
     "history", [None, History(context=np.zeros((0, 2)), action=[], outcome=[])]
 )
+@pytest.mark.slow
 def test_a_custom_kernel_on_a_box_without_history_rows_reopens(history, tmp_path):
     prior = cpcjax.Prior(kernels.Custom(lambda x, z: 1 + x @ z), noise=0.1)
     settings, limit = replace(QUICK, outcome_prior=prior), Constraint(threshold=0.0)
@@ -230,6 +235,7 @@ def test_a_custom_kernel_on_a_box_without_history_rows_reopens(history, tmp_path
     assert not trial.ask(context=context, baseline_action=0.5).is_fallback
 
 
+@pytest.mark.slow
 def test_settings_that_hold_a_function_are_asked_for_again(tmp_path):
     def with_functions(power, rate):
         prior = cpcjax.Prior(kernels.Custom(lambda x, z: (1 + x @ z) ** power), noise=0.1)

@@ -1,0 +1,65 @@
+"""The search where ω is small beside the noise."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import cpcjax
+from cpcjax import Constraint, Settings
+from cpcjax._search import memory
+from tests.support import clearly_above
+
+pytestmark = pytest.mark.slow
+
+
+def hill(peak, candidates, **options):
+    def observe(noise, context, action):
+        value = jnp.clip(noise, -3, 3) - 4 * jnp.mean(jnp.abs(action - peak))
+        return value, value
+
+    usual = np.full(np.shape(candidates.lower), 0.5) if isinstance(candidates, cpcjax.Box) else 0.5
+    return cpcjax.Problem(
+        candidates=candidates,
+        observe=observe,
+        baseline=lambda key, context: usual,
+        noise=jax.random.normal,
+        **options,
+    )
+
+
+def test_lucky_results_do_not_lead_it_away_from_a_good_baseline(monkeypatch):
+    def distances():
+        runs = cpcjax.sweep(hill(0.5, np.linspace(0, 1, 21)), Settings(omega=2.5), seeds=32)
+        return np.abs(runs.action - 0.5).max("step").values.ravel()
+
+    careful = distances()
+    monkeypatch.setattr(memory, "NOISY", 0.0)
+    assert not clearly_above(careful, 0.1) and clearly_above(distances(), 0.15)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_average_makes_progress_in_a_box(dtype):
+    box = cpcjax.Box(np.zeros(2, dtype), np.ones(2, dtype))
+    problem = hill(0.85, box, constraints=Constraint(average=True, limits=(-7, 3)))
+    runs = cpcjax.sweep(problem, Settings(steps=200, omega=0.8), seeds=16)
+    assert runs.action.dtype == dtype and clearly_above(-runs.average_shortfall, 0.5)  # of 1.4
+    each_step = replace(problem, constraints=Constraint(limits=(-7, 3)))
+    if dtype == np.float64:
+        others = cpcjax.sweep(each_step, Settings(steps=200, omega=0.8), seeds=16)
+        assert clearly_above(runs.mean_objective - others.mean_objective, 0)
+
+
+def test_a_trial_on_average_recommends_and_plots_its_gain():
+    rng = np.random.default_rng(0)
+    past = rng.uniform(size=1000)
+    history = cpcjax.History(action=0.0, outcome=past, objective=past)
+    promise = Constraint(average=True, limits=(0, 2))
+    trial = cpcjax.Trial([0.0, 1.0, 2.0], history, omega=0.3, constraints=promise)
+    for _ in range(40):
+        outcome = rng.uniform() + (trial.ask(baseline_action=0.0).action == 1)
+        trial.tell(objective=outcome, outcome=outcome)
+    assert trial.recommend(baseline_action=0.0).action == 1
+    assert any("mean gain" in axes.get_title() for axes in trial.plot().axes)
