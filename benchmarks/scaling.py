@@ -17,7 +17,7 @@ SMALL = {"seeds": 4, "candidates": 41, "steps": 100, "history": 400}
 GROWTH = {
     "seeds": (SMALL | {"seeds": 50}, "seeds"),
     "candidates": (SMALL | {"seeds": 32, "candidates": 1000}, "candidates"),
-    "steps": (SMALL | {"seeds": 8, "steps": 500}, "steps"),
+    "steps": (SMALL | {"seeds": 16, "steps": 500}, "steps"),
     "history": (SMALL | {"history": 100_000}, "history"),
 }
 LONGEST = SMALL | {"seeds": 1, "steps": 100_000}
@@ -37,7 +37,7 @@ def measure(seeds: int, candidates: int, steps: int, history: int) -> dict[str, 
     )
     settings = cpcjax.Settings(steps=steps, omega=DOSE.omega)
     if seeds > 1:
-        cpcjax.sweep(problem, settings, seeds=1)
+        cpcjax.sweep(problem, settings, seeds=seeds)
     seconds, runs = timed(lambda: cpcjax.sweep(problem, settings, seeds=seeds), 1)
     peak = peak_megabytes()
     gains = (runs.objective - runs.baseline_objective).where(~runs.is_violation, 0)

@@ -6,6 +6,7 @@ so one whose arguments hold a user's function is never stored.
 
 import functools
 import re
+import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -69,7 +70,7 @@ def is_thread_safe(lowered: jax.stages.Lowered) -> bool:
 class _Compiled(NamedTuple):
     run: Callable[..., Any]
     thread_safe: bool
-    export: Callable[[], tuple[Json, bytes]] | None  # None if it came from the cache
+    export: Callable[[], tuple[Json, bytes]] | None  # None if it may have come from a cache
 
 
 class Program:
@@ -79,22 +80,26 @@ class Program:
         self._function, self._given, self._small = function, given, small
         self._compiled: _Compiled | None = None
         self._is_kept = False
+        self._on_trial: str | None = None  # the name of a loaded program that has not run yet
 
-    def prepare(self, arguments: tuple[Any, ...], keep: bool) -> "Program":
+    def prepare(self, keep: bool) -> "Program":
         """Compile, if that is still to do. With `keep`, try the cache first, and fill it after."""
         name = self._name() if keep and not self._is_kept else None
         stored = None if name is None else cache.read(name)
         if self._compiled is None and stored is not None:
             with suppress(Exception):  # whatever the loader objects to, compiling cures it
-                self._compiled = _load(*stored)
-            stored = self._compiled and stored
-        if self._compiled is None:
-            self._compiled = _compile(self._function, arguments, self._small)
-        if name is not None and stored is None and self._compiled.export is not None:
-            with suppress(outline.ForeignError, jax.errors.JaxRuntimeError):
-                cache.write(name, *self._compiled.export())
+                self._compiled, self._on_trial = _load(*stored), name
+        if self._compiled is None or (name is not None and stored is None):
+            self._build(name)
         self._is_kept |= keep
         return self
+
+    def _build(self, name: str | None) -> None:
+        if self._compiled is None or self._compiled.export is None:
+            self._compiled = _compile(self._function, self._given, self._small, name is not None)
+        if name is not None and self._compiled.export is not None:
+            with suppress(outline.ForeignError, jax.errors.JaxRuntimeError):
+                cache.write(name, *self._compiled.export())
 
     def _name(self) -> str | None:
         structure, shapes, configuration = self._given
@@ -114,20 +119,30 @@ class Program:
         return self._compiled.thread_safe
 
     def run(self, leaves: Sequence[Any]) -> Any:
+        """A loaded program can still fail when it first runs, and is then compiled anew."""
         assert self._compiled is not None
+        if (name := self._on_trial) is not None:
+            with suppress(jax.errors.JaxRuntimeError):
+                results = jax.block_until_ready(self._compiled.run(*leaves))
+                self._on_trial = None
+                return results
+            self._build(name)
+            self._on_trial = None
         return self._compiled.run(*leaves)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.run(list(map(_as_array, jax.tree.leaves(arguments))))
 
 
-def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], small: bool) -> _Compiled:
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(_as_array, leaves)]
+def _compile(function: Callable[..., Any], given: Signature, small: bool, keep: bool) -> _Compiled:
+    shapes = [jax.ShapeDtypeStruct(*shape) for shape in given.shapes]
 
     def flat(*leaves: Array) -> Any:
-        return function(*jax.tree.unflatten(structure, leaves))
+        return function(*jax.tree.unflatten(given.structure, leaves))
 
+    # What comes out of JAX's own cache is exported without its kernels. A new name is never in it.
+    is_fresh = keep or not jax.config.jax_compilation_cache_dir
+    flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
     traced = jax.jit(flat, keep_unused=True, compiler_options=options(small)).trace(*shapes)
     lowered = traced.lower()
     compiled, thread_safe = lowered.compile(), is_thread_safe(lowered)
@@ -145,7 +160,7 @@ def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], small: bo
             raise outline.ForeignError("constants")
         return notes, executable.serialize()
 
-    return _Compiled(compiled, thread_safe, export)
+    return _Compiled(compiled, thread_safe, export if is_fresh else None)
 
 
 @functools.cache
@@ -185,7 +200,7 @@ def call(function: Callable[..., Any], *arguments: Any, keep: bool = False) -> A
     """`jax.jit(function)(*arguments)` from the host, for a function of this package."""
     leaves, structure = jax.tree.flatten(arguments)
     leaves = list(map(_as_array, leaves))
-    program = _program(function, _signature(leaves, structure)).prepare(arguments, keep)
+    program = _program(function, _signature(leaves, structure)).prepare(keep)
     with one_blas_thread():
         results = program.run(leaves)
         jax.block_until_ready(jax.tree.leaves(results)[:1])

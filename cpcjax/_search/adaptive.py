@@ -33,6 +33,8 @@ from cpcjax.gp import Posterior
 # A step may risk this many times its even share of the flags left: at the start, and at the end.
 PACE = 0.7
 LAST_PACE = 0.25
+# Those keep a few flags from running out by bad luck. With more than so many, luck evens out.
+FEW_FLAGS = 10.0
 BOLDNESS = 2.0  # at the start, one try may risk so many more of those shares
 LASTING_DOUBT = 0.3  # the share of the model's variance that would still be there on a repeat
 MOST_BETA = 1.2  # while a step is allowed at all, the price on risk does the rest of β's work
@@ -61,7 +63,9 @@ def _pace(memory: Memory, terms: Terms) -> Float[Array, ""]:
     """The chance of a flag that every step left could afford."""
     left = _share_left(memory, terms)
     even = terms.flags_left / (left * memory.steps)
-    return jnp.clip((LAST_PACE + (PACE - LAST_PACE) * left) * even, 1e-5, 0.5)
+    wary = LAST_PACE + (PACE - LAST_PACE) * left
+    plenty = 1 - FEW_FLAGS / jnp.maximum(terms.flags_left, FEW_FLAGS).astype(left.dtype)
+    return jnp.clip((wary + (1 - wary) * plenty) * even, 1e-5, 0.5)
 
 
 def _reach(memory: Memory, terms: Terms) -> Float[Array, ""]:

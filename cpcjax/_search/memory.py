@@ -25,6 +25,7 @@ from cpcjax._search.trend import Trend, deviations, fit_trends, spread_out, targ
 
 PERIOD = 16
 SETTLED = 256  # steps, after which the kernels are fitted at every eighth period only
+FAIR_AFTER = 128  # steps, after which a row is no longer kept for having been flagged
 EARLY_FITS = (1, 2, 3, 5, 8, 12, 23)  # after so many steps
 TRUSTED_STEPS = 6  # no objective is doubted until the model has seen this many
 
@@ -235,7 +236,9 @@ def _worth(memory: Memory) -> Float[Array, " n"]:
     rows = memory.rows
     taught = jnp.nan_to_num(jnp.log1p(jax.vmap(model.novelty)(memory.models)).max(0))
     lateness = jnp.arange(len(taught), dtype=taught.dtype) / jnp.maximum(memory.count, 1)
-    failed = rows.is_move & ~rows.is_good
+    # Flags that noise caused are the low draws, so keeping them for long would bias the models.
+    is_ordinary = jnp.isfinite(rows.difference[:, 0]) & (rows.difference >= rows.knee)[:, 1:].all(1)
+    failed = rows.is_move & ~rows.is_good & ~(is_ordinary & (memory.seen > FAIR_AFTER))
     worth = taught + lateness + 2 * rows.is_move + failed
     return jnp.where(rows.is_used, worth, -1)
 

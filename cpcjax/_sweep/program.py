@@ -58,7 +58,7 @@ def build(example: tuple[Any, ...], mode: Mode, code: str, keep: bool) -> Progra
     given = programs.signature(example)
     if jax.local_device_count() > 1:
         return _for_many_devices(given, mode, code)
-    program = _for_one_device(given, mode, code).prepare(example, keep)
+    program = _for_one_device(given, mode, code).prepare(keep)
     return Program(program, program.thread_safe)
 
 

@@ -74,6 +74,8 @@ def _rise_together(guard: Guard) -> bool:
     """Whether an action with a better objective may be safer than the baseline's too."""
     assert guard.calibration is not None
     rows = guard.calibration.rows
+    if rows.action.shape[1] > 1:
+        return True  # two slopes in a plane can both be climbed, unless they are opposed
     values = np.column_stack([rows.objective, rows.outcome])[np.asarray(rows.used)]
     values = values[np.isfinite(values).all(axis=1)]
     if len(values) < 3:

@@ -32,7 +32,7 @@ def as_a_new_process(function=fit_regression, arguments=ROWS, keep=True):
         return function(*given)
 
     program = programs.Program(watched, programs.signature(arguments), small=False)
-    return program.prepare(arguments, keep)(*arguments), bool(traced)
+    return program.prepare(keep)(*arguments), bool(traced)
 
 
 def assert_equal(a, b):
@@ -47,7 +47,7 @@ def test_a_stored_program_is_loaded_and_gives_the_same(folder):
     assert_equal(first, second)
 
 
-@pytest.mark.parametrize("fault", ["cut", "flipped", "unloadable", "stale", "a file"])
+@pytest.mark.parametrize("fault", ["cut", "flipped", "unloadable", "unrunnable", "stale", "a file"])
 def test_a_bad_cache_costs_time_and_nothing_else(fault, folder, monkeypatch):
     expected = as_a_new_process(jnp.cumsum, ROWS[2:])[0]
     (path,) = folder.iterdir()
@@ -58,6 +58,9 @@ def test_a_bad_cache_costs_time_and_nothing_else(fault, folder, monkeypatch):
         path.write_bytes(content[:-99] + bytes([content[-99] ^ 1]) + content[-98:])
     elif fault == "unloadable":
         cache.write(path.name, cache.read(path.name)[0], b"no program")
+    elif fault == "unrunnable":
+        other = jax.jit(jnp.cumsum).lower(np.ones(7)).compile().runtime_executable()
+        cache.write(path.name, cache.read(path.name)[0], other.serialize())
     elif fault == "stale":
         monkeypatch.setattr(cache, "_installation", lambda: b"another release")
     else:

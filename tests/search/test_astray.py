@@ -1,5 +1,6 @@
 """The default search survives wild values and failed runs, starts small, and ignores units."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ import pytest
 
 import cpcjax
 from cpcjax import Reason, Rules, Settings
-from tests.support import DOSING, clearly_above
+from cpcjax._search import memory
+from tests.support import DOSING, clearly_above, dose_response
 
 ROWS, STEPS, SEEDS = 400, 100, range(8)
 GRID = np.linspace(0, 1, 41)
@@ -149,3 +151,18 @@ def test_a_long_run_remembers_a_fixed_number_of_rows_and_keeps_its_gain():
     assert size(500) == size(100_000)
     runs = cpcjax.sweep(DOSING, Settings(steps=600, omega=0.5), seeds=8)
     assert clearly_above(runs.objective[..., -100:].mean("step"), -0.6)  # the baseline has −0.8
+
+
+@pytest.mark.slow
+def test_a_long_run_does_not_grow_timid_by_remembering_its_unlucky_draws(monkeypatch):
+    """A step's flag is a low draw of the noise, so keeping flagged rows first biases the model."""
+
+    def late_doses():
+        jax.clear_caches()
+        problem = replace(DOSING, observe=lambda *given: dose_response(*given))  # a new program
+        runs = cpcjax.sweep(problem, Settings(steps=3000, omega=0.5), seeds=16)
+        return runs.action.values.reshape(16, -1)[:, 1500:2400].mean(axis=1)
+
+    fair = late_doses()
+    monkeypatch.setattr(memory, "FAIR_AFTER", np.inf)
+    assert clearly_above(late_doses() - fair, 0)
