@@ -25,6 +25,14 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Compiled programs hold memory mappings, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def data():
     if "CPCJAX_TEST_DATA" not in os.environ:

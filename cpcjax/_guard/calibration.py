@@ -92,7 +92,8 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     predictor: RowFunction | Regression | None = inputs.predictor
     residuals = None
     if predictor is None:
-        predictor, residuals = fit_regression(training.inputs, training.outcome, emphasis)
+        scale = 1 if settings.preset.split == "paper" else jnp.inf  # that preset's bounds are fixed
+        predictor, residuals = fit_regression(training.inputs, training.outcome, emphasis, scale)
     calibration = Calibration(
         predictor=predictor,
         signs=signs(inputs.constraints, policy.dtype),

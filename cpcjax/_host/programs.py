@@ -191,7 +191,8 @@ def _is_on(leaf: Any, device: Any) -> bool:
     return isinstance(leaf, Array) and (jax.local_device_count() == 1 or leaf.device == device)
 
 
-@functools.lru_cache(maxsize=256)
+# Each holds some 300 memory mappings, and XLA crashes when a process has used up Linux's 65,530.
+@functools.lru_cache(maxsize=64)
 def _program(function: Callable[..., Any], given: Signature) -> Program:
     return Program(function, given, small=False)
 

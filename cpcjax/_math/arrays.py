@@ -85,12 +85,12 @@ def by_tiles(
     return tuple(map(join, jax.lax.map(tile, width * jnp.arange(count))))
 
 
-def moments(rows: Array, weights: Array) -> tuple[Array, Array]:
-    """Weighted mean and deviation of each column. A constant column has deviation 1."""
+def moments(rows: Array, weights: Array, constant: float = 1) -> tuple[Array, Array]:
+    """Weighted mean and deviation of each column. A `constant` column gets that deviation."""
     share = weights / jnp.maximum(weights.sum(), jnp.finfo(rows.dtype).tiny)
     mean = dot(share, rows)
     deviation = jnp.sqrt(dot(share, (rows - mean) ** 2))
-    return mean, jnp.where(deviation > 32 * ulp(rows) * jnp.abs(mean), deviation, 1)
+    return mean, jnp.where(deviation > 32 * ulp(rows) * jnp.abs(mean), deviation, constant)
 
 
 def effective_size(weights: Array) -> Array:

@@ -1,5 +1,7 @@
 """The built-in Ŷ: ridge regression on linear and radial features, in closed form."""
 
+import math
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -31,9 +33,14 @@ def _features(inputs: Array, centres: Array) -> Array:
     return jnp.hstack([3 * inputs / inputs.shape[1] ** 0.5, jnp.exp(-0.5 * distances)])
 
 
-def fit_regression(inputs: Array, targets: Array, weights: Array) -> tuple[Regression, Array]:
-    """The weighted fit, and its leave-one-out residuals, which also choose the penalties."""
-    shift, scale = moments(inputs, weights)
+def fit_regression(
+    inputs: Array, targets: Array, weights: Array, constant_scale: float = math.inf
+) -> tuple[Regression, Array]:
+    """The weighted fit, and its leave-one-out residuals, which also choose the penalties.
+
+    A column that is constant here is by default ignored later, so that its unit cannot matter.
+    """
+    shift, scale = moments(inputs, weights, constant_scale)
     standard = (inputs - shift) / scale
     centres = standard[jnp.argsort(weights == 0, stable=True)[:CENTRES]]
     share = weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)

@@ -36,6 +36,7 @@ LAST_PACE = 0.25
 # Those keep a few flags from running out by bad luck. With more than so many, luck evens out.
 FEW_FLAGS = 10.0
 BOLDNESS = 2.0  # at the start, one try may risk so many more of those shares
+SETTLING = 4.0  # times as many, where repeats are exact and so one try settles an action
 LASTING_DOUBT = 0.3  # the share of the model's variance that would still be there on a repeat
 MOST_BETA = 1.2  # while a step is allowed at all, the price on risk does the rest of β's work
 OPTIMISM = 0.75  # times β_f
@@ -110,13 +111,15 @@ def suggest(memory: Memory, terms: Terms) -> Wish:
     width = memory.domain.high - memory.domain.low
 
     hurdle = HURDLE * jnp.sqrt(memory.models.kernel.noise[0])
+    is_exact = jnp.all(memory.models.kernel.quirk[1:] > 0)
     bold_pace = pace * (1 + BOLDNESS * _share_left(memory, terms) ** 2)
+    bold_pace *= jnp.where(is_exact, SETTLING, 1)
 
     def score(actions: Array) -> tuple[Array, Array]:
         view = look(actions)
         now, later = (
             _judge(memory, terms, view._replace(q_variance=share * view.q_variance), reach, pace)
-            for share in (1, LASTING_DOUBT)
+            for share in (1, LASTING_DOUBT * ~is_exact)
         )
         # The share of the steps left that the flags could pay for.
         repeats = jnp.minimum(_affordable(now.chance, bold_pace), _affordable(later.chance, pace))

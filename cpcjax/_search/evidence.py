@@ -13,6 +13,7 @@ class Evidence(NamedTuple):
     action: Float[Array, "*n d"]  # in the unit cube
     baseline: Float[Array, "*n d"]  # what the action is compared with
     context: Float[Array, "*n c"]  # standardised
+    value: Float[Array, "*n targets"]  # as it was seen
     difference: Float[Array, "*n targets"]  # from the trend at the baseline; NaN if missing
     knee: Float[Array, "*n targets"]  # a difference below this is a bad one
     is_used: Bool[Array, "*n"]

@@ -53,12 +53,13 @@ class Target(NamedTuple):
     knee: Float[Array, " n"]
     trend: Trend
     is_objective: Bool[Array, ""]
+    is_exact: Bool[Array, ""]  # whether a repeat gives the same value again
 
 
-def _kernel(logs: Array, trend: Trend, unit: Array, varies: Array) -> Kernel:
+def _kernel(logs: Array, target: Target, unit: Array, varies: Array) -> Kernel:
     """The kernel at `logs`, which are in deviations of their priors."""
     (amplitude, misfit, error, actions, contexts), columns = logs[:SCALARS], logs[SCALARS:]
-    c = len(varies)
+    trend, c = target.trend, len(varies)
     d = len(columns) - c
     lengths = (
         ACTION_LENGTH * d**0.5 * jnp.exp(SHARED_SPREAD * actions + COLUMN_SPREAD * columns[:d])
@@ -79,7 +80,8 @@ def _kernel(logs: Array, trend: Trend, unit: Array, varies: Array) -> Kernel:
         signal=signal,
         anchor=trend.is_known.astype(logs.dtype),
         error=(TREND_ERROR * jnp.exp(NOISE_SPREAD * error)) ** 2 * (known**2 + MISFIT**2),
-        noise=known**2 + misfit**2 + LEAST_NOISE**2 * signal,
+        noise=~target.is_exact * known**2 + misfit**2 + LEAST_NOISE**2 * signal,
+        quirk=target.is_exact * known**2,
     )
 
 
@@ -123,7 +125,7 @@ def blank(rows: int, d: int, c: int, dtype: DTypeLike) -> Model:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, dtype)
 
-    kernel = Kernel(zeros(d), zeros(c), zeros(), zeros(), zeros(), zeros())
+    kernel = Kernel(zeros(d), zeros(c), *zeros(5))
     warp = Warp(*jnp.ones(3, dtype))
     return Model(zeros(SCALARS + d + c), kernel, warp, zeros(rows, rows), zeros(rows), zeros(rows))
 
@@ -137,7 +139,7 @@ def refit(
     descend: Bool[Array, ""] | None,
 ) -> Model:
     """The model of one target. If `descend`, its kernel is fitted to the rows of most `worth`."""
-    difference, knee, trend, is_objective = target
+    difference, knee, trend, is_objective, _ = target
     use = rows.is_used & jnp.isfinite(difference)
     difference, knee = jnp.where(use, difference, 0), jnp.where(use, knee, 0)
     warp = _choose_warp(difference, knee, use, trend, is_objective)
@@ -148,7 +150,7 @@ def refit(
 
     def loss(logs: Array) -> Array:
         """Has the gradient of −log posterior, ½ tr((K⁻¹ − ααᵀ) ∂K) with α = K⁻¹y, not its value."""
-        matrix = _noisy(_kernel(logs, trend, warp.unit, varies), *few)
+        matrix = _noisy(_kernel(logs, target, warp.unit, varies), *few)
         whitener = _whitener(jax.lax.stop_gradient(matrix))
         inverse = dot(whitener.T, whitener)
         alpha = dot(inverse, few_values)
@@ -160,7 +162,7 @@ def refit(
             descend, lambda: minimise(loss, logs, FIT_STEPS, FIT_RATE), lambda: logs
         )
     logs = jnp.where(jnp.isfinite(logs).all(), logs, 0)
-    kernel = _kernel(logs, trend, warp.unit, varies)
+    kernel = _kernel(logs, target, warp.unit, varies)
     whitener = jnp.where(use[:, None], _whitener(_noisy(kernel, rows, use, extra)), 0)
     whitened = dot(whitener, values)
     # A doubted row is judged again by all the others, for the next fit: they may bear it out.

@@ -26,6 +26,7 @@ from cpcjax._search.trend import Trend, deviations, fit_trends, spread_out, targ
 PERIOD = 16
 SETTLED = 256  # steps, after which the kernels are fitted at every eighth period only
 FAIR_AFTER = 128  # steps, after which a row is no longer kept for having been flagged
+LEAST_REPEATS = 3
 EARLY_FITS = (1, 2, 3, 5, 8, 12, 23)  # after so many steps
 TRUSTED_STEPS = 6  # no objective is doubted until the model has seen this many
 
@@ -160,6 +161,7 @@ def _as_row(
         action=jnp.where(is_sound, action, 0),
         baseline=jnp.where(is_sound, baseline, 0),
         context=jnp.where(is_sound, context, 0),
+        value=values,
         difference=jnp.where(is_sound, difference, jnp.nan),
         knee=memory.knee(expected),
         is_used=is_sound,
@@ -227,8 +229,26 @@ def _refit(memory: Memory, descend: bool = True) -> Memory:
     def one(given: tuple[Model, fitting.Target]) -> Model:
         return fitting.refit(*given, rows, memory.spread > 0, worth, is_due if descend else None)
 
-    each = fitting.Target(rows.difference.T, rows.knee.T, memory.trends, memory.is_objective)
+    each = fitting.Target(
+        rows.difference.T, rows.knee.T, memory.trends, memory.is_objective, _is_exact(rows)
+    )
     return replace(memory, models=jax.lax.map(one, (memory.models, each)))
+
+
+def _is_exact(rows: Evidence) -> Bool[Array, " targets"]:
+    """Whether steps have been repeated, and always with the same value.
+
+    What the trend leaves over is then no chance, but a quirk of that unit and action, as with a
+    user's rating of an item. A repeat of a step that went well risks nothing.
+    """
+    places = jnp.hstack([rows.action, rows.context])
+    marks = jnp.sum(places * np.sqrt(np.arange(2, 2 + places.shape[1]), dtype=places.dtype), axis=1)
+    same = jnp.tril(marks[:, None] == marks, -1) & rows.is_used[:, None] & rows.is_used
+    first = same.argmax(axis=1)
+    is_repeat = same.any(axis=1)[:, None] & ~jnp.isnan(rows.value - rows.value[first])
+    return (is_repeat.sum(0) >= LEAST_REPEATS) & jnp.all(
+        rows.value == rows.value[first], 0, where=is_repeat
+    )
 
 
 def _worth(memory: Memory) -> Float[Array, " n"]:

@@ -22,6 +22,7 @@ from cpcjax._math.arrays import dot, put
 from cpcjax._search.evidence import Evidence
 
 SURPRISE = 3.5  # deviations, beyond which an objective is doubted
+SAME = 1e-4  # a squared distance in lengthscales, within which a step repeats another
 
 
 class Kernel(NamedTuple):
@@ -33,6 +34,7 @@ class Kernel(NamedTuple):
     anchor: Float[Array, ""]  # 1 if there is a trend, else 0
     error: Float[Array, ""]  # the variance of the trend's error
     noise: Float[Array, ""]  # a variance too
+    quirk: Float[Array, ""]  # likewise: noise that a repeat of the action and context would repeat
 
 
 class Warp(NamedTuple):
@@ -86,23 +88,24 @@ def _matern_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return _matern(primals[0]), -5 / 6 * (1 + r) * jnp.exp(-r) * tangents[0]
 
 
-def _halves(kernel: Kernel, actions: Array, apart: Array, rows: Evidence) -> tuple[Array, Array]:
-    """The correlation of g at `actions` with g at the rows' actions, and at their baselines."""
+def _halves(kernel: Kernel, actions: Array, apart: Array, rows: Evidence) -> tuple[Array, ...]:
+    """The correlation of g at `actions` with g at the rows' actions, and at their baselines; and
+    the covariance of their quirks."""
     scale = kernel.action_scale
     own, theirs = (
-        squared_distances(actions * scale, x * scale) for x in (rows.action, rows.baseline)
+        squared_distances(actions * scale, x * scale) + apart for x in (rows.action, rows.baseline)
     )
-    return _matern(own + apart), _matern(theirs + apart)
+    return _matern(own), _matern(theirs), kernel.quirk / (1 + own / SAME) ** 2
 
 
 def covariance(kernel: Kernel, rows: Evidence) -> Float[Array, "n n"]:
     """Between the rows' values, without noise."""
     contexts, bases = rows.context * kernel.context_scale, rows.baseline * kernel.action_scale
     apart = squared_distances(contexts, contexts)
-    own, crossed = _halves(kernel, rows.action, apart, rows)
+    own, crossed, quirks = _halves(kernel, rows.action, apart, rows)
     shared = _matern(squared_distances(bases, bases) + apart)
     anchored = kernel.signal * (shared - crossed - crossed.T) + kernel.error * shared
-    return kernel.signal * (own + 1 - kernel.anchor) + kernel.anchor * anchored
+    return kernel.signal * (own + 1 - kernel.anchor) + kernel.anchor * anchored + quirks
 
 
 class View(NamedTuple):
@@ -119,7 +122,7 @@ def view(model: Model, rows: Evidence, baseline: Array, context: Array, is_gain:
     """With `is_gain` the value is g(a, c) − g(b, c) alone: what choosing a over b changes."""
     kernel = model.kernel
     apart = jnp.sum(((rows.context - context) * kernel.context_scale) ** 2, axis=1)
-    (own,), (shared,) = _halves(kernel, baseline[None], apart, rows)
+    (own,), (shared,), _ = _halves(kernel, baseline[None], apart, rows)
     subtracts = jnp.where(is_gain, 1, kernel.anchor)
     constant = kernel.signal * (1 - subtracts)
     error = jnp.where(is_gain, 0, kernel.anchor * kernel.error)
@@ -130,10 +133,10 @@ def view(model: Model, rows: Evidence, baseline: Array, context: Array, is_gain:
 def _project(model: Model, at: View, rows: Evidence, points: Array) -> tuple[Array, Array]:
     """L⁻¹ times each point's covariance with the rows, and the variance that they leave it."""
     kernel = model.kernel
-    own, crossed = _halves(kernel, points, at.apart, rows)
-    across = kernel.signal * (own - kernel.anchor * crossed) + at.covariance
+    own, crossed, quirks = _halves(kernel, points, at.apart, rows)
+    across = kernel.signal * (own - kernel.anchor * crossed) + at.covariance + quirks
     near = _matern(jnp.sum(((points - at.baseline) * kernel.action_scale) ** 2, axis=1))
-    prior = kernel.signal * (1 + at.subtracts * (1 - 2 * near)) + at.variance
+    prior = kernel.signal * (1 + at.subtracts * (1 - 2 * near)) + at.variance + kernel.quirk
     projected = dot(across, model.whitener.T)
     return projected, jnp.maximum(prior - jnp.sum(projected**2, axis=1), 0)
 

@@ -10,6 +10,7 @@ import pytest
 import cpcjax
 from cpcjax import Constraint, Settings
 from cpcjax._search import memory
+from cpcjax._sweep import program
 from tests.support import clearly_above
 
 pytestmark = pytest.mark.slow
@@ -63,3 +64,28 @@ def test_a_trial_on_average_recommends_and_plots_its_gain():
         trial.tell(objective=outcome, outcome=outcome)
     assert trial.recommend(baseline_action=0.0).action == 1
     assert any("mean gain" in axes.get_title() for axes in trial.plot().axes)
+
+
+def test_a_repeat_that_always_gives_the_same_is_no_risk(monkeypatch):
+    """Twenty users come back again and again, and each rates an item as they did before."""
+
+    def users(key):
+        tastes = jax.random.normal(key, (20, 21))
+        return cpcjax.Problem(
+            candidates=np.arange(21.0),
+            observe=lambda _, user, item: (item, tastes[user.astype(int), item.astype(int)]),
+            baseline=lambda key, user: 0.0,
+            context=lambda key, step: jax.random.randint(key, (), 0, 20).astype(float),
+        )
+
+    def gains():
+        jax.clear_caches()
+        program._for_one_device.cache_clear()
+        runs = cpcjax.sweep(users, Settings(omega=3.0, steps=200), seeds=32)
+        assert not clearly_above(runs.violations, 20)
+        return runs.mean_objective.values.ravel()
+
+    knowing = gains()
+    monkeypatch.setattr(memory, "LEAST_REPEATS", np.inf)
+    blind = gains()
+    assert clearly_above(knowing - blind, 0)
