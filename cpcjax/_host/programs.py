@@ -141,7 +141,7 @@ def _compile(function: Callable[..., Any], given: Signature, small: bool, keep: 
         return function(*jax.tree.unflatten(given.structure, leaves))
 
     # What comes out of JAX's own cache is exported without its kernels. A new name is never in it.
-    is_fresh = keep or not jax.config.jax_compilation_cache_dir
+    is_fresh = keep or not jax.config.values["jax_compilation_cache_dir"]
     flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
     traced = jax.jit(flat, keep_unused=True, compiler_options=options(small)).trace(*shapes)
     lowered = traced.lower()

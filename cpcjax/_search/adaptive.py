@@ -40,6 +40,9 @@ SETTLING = 4.0  # times as many, where repeats are exact and so one try settles 
 LASTING_DOUBT = 0.3  # the share of the model's variance that would still be there on a repeat
 MOST_BETA = 1.2  # while a step is allowed at all, the price on risk does the rest of β's work
 OPTIMISM = 0.75  # times β_f
+RESTLESS = 1.0  # times as much again, after `PATIENCE` repeats of one action
+PATIENCE = 6
+NOISELESS = 0.01  # a variance, in the model's unit
 HURDLE = 0.02  # deviations of the objective's noise: a smaller hope is not worth a move
 SPACING = 1.05  # times the distance to the nearest other candidate
 LEAST_GAIN = 1e-4  # in the model's unit: less is rounding
@@ -104,12 +107,20 @@ def _affordable(chance: Array, pace: Array) -> Array:
     return pace / jnp.maximum(1 - chance, pace)
 
 
+def _restlessness(memory: Memory) -> Float[Array, ""]:
+    """Further optimism. Repeating an action whose objective has no noise teaches nothing, so a
+    model that is wrongly sure of the others would never find out."""
+    rows, noise = memory.rows, memory.models.kernel.noise[0]
+    repeats = jnp.sum(rows.is_move & jnp.all(rows.action == rows.action[memory.count - 1], axis=1))
+    share = jnp.clip((repeats - 1).astype(noise.dtype) / PATIENCE, 0, 1)
+    return RESTLESS * share * (noise < NOISELESS)
+
+
 def suggest(memory: Memory, terms: Terms) -> Wish:
     """The next action to try. Without the guard, this is GP-UCB over all candidates."""
     look, pace, reach = survey(memory, terms), _pace(memory, terms), _reach(memory, terms)
     beta = OPTIMISM * objective_beta(memory.rules, memory.steps, terms)
-    width = memory.domain.high - memory.domain.low
-
+    width, restless = memory.domain.high - memory.domain.low, _restlessness(memory)
     hurdle = HURDLE * jnp.sqrt(memory.models.kernel.noise[0])
     is_exact = jnp.all(memory.models.kernel.quirk[1:] > 0)
     bold_pace = pace * (1 + BOLDNESS * _share_left(memory, terms) ** 2)
@@ -126,7 +137,8 @@ def suggest(memory: Memory, terms: Terms) -> Wish:
         deviation = jnp.sqrt(view.gain_variance)
         deviation *= unexplored(terms.pending, actions, width, jnp.minimum(reach / 2, CROWD))
         # What a try teaches is worth as much as it can be used. A probe is made only to learn.
-        hope = view.gain + beta * jnp.where(now.is_safe, repeats, 1) * deviation - hurdle
+        optimism = repeats * (1 + restless * _affordable(now.chance, pace))
+        hope = view.gain + beta * jnp.where(now.is_safe, optimism, 1) * deviation - hurdle
         hope *= (1 - view.no_objective) ** 2
         total = jnp.log(hope * repeats) - jnp.where(now.is_safe, 0, LAST_RESORT)
         total = jnp.where((hope > LEAST_GAIN) & (now.is_safe | now.may_probe), total, -jnp.inf)

@@ -181,3 +181,6 @@ def test_the_real_file(data, compilations):
     compilations.clear()
     cpcjax.sweep(movielens, cpcjax.Settings(omega=0.55), seeds=[50, 51], chunk_size=2)
     assert not compilations  # pools of other sizes, under the same compilation
+    # On these two, an early success once looked unbeatable, and was repeated to the end.
+    runs = cpcjax.sweep(movielens, cpcjax.Settings(omega=1.0), seeds=[10067, 10070], chunk_size=2)
+    assert (runs.best_safe_objective > -0.25).all()
