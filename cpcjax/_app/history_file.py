@@ -77,7 +77,7 @@ def _find_table(path: Path, names: list[str]) -> tuple[list[str], Rows, str]:
             if any(header.count(name) > 1 for name in wanted):
                 raise ValueError(f"{path} has two columns of one name among {names}: rename one")
             numbered = ((reader.line_num, list(map(tidy, row))) for row in reader)
-            rows = {line: cells for line, cells in numbered if any(cells)}
+            rows = {line: cells for line, cells in numbered if "".join(cells).strip("-")}
             first = header.index(wanted[-1])
             is_header = [n for n, x in rows.items() if x[first:] and _key(x[first]) == wanted[-1]]
             return header, {n: x for n, x in rows.items() if n not in is_header}, delimiter
@@ -131,6 +131,18 @@ def _report_gaps(path: Path, rows: Rows, names: list[str], may_lack: list[str]) 
         warn(f"{found}. They are used as they are")
 
 
+def _warn_of_lookalikes(path: Path, name: str, cells: dict[int, str]) -> None:
+    """Levels that differ only in case, spaces or a full stop are likely to be one, mistyped."""
+    spellings: dict[str, str] = {}
+    for line, cell in cells.items():
+        first = spellings.setdefault("".join(cell.casefold().split()).rstrip("."), cell)
+        if first != cell:
+            return warn(
+                f"{path}, line {line}: {name} has both {first!r} and {cell!r}, which count as two "
+                "levels: if they are one, spell them alike"
+            )
+
+
 def _column(
     path: Path, name: str, cells: dict[int, str], marks: set[str], delimiter: str, is_outcome: bool
 ) -> np.ndarray:
@@ -139,6 +151,7 @@ def _column(
     known = {line: cell for line, cell in cells.items() if not is_gap(cell)}
     distinct = set(known.values())
     if not is_outcome and 2 * sum(map(_is_number, distinct)) < len(distinct):
+        _warn_of_lookalikes(path, name, known)
         return np.array([known.get(line) for line in cells], object)
     marks = decimal_marks(distinct) or marks
     if not marks and (commas := [line for line, cell in known.items() if "," in cell]):

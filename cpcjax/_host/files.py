@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import sys
 import uuid
 from contextlib import suppress
@@ -58,10 +59,13 @@ def decode(content: bytes) -> str:
         return content.decode("utf-16", "replace")
     if b"\0" in content[:2]:
         return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", "replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    # Byte by byte, as a file that two programs have edited may hold both.
+    text = content.decode("utf-8-sig", "surrogateescape")
+    return re.sub(
+        "[\udc80-\udcff]+",
+        lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"),
+        text,
+    )
 
 
 def refuse_newer(found: int, known: int, what: object) -> None:

@@ -201,6 +201,7 @@ def test_a_history_file_that_ends_in_a_total(last, tmp_path):
     [
         'site,mg\nA,950\nB,"1,877"\n',
         "site;mg\nA;950\nB;1 877\n",
+        "site;mg\n-;---\nA;950\nB;1877\n",
         "site;mg\nA;950\nB;1,877\n",
         "site;mg\n;(mg)\nA;950,0\nB;1.877\n",
         "site,mg\n-,mg\nA,9.5E+02\nsite,mg\nB,'1877\n",
@@ -211,6 +212,17 @@ def test_thousands_and_a_row_of_units(text, tmp_path):
     (tmp_path / "h.csv").write_text(text)
     columns = read_columns(tmp_path / "h.csv", ["site", "mg"], [])
     assert columns["site"].tolist() == ["A", "B"] and columns["mg"].tolist() == [950, 1877]
+
+
+def test_a_level_that_is_spelt_in_two_ways(tmp_path):
+    mixed = "site,y\nZürich,1\n".encode() + "Zürich,2\nA+,4\nA-,8\n".encode("cp1252")
+    (tmp_path / "h.csv").write_bytes(mixed)
+    with warnings.catch_warnings(action="error"):
+        sites = read_columns(tmp_path / "h.csv", ["site", "y"], [])["site"]
+    assert sites.tolist() == ["Zürich", "Zürich", "A+", "A-"]
+    (tmp_path / "h.csv").write_text("site,y\nYork,1\nyork.,2\n")
+    with pytest.warns(UserWarning, match=r"line 3: site has both 'York' and 'york\.'"):
+        read_columns(tmp_path / "h.csv", ["site", "y"], [])
 
 
 def test_one_message_for_all_the_gaps(tmp_path):
