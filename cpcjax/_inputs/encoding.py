@@ -1,13 +1,15 @@
 """Between a user's columns and the numbers inside. An encoding is fixed at the start, and stored.
 
 A number stays as it is, or becomes its logarithm. Text gets a 0/1 column for each level. In a
-context, a gap in text is a level, and a gap in numbers is the median with a 0/1 column beside it.
+context, a gap in text is 0 in all of them, a gap in numbers is the median with a 0/1 column beside
+it, and bands such as "60-69" become their rank.
 One last column marks a context with a level or a gap that the history never had.
 """
 
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from cpcjax._inputs.tables import Cell, Cells, Kind, Table, as_python, count_row
 MOST_LEVELS = 500  # of one column
 MOST_WIDTH = 2000  # numbers in one encoded row
 UNSEEN = "a level or gap that is new"
+_BAND = re.compile(r"([<>≤≥]?=?) *(\d+(?:\.\d+)?) *(\+|(?:-|–|to) *\d+(?:\.\d+)?)?")
 
 
 @dataclass(frozen=True)
@@ -29,14 +32,26 @@ class Column:
     log: bool = False
     dtype: str | None = None
     categories: tuple[Cell, ...] = ()
+    is_ranked: bool = False  # its levels are bands of a number, in order
 
     @property
     def labels(self) -> list[str]:
+        if self.is_ranked:
+            return [self.name, f"{self.name} is missing"][: 1 + (None in self.levels)]
         if self.kind == "text":
-            return [f"{self.name} = {'(gap)' if x is None else x}" for x in self.levels]
+            return [f"{self.name} = {x}" for x in self.levels if x is not None]
         return [f"log {self.name}" if self.log else self.name, f"{self.name} is missing"][
             : 1 + self.has_gaps
         ]
+
+    def _codes(self) -> np.ndarray:
+        """A row of numbers for each level. A gap, if there is one, is the last."""
+        size, width = len(self.levels), len(self.labels)
+        if not self.is_ranked:
+            return np.eye(size, width)
+        is_gap = np.array([level is None for level in self.levels])
+        ranks = np.where(is_gap, (size - 2) / 2, np.arange(size))
+        return np.column_stack([ranks, is_gap])[:, :width]
 
     def encode(self, cells: Cells, what: str) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, and the rows whose value is new."""
@@ -45,7 +60,7 @@ class Column:
             index = np.array([place.get(x if x is None else str(x), -1) for x in given], int)
             is_new = (index < 0) | np.isin(index, [place[level] for level in self.unseen])
             index = np.where(index < 0, place[self.typical], index)  # type: ignore[index]
-            return 1.0 * (index[:, None] == np.arange(len(place))), is_new
+            return self._codes()[index], is_new
         values = _as_numbers(cells, what)
         if (bad := np.flatnonzero(np.isinf(values) | (self.log & (values <= 0)))).size:
             need = "finite and above 0, as its scale is logarithmic" if self.log else "finite"
@@ -57,7 +72,9 @@ class Column:
     def decode(self, numbers: np.ndarray) -> Cells:
         kind = self.kind
         if kind == "text":
-            values = np.array(self.levels, object)[numbers.argmax(axis=1)]
+            codes = self._codes()
+            nearest = np.argmin(np.sum(codes**2, axis=1) - 2 * numbers @ codes.T, axis=1)
+            values = np.array(self.levels, object)[nearest]
         else:
             values = numbers[:, 0]
             if self.log:  # the round trip costs the last digits
@@ -168,16 +185,15 @@ def fit(tables: Sequence[Table], what: str, is_open: bool, logs: Collection[str]
                 counts.pop(None, None)
             _refuse_identifier(counts, first, f"{what} {name!r}", is_open)
             unseen = tuple(str(x) for x in first.categories if is_open and str(x) not in counts)
-            levels = tuple(
-                sorted(
-                    [*counts, *unseen[: MOST_LEVELS - len(counts)]], key=lambda x: (x is None, x)
-                )
-            )
+            found = [*counts, *unseen[: MOST_LEVELS - len(counts)]]
+            ranks = _ranks(found) if is_open else {}
+            levels = tuple(sorted(found, key=lambda x: (x is None, ranks.get(x, ()), x)))
             unseen, typical = (
                 tuple(x for x in unseen if x in levels),
                 max(levels, key=counts.__getitem__),
             )
-            columns.append(Column(name, "text", levels, unseen, typical, **types))  # type: ignore[arg-type]
+            column = Column(name, "text", levels, unseen, typical, **types)  # type: ignore[arg-type]
+            columns.append(replace(column, is_ranked=bool(ranks)))
         else:
             known, gaps = first.values[~first.gaps], is_open and bool(first.gaps.any())
             middle = float(np.median(known)) if len(known) and is_open else 0.0
@@ -189,6 +205,17 @@ def fit(tables: Sequence[Table], what: str, is_open: bool, logs: Collection[str]
             "columns, or group their rare levels"
         )
     return encoding
+
+
+def _ranks(levels: Sequence[str | None]) -> dict[str | None, tuple[float, int]]:
+    """Where each level lies, if they are three or more bands of a number; otherwise nothing."""
+    ranks: dict[str | None, tuple[float, int]] = {}
+    for level in set(levels) - {None}:
+        band = _BAND.fullmatch(str(level).strip())
+        if band is None or not (band[1] or band[3]):
+            return {}
+        ranks[level] = float(band[2]), band[1][:1] not in ("<", "≤")
+    return ranks if len(set(ranks.values())) == len(ranks) >= 3 else {}
 
 
 def _refuse_identifier(counts: Counter[str | None], cells: Cells, what: str, is_open: bool) -> None:

@@ -11,7 +11,8 @@ import pytest
 
 import cpcjax
 from cpcjax import History, Range, Reason, Space, Trial, Weights
-from cpcjax._inputs import space
+from cpcjax._inputs import encoding, space
+from cpcjax._inputs.tables import read_table
 from tests.support import QUICK, clinic, noise
 
 USUAL = {"drug": "usual", "mg": 20}
@@ -220,3 +221,20 @@ def test_a_trial_in_a_space(tmp_path):
     assert list(map(type, proposal.named.values())) == list(map(type, usual.values()))
     with pytest.raises(ValueError, match="only a Trial"):
         cpcjax.init(RECIPE, None, SETTINGS)
+
+
+@pytest.mark.parametrize(
+    ("cells", "numbers"),
+    [
+        (["90+", "<9", "9-19", "20 to 89"], [[3], [0], [1], [2]]),
+        (["5-9", None, "10-14", "0-4"], [[1, 0], [1, 1], [2, 0], [0, 0]]),
+        (["yes", None, "no"], [[0, 1], [0, 0], [1, 0]]),
+        (["2-pyridyl", "10-19", "3-4"], [[0, 1, 0], [1, 0, 0], [0, 0, 1]]),
+    ],
+)
+def test_bands_keep_their_order_and_every_level_comes_back(cells, numbers):
+    table = read_table({"x": cells}, "context")
+    coded = encoding.fit([table], "context", is_open=True)
+    found = coded.encode(table, "context")
+    assert found[:, :-1].tolist() == numbers and not found[:, -1].any()
+    assert [row["x"] for row in coded.rows(found)] == cells
