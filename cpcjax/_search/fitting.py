@@ -19,8 +19,8 @@ from cpcjax._search.model import Kernel, Model, Warp, covariance, doubt
 from cpcjax._search.trend import Trend
 
 FIT_ROWS = 48
-FIT_STEPS = 8
-FIT_RATE = 0.3
+FIT_STEPS = 4
+FIT_RATE = 0.4
 
 # The priors' medians.
 ACTION_LENGTH = 0.55  # of the domain's width, times √columns

@@ -24,7 +24,7 @@ from cpcjax._search.model import Model
 from cpcjax._search.trend import Trend, deviations, fit_trends, spread_out, targets
 
 PERIOD = 16
-SETTLED = 256  # steps, after which the kernels are fitted at every eighth period only
+SETTLED = 64  # steps, after which the kernels are fitted at every eighth period only
 FAIR_AFTER = 128  # steps, after which a row is no longer kept for having been flagged
 LEAST_REPEATS = 3
 EARLY_FITS = (1, 2, 3, 5, 8, 12, 23)  # after so many steps

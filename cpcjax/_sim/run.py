@@ -102,6 +102,11 @@ def warn_of_failed_runs(shifted: np.ndarray, status: np.ndarray) -> None:
         warn(f"{Reason.OUTSIDE_LIMITS}. The steps after it fell back.")
 
 
+def is_built_in(problem: ProblemLike) -> bool:
+    """Whether it is one of `cpcjax.problems`, which read nothing but their own fields."""
+    return type(problem).__module__.startswith("cpcjax.") and not isinstance(problem, Problem)
+
+
 def fingerprint_of(problem: ProblemLike, settings: Settings) -> str:
     """What a compiled run depends on besides its arguments: all that the user's functions read."""
 
@@ -117,8 +122,7 @@ def fingerprint_of(problem: ProblemLike, settings: Settings) -> str:
     settings = jax.tree.map(lambda x: float(x) if type(x) is int else x, settings)  # 1 is 1.0
     if settings.search or holds_own_code((settings.objective_prior, settings.outcome_prior)):
         return fingerprint(whole, as_pytree(problem), settings)
-    is_built_in = type(problem).__module__.startswith("cpcjax.")  # and so reads nothing else
-    if is_built_in and not isinstance(problem, Problem) and not settings.drift:
+    if is_built_in(problem) and not settings.drift:
         return ""
     return fingerprint(own_parts, as_pytree(problem), settings.drift)
 

@@ -13,17 +13,18 @@ import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._inputs import limits
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import without_addresses
 from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
-from cpcjax._sim.run import as_pytree, fingerprint_of
+from cpcjax._sim.run import as_pytree, fingerprint_of, is_built_in
 from cpcjax._sweep.grid import Grid, make_grid
 from cpcjax._sweep.program import Mode
 from cpcjax._version import __version__
 
 CPU_CHUNK_RUNS = 32
 SMALL_RUN_BYTES = 2e6  # larger runs take longer, so a chunk holds fewer
+ADAPTIVE_CHUNK_STEPS = 400  # the default search's steps take longer too
 SMALL_PRODUCT = 20_000  # candidates × steps
 ACCELERATOR_CHUNK_BYTES = 2e9
 SEED_LIMIT = 2**31
@@ -91,7 +92,8 @@ def plan_job(
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
     if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
         raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
-    task = jax.eval_shape(partial(_any_task), as_pytree(problem))  # a new function: never cached
+    shapes = _any_task if is_built_in(problem) else partial(_any_task)  # a new one is not cached
+    task = jax.eval_shape(shapes, as_pytree(problem))
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
@@ -111,7 +113,9 @@ def plan_job(
         wide, workers = fits >= 1, 1
         size = max(1, min(fits, math.ceil(len(seeds) / jax.device_count())))
     else:
-        size = max(1, int(CPU_CHUNK_RUNS * min(1, SMALL_RUN_BYTES / one_run)) // grid.variants)
+        most = int(CPU_CHUNK_RUNS * min(1, SMALL_RUN_BYTES / one_run))
+        most = min(most, ADAPTIVE_CHUNK_STEPS // settings.steps) if is_adaptive(settings) else most
+        size = max(1, most // grid.variants)
         room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
