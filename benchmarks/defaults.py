@@ -50,6 +50,7 @@ ABLATIONS = {
     "the chosen epsilon": {"_guard.budget.MOST_SHARE": 0},
     "early boldness": {"_search.adaptive.BOLDNESS": 0, "_search.adaptive.LASTING_DOUBT": 1},
     "roughness": {"_search.outlook.ROUGH_GAIN": 0, "_search.outlook.ROUGH_OUTCOME": 0},
+    "caution after flags": {"_search.outlook.CAUTION": 0},
     "relevance from the history": {"_search.fitting.RELEVANCE": 0},
 }
 

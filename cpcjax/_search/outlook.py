@@ -16,6 +16,7 @@ from cpcjax._search.memory import Memory
 # the squared distance from the nearest one that was.
 ROUGH_GAIN = 8.0
 ROUGH_OUTCOME = 1.0
+CAUTION = 1.0  # each flag beyond the schedule suggests that the outcome's model is too sure
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
 
 
@@ -50,7 +51,7 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
     needed = jnp.append(expected[:1], least) - expected
     needed = jax.vmap(model.Warp.__call__)(models.warp, needed, memory.knee(expected))[1:]
     needed = jnp.where(least <= memory.floors, -jnp.inf, needed)
-    missing = jnp.isnan(rows.difference)
+    missing, distrust = jnp.isnan(rows.difference), 1 + CAUTION * jnp.minimum(terms.beta, 2) ** 2
 
     def look(actions: Array) -> Outlook:
         points = memory.domain.to_unit(actions)
@@ -73,7 +74,7 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
             gain=mean[0],
             gain_variance=variance[0] + ROUGH_GAIN * untried,
             q=mean[1:] - needed[:, None],
-            q_variance=variance[1:] + ROUGH_OUTCOME * untried,
+            q_variance=(variance[1:] + ROUGH_OUTCOME * untried) * distrust,
             is_certain=is_certain.T,
             noise=models.kernel.noise[1:, None],
             distance=jnp.sqrt(jnp.minimum(nearest, home)),
