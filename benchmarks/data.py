@@ -22,6 +22,13 @@ class Kernel(NamedTuple):
             return np.exp(-0.5 * np.square(rows[:, 0] - point[0]))
         return np.exp(-0.5 * np.square(rows - point).sum(axis=1))
 
+    def pairs(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        if self.linear:
+            return rows @ columns.T
+        if rows.shape[1] == 1:
+            return np.exp(-0.5 * np.square(rows - columns.T))
+        return np.exp(-0.5 * np.square(rows[:, None] - columns).sum(axis=2))
+
     def diagonal(self, rows: np.ndarray) -> np.ndarray:
         return np.square(rows).sum(axis=1) if self.linear else np.ones_like(rows[:, 0])
 

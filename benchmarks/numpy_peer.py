@@ -1,8 +1,9 @@
 """An efficient NumPy SafeOpt-CPC: the paper's rules, with the savings that a careful author finds.
 
 The inverse Cholesky factor grows by a row a step and is applied by a triangular BLAS product. The
-action kernel is tabulated, the objective's context-free posterior is updated in O(tN), expanders
-are closed-form and tested lazily from the most uncertain down, and steps at β = ∞ skip the search.
+action kernel is tabulated, and the objective's context-free posterior is updated in O(tN). Steps at
+β = ∞ skip the search, and steps at β = 0 the variances. Expanders are closed-form, and are tested
+lazily, in a batch, against the points within reach.
 """
 
 from collections.abc import Callable
@@ -12,6 +13,8 @@ from scipy.linalg import get_blas_funcs
 from scipy.special import ndtri
 
 from benchmarks.data import Kernel, Run
+
+BATCH = 128
 
 
 class Factor:
@@ -85,6 +88,10 @@ class Outcome(Factor):
         self.similar = self.kernel.between(self.contexts[: self.count], self.context)
         self.own = self.context @ self.context if self.kernel.linear else 1.0
 
+    def mean(self) -> np.ndarray:
+        t = self.count
+        return (self.whitened[:t] @ self.inverse[:t, :t] * self.similar) @ self.table[:t]
+
     def posterior(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         t = self.count
         factor = self.inverse[:t, :t] * self.similar
@@ -101,6 +108,13 @@ class Outcome(Factor):
 
 def choose(f: Objective, q: Outcome, beta: float, tie: float) -> int:
     """The most uncertain maximiser or expander."""
+    if beta == 0:
+        safe = q.mean() >= 0
+        safe[-1] = True
+        means = np.where(safe, f.mean, -np.inf)
+        winners = (means >= means.max() - tie * f.diagonal.max() ** 0.5).nonzero()[0]
+        if len(winners) == 1:
+            return int(winners[0])
     mean, variance, solved = q.posterior()
     std, f_std = np.sqrt(variance), np.sqrt(np.maximum(f.diagonal - f.explained, 0))
     safe = mean >= beta * std
@@ -108,22 +122,35 @@ def choose(f: Objective, q: Outcome, beta: float, tie: float) -> int:
     f_scale, width = f.diagonal.max() ** 0.5, beta * f_std
     maximiser = safe & (f.mean + width >= (f.mean - width)[safe].max() - tie * f_scale)
     score = np.maximum(f_std / f_scale, std / (q.own * q.diagonal.max()) ** 0.5)
-    hopeful, unsafe = maximiser, ~safe
+    unsafe, qualified = ~safe, np.where(maximiser, score, -np.inf)
     if beta > 0 and unsafe.any():
-        share = variance / (variance + q.noise)
-        needed = (-mean[unsafe] / (std[unsafe] + 1e-30)).min()
-        hopeful = maximiser | (safe & (beta * (share - np.sqrt(1 - share) + tie) >= needed))
-    score[~hopeful] = -np.inf
-    while True:
-        index = int((score >= score.max() - tie).argmax())
-        if maximiser[index]:
-            return index
-        covariance = q.own * q.row(index) - solved[:, index] @ solved
-        gain = covariance / (variance[index] + q.noise)
-        spread = np.sqrt(np.maximum(variance - gain * covariance, 0))
-        if (unsafe & (mean + gain * (beta * std[index]) >= beta * spread)).any():
-            return index
-        score[index] = -np.inf
+        share, needed = variance / (variance + q.noise), -mean / (std + 1e-30)
+        reach = beta * (share - np.sqrt(1 - share) + tie)
+        hopeful = safe & (reach >= needed[unsafe].min()) & (score >= qualified.max() - tie)
+
+        def expand(tested: np.ndarray) -> np.ndarray:
+            near = (unsafe & (needed <= reach[tested].max())).nonzero()[0]
+            before = q.own * q.kernel.variance * q.kernel.pairs(q.points[tested], q.points[near])
+            covariance = before - solved[:, tested].T @ solved[:, near]
+            gain = covariance / (variance[tested, None] + q.noise)
+            spread = np.sqrt(np.maximum(variance[near] - gain * covariance, 0))
+            lifted = mean[near] + gain * (beta * std[tested, None])
+            return tested[(lifted >= beta * spread).any(axis=1)]
+
+        leader = first_best(np.where(hopeful | maximiser, score, -np.inf), tie)
+        if maximiser[leader] or len(expand(np.array([leader]))):
+            return leader
+        left = (hopeful & ~maximiser).nonzero()[0]
+        left = left[np.argsort(-score[left])]
+        while len(left):
+            passed, left = expand(left[:BATCH]), left[BATCH:]
+            qualified[passed] = score[passed]
+            left = left[score[left] >= qualified.max() - tie]
+    return first_best(qualified, tie)
+
+
+def first_best(score: np.ndarray, tie: float) -> int:
+    return int((score >= score.max() - tie).argmax())
 
 
 def run(data: Run) -> np.ndarray:
