@@ -49,8 +49,14 @@ def _digest(program: Data, arrays: list[Data]) -> str:
 
 def fingerprint(function: UserFunction, *arguments: Data) -> str:
     """Changes with the function's code and with all that it reads, other than its arguments."""
-    traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)  # a new one is not cached
-    return _digest(traced, _arrays(traced))
+    return shapes_and_fingerprint(function, *arguments)[1]
+
+
+def shapes_and_fingerprint(function: UserFunction, *arguments: Data) -> tuple[Data, str]:
+    """The shapes of the function's results too, from the same trace."""
+    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)  # never cached
+    traced, shapes = trace(*arguments)
+    return shapes, _digest(traced, _arrays(traced))
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from cpcjax._inputs.functions import Function, function_of
 from cpcjax._inputs.rows import Rows, read_fresh
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
-from cpcjax._inputs.tracing import called_once, fingerprint
+from cpcjax._inputs.tracing import called_once, fingerprint, shapes_and_fingerprint
 from cpcjax._inputs.values import Data, as_key, is_concrete
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import (
@@ -107,24 +107,43 @@ def is_built_in(problem: ProblemLike) -> bool:
     return type(problem).__module__.startswith("cpcjax.") and not isinstance(problem, Problem)
 
 
-def fingerprint_of(problem: ProblemLike, settings: Settings) -> str:
-    """What a compiled run depends on besides its arguments: all that the user's functions read."""
+def _own_parts(problem: ProblemLike, drift: Drift | None) -> tuple[Task, object]:
+    """A task, and a call of each function that the user may have written."""
+    key = jax.random.key(0)
+    task, scenes = draw_task(draw_problem(problem, key), key, 1)
+    decay = drift and drift.weight(jnp.zeros(1, task.dtype))
+    return task.shapes(), (scenes, decay, called_once(task))
 
-    def own_parts(problem: ProblemLike, drift: Drift | None) -> object:
-        key = jax.random.key(0)
-        task, scenes = draw_task(draw_problem(problem, key), key, 1)
-        decay = drift and drift.weight(jnp.zeros(1, task.dtype))
-        return scenes, decay, task.shapes(), called_once(task)
+
+def _reads_nothing(problem: ProblemLike, settings: Settings) -> bool:
+    return is_built_in(problem) and not settings.drift
+
+
+def _as_floats(settings: Settings) -> Settings:
+    return jax.tree.map(lambda x: float(x) if type(x) is int else x, settings)  # 1 is 1.0
+
+
+def survey(problem: ProblemLike, settings: Settings) -> tuple[Task, str]:
+    """The shapes of a problem's task and the fingerprint of its functions, from one trace."""
+    if _reads_nothing(problem, settings):
+        return jax.eval_shape(_own_parts, as_pytree(problem), None)[0], ""
+    shapes, code = shapes_and_fingerprint(
+        _own_parts, as_pytree(problem), _as_floats(settings).drift
+    )
+    return shapes[0], code
+
+
+def fingerprint_of(problem: ProblemLike, settings: Settings, surveyed: str | None = None) -> str:
+    """What a compiled run depends on besides its arguments: all that the user's functions read."""
 
     def whole(problem: ProblemLike, settings: Settings) -> Result:
         return simulate(set_up(problem, settings, jax.random.key(0)), settings, jnp.int32(0))
 
-    settings = jax.tree.map(lambda x: float(x) if type(x) is int else x, settings)  # 1 is 1.0
     if settings.search or holds_own_code((settings.objective_prior, settings.outcome_prior)):
-        return fingerprint(whole, as_pytree(problem), settings)
-    if is_built_in(problem) and not settings.drift:
+        return fingerprint(whole, as_pytree(problem), _as_floats(settings))
+    if _reads_nothing(problem, settings):
         return ""
-    return fingerprint(own_parts, as_pytree(problem), settings.drift)
+    return survey(problem, settings)[1] if surveyed is None else surveyed
 
 
 @partial(jax.jit, static_argnames="code")

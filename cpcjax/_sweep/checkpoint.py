@@ -11,14 +11,24 @@ from cpcjax._host import codec
 from cpcjax._host.files import refuse_newer, write_atomically
 
 FORMAT_VERSION = 1
+MANIFEST = "checkpoint.json"
 Chunk = dict[str, np.ndarray]
+
+
+def stored_chunk_size(folder: Path) -> int | None:
+    """That of the sweep which was started here, if there is one and it can be read."""
+    try:
+        size = json.loads((folder / MANIFEST).read_text())["chunk_size"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    return size if type(size) is int and size > 0 else None
 
 
 class Checkpoint:
     """A folder with `checkpoint.json`, which says what is being swept, and a file a chunk."""
 
     def __init__(self, folder: Path, description: dict[str, object]) -> None:
-        self.folder, self.manifest = folder, folder / "checkpoint.json"
+        self.folder, self.manifest = folder, folder / MANIFEST
         self.description = json.loads(
             codec.dumps({"format_version": FORMAT_VERSION, **description})
         )

@@ -4,8 +4,7 @@ import hashlib
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,16 +13,15 @@ import numpy as np
 from cpcjax._host import codec
 from cpcjax._inputs import limits
 from cpcjax._inputs.settings import Settings, is_adaptive
-from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import without_addresses
-from cpcjax._sim.problem import ProblemLike, draw_problem, draw_task
-from cpcjax._sim.run import as_pytree, fingerprint_of, is_built_in
+from cpcjax._sim.problem import ProblemLike
+from cpcjax._sim.run import fingerprint_of, survey
 from cpcjax._sweep.grid import Grid, make_grid
 from cpcjax._sweep.program import Mode
 from cpcjax._version import __version__
 
 CPU_CHUNK_RUNS = 32
-SMALL_RUN_BYTES = 2e6  # larger runs take longer, so a chunk holds fewer
+SMALL_RUN_BYTES = 5e6  # larger runs take longer, so a chunk holds fewer
 ADAPTIVE_CHUNK_STEPS = 400  # the default search's steps take longer too
 SMALL_PRODUCT = 20_000  # candidates × steps
 ACCELERATOR_CHUNK_BYTES = 2e9
@@ -41,10 +39,17 @@ class Job:
     chunk_size: int
     workers: int
     code: str  # the fingerprint of the user's functions
+    is_size_given: bool  # if not, a checkpoint keeps the chunk size that it was started with
 
     @property
     def blocks(self) -> int:
         return math.ceil(len(self.seeds) / self.chunk_size)
+
+    def resumed(self, chunk_size: int | None) -> "Job":
+        """With a checkpoint's chunk size, which another release may have chosen."""
+        if self.is_size_given or chunk_size is None or chunk_size > CPU_CHUNK_RUNS:
+            return self
+        return replace(self, chunk_size=chunk_size)
 
     def seeds_of(self, chunk: int) -> np.ndarray:
         start = chunk % self.blocks * self.chunk_size
@@ -92,8 +97,7 @@ def plan_job(
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
     if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
         raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
-    shapes = _any_task if is_built_in(problem) else partial(_any_task)  # a new one is not cached
-    task = jax.eval_shape(shapes, as_pytree(problem))
+    task, own_code = survey(problem, settings)
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
@@ -119,14 +123,10 @@ def plan_job(
         room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
-    code = fingerprint_of(problem, settings)
+    code = fingerprint_of(problem, settings, own_code)
     mode = Mode(wide, task.points * settings.steps <= SMALL_PRODUCT, traces)
-    return Job(grid, settings, numbers.astype(np.int32), mode, chunk_size or size, workers, code)
-
-
-def _any_task(problem: ProblemLike) -> Task:
-    key = jax.random.key(0)
-    return draw_task(draw_problem(problem, key), key, 1)[0].shapes()
+    numbers, is_given = numbers.astype(np.int32), chunk_size is not None
+    return Job(grid, settings, numbers, mode, chunk_size or size, workers, code, is_given)
 
 
 def _cores() -> int:

@@ -17,7 +17,7 @@ from cpcjax._reasons import Reason
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import warn_of_failed_runs
 from cpcjax._sweep import program, results
-from cpcjax._sweep.checkpoint import Checkpoint, Chunk
+from cpcjax._sweep.checkpoint import Checkpoint, Chunk, stored_chunk_size
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import Job, plan_job
 
@@ -82,6 +82,8 @@ def execute(
 
     With `keep`, the compiled program of a built-in problem is stored for the next process.
     """
+    if checkpoint is not None:
+        job = job.resumed(stored_chunk_size(as_path(checkpoint)))
     _refuse_other_jobs(job)
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), job.describe())
     count = job.blocks * len(job.grid.arguments)

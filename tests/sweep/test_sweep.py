@@ -146,6 +146,10 @@ def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path)
     assert reports == [(16, 28), (28, 28)]
     (tmp_path / "1.npz").write_bytes((tmp_path / "1.npz").read_bytes()[:500])
     xarray.testing.assert_equal(sweep(seeds=7, checkpoint=tmp_path), runs)
+    with pytest.raises(ValueError, match="other chunk_size"):
+        sweep(seeds=7, checkpoint=tmp_path, chunk_size=3)
+    assert plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], {"omega": OMEGAS}).chunk_size != 4
+    xarray.testing.assert_equal(sweep(seeds=7, checkpoint=tmp_path, chunk_size=None), runs)
 
 
 @pytest.mark.parametrize(
