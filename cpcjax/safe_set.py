@@ -31,11 +31,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from cpcjax._math.arrays import dot, highest, take
+from cpcjax._math.arrays import apart, dot, highest, take
 from cpcjax._math.ties import best, tolerance
 from cpcjax.gp import Posterior
 
 __all__ = ["certified", "expanders", "highest_bound", "maximisers", "most_uncertain"]
+
+BATCH = 32  # points tested at once, and points that they are tried on at once
+MANY = 1000  # points, from which those batches are 2 and 4 times as large
 
 
 def certified(
@@ -63,35 +66,55 @@ def expanders(
     indices: Array | None = None,
     noisy: bool = False,
 ) -> Bool[Array, " tested"]:
-    """G: whether each point, or each of `indices`, is an expander. O(N) memory for each.
+    """G: whether each point, or each of `indices`, is an expander.
 
     The optimistic observation is a rank-one update in closed form, so the answer is exact: with
     gain g = Cov(x, x′) / (σ²(x) + noise), the mean at x′ rises by gβσ(x), and its variance falls
-    by g·Cov(x, x′).
+    by g·Cov(x, x′). Only the x′ within reach are tried, a batch at a time.
     """
-    indices = jnp.arange(len(safe)) if indices is None else indices
-    gained = jnp.array(True)
+    everyone = jnp.arange(len(safe), dtype=jnp.int32)
+    indices = everyone if indices is None else jnp.asarray(indices)
+    batch = min(len(safe), BATCH if len(safe) < MANY else 4 * BATCH)
+
+    within = ~safe
     for q in qs:
-        covariance, std = q.covariance(indices), q.std[indices, None]
-        gain = covariance * (1 / (std**2 + q.noise[indices, None]))
-        mean, variance = q.mean + gain * (beta * std), q.std**2 - gain * covariance
-        gained &= (mean >= 0) & (mean**2 >= beta**2 * (variance + q.noise if noisy else variance))
-    count = dot(gained.astype(jnp.float32), (~safe).astype(jnp.float32))  # `any`, vectorised
-    return safe[indices] & (count > 0)
+        reach = jnp.where(safe, _reach(q, beta), jnp.nan)[indices]
+        within &= q.mean + q.std * jnp.nanmax(reach, initial=-jnp.inf) >= 0
+    rank = jnp.cumsum(within, dtype=jnp.int32)
+
+    def try_batch(number: Array, passed: Array) -> Array:
+        wanted = jnp.minimum(number * batch + 1 + everyone[:batch], rank[-1])
+        targets, gained = jnp.searchsorted(rank, wanted, method="compare_all"), jnp.array(True)
+        for q in qs:
+            spread = q.std**2 + q.noise
+            std, weight = apart((q.std[indices, None], 1 / spread[indices, None]))
+            mean, variance = apart((q.mean[targets], (spread if noisy else q.std**2)[targets]))
+            covariance = q.covariance(indices, targets)
+            gain = covariance * weight
+            mean, variance = mean + gain * (beta * std), variance - gain * covariance
+            gained &= (mean >= 0) & (mean**2 >= beta**2 * variance)
+        count = dot(gained.astype(jnp.float32), jnp.ones(batch, jnp.float32))  # `any`, vectorised
+        return passed | (count > 0)
+
+    nobody = jnp.zeros(len(indices), bool)
+    return safe[indices] & jax.lax.fori_loop(0, -(-rank[-1] // batch), try_batch, nobody)
+
+
+def _reach(q: Posterior, beta: Array | float) -> Array:
+    """An observation at each point lifts another's lower bound to at most μ + σ · reach.
+
+    If it removes a share r of its own point's variance, that is β(r − √(1 − r)), at correlation 1.
+    """
+    share = q.std**2 / (q.std**2 + q.noise)
+    return beta * (share - jnp.sqrt(1 - share) + tolerance(share))
 
 
 def _may_expand(qs: Sequence[Posterior], safe: Array, beta: Array | float) -> Array:
-    """A cheap condition that every expander meets.
-
-    An observation that removes a share r of its own point's variance lifts another point's lower
-    bound to at most μ + βσ(r − √(1 − r)), which it reaches at correlation 1.
-    """
+    """A cheap condition that every expander meets."""
     possible = jnp.greater(beta, 0) & jnp.less(beta, jnp.inf)
     for q in qs:
         needed = -highest(jnp.where(safe | (q.std == 0), -jnp.inf, q.mean / q.std))
-        share = q.std**2 / (q.std**2 + q.noise)
-        reach = beta * (share - jnp.sqrt(1 - share) + tolerance(share))
-        possible &= (reach >= needed) | (len(qs) > 1)
+        possible &= (_reach(q, beta) >= needed) | (len(qs) > 1)
     return possible & ~jnp.all(safe)
 
 
@@ -119,7 +142,8 @@ def most_uncertain(
     in batches from the most uncertain down, until the most uncertain one left has qualified.
     """
     score = reduce(jnp.maximum, [p.std / p.scale for p in (f, *qs)])
-    batch, everyone = min(len(score), 8 if len(score) < 1000 else 16), jnp.arange(len(score))
+    everyone = jnp.arange(len(score))
+    batch = min(len(score), BATCH if len(score) < MANY else 2 * BATCH)
 
     def unsettled(contest: _Contest) -> Array:
         return take(contest.hopeful & ~contest.qualified, contest.leader)
@@ -138,7 +162,12 @@ def most_uncertain(
     qualified = maximisers(f, safe, beta if objective_beta is None else objective_beta)
     hopeful = qualified | (safe & _may_expand(qs, safe, beta))
     start = _Contest(hopeful, qualified, best(score, hopeful))
-    return jax.lax.while_loop(unsettled, test, start).leader
+    # Most steps need no test. The `cond` spares them what XLA lifts out of the loop.
+    return jax.lax.cond(
+        unsettled(start),
+        lambda: jax.lax.while_loop(unsettled, test, start).leader,
+        lambda: start.leader,
+    )
 
 
 def highest_bound(f: Posterior, among: Array, beta: Array | float) -> Int[Array, ""]:

@@ -9,7 +9,7 @@ from tinygp import kernels, transforms
 
 from cpcjax import Prior, gp
 from cpcjax._search import priors
-from cpcjax.gp import _dense
+from cpcjax.gp import _dense, _process
 from cpcjax.gp._finite_rank import FiniteRank
 from cpcjax.gp._kernels import evaluate
 
@@ -49,8 +49,9 @@ def condition(prior, actions, contexts, values, candidates, rescale=False):
 
 @pytest.mark.parametrize("name", CASES)
 def test_posterior_matches_tinygp_and_the_general_path(name, monkeypatch):
-    if name in ("sum", "given product"):
-        monkeypatch.setattr(_dense, "TILE", 5)  # uneven tiles
+    if name in ("sum", "given product", "found context-free"):  # as if there were many points
+        monkeypatch.setattr(_dense, "TILE", 7)
+        monkeypatch.setattr(_process, "NARROW", 7)
     prior, solver = CASES[name]
     prior = Prior(prior.kernel, context_kernel=prior.context_kernel, noise=prior.noise, mean=0.3)
     rng = np.random.default_rng(0)
@@ -63,7 +64,8 @@ def test_posterior_matches_tinygp_and_the_general_path(name, monkeypatch):
         assert type(process.solver) is expected
         found = gp.posterior(process, points[-1:], context=context)
         more = gp.posterior(process, points[[-1, 0]], context=context)  # without the tables
-        return found.mean, found.std, *found.covariance(np.array([3, 12])), more.mean[:-1]
+        covariance = found.covariance(np.array([3, -1]), np.arange(13))
+        return found.mean, found.std, *covariance, more.mean[:-1]
 
     @jax.jit
     def exact():

@@ -8,7 +8,8 @@ import numpy as np
 
 _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,  # the cores are busy with other runs
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # one kernel a reduction, not two
+    # The first makes two kernels of a reduction. The second would undo `arrays.apart`.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 2,  # compiles sooner than 3, and runs as fast
     "xla_cpu_use_fusion_emitters": False,  # halves the compile time where it exists (jax 0.10)

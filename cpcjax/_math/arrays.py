@@ -62,6 +62,11 @@ def take(rows: Array, index: Array, axis: int = 0) -> Array:
     return jax.lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)
 
 
+def apart(tree: Tree) -> Tree:
+    """Compute these first: XLA does not vectorise a loop into which it has fused a look-up."""
+    return jax.lax.optimization_barrier(tree)
+
+
 def by_tiles(
     function: Callable[[Callable[[Array], Array]], tuple[Array, ...]], size: int, most: int
 ) -> tuple[Array, ...]:

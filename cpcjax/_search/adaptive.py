@@ -201,7 +201,7 @@ def believe(memory: Memory, terms: Terms) -> Beliefs:
             std=unit * jnp.sqrt(variance),
             noise=jnp.full(len(points), unit**2 * noise),
             scale=unit,
-            covariance=lambda indices: unit**2 * jnp.diag(variance)[indices],
+            covariance=lambda rows, columns: unit**2 * jnp.diag(variance)[rows][:, columns],
         )
 
     f = posterior(0, view.gain, view.gain_variance)

@@ -72,7 +72,7 @@ def start(memory: Memory, omega: Float[Array, " k"]) -> Memory:
     return replace(memory, surrogates=memory.surrogates._replace(constraints=constraints))
 
 
-def believe(memory: Memory, terms: Terms) -> Beliefs:
+def believe(memory: Memory, terms: Terms, means_only: bool = False) -> Beliefs:
     """The posteriors of f and of each q, and the safe set at the terms' β."""
     candidates, baseline = memory.domain, terms.baseline_action
     if isinstance(candidates, box.Sampler):
@@ -84,6 +84,8 @@ def believe(memory: Memory, terms: Terms) -> Beliefs:
         qs.append(
             q if surrogate.models_q else q._replace(mean=q.mean - terms.bound[k] + terms.omega[k])
         )
+    if means_only:  # what is never read is never computed
+        f, *qs = (p._replace(std=jnp.zeros_like(p.mean)) for p in (f, *qs))
     index = jnp.arange(len(points))
     is_fallback = index == len(points) - 1
     certified = _certified(memory, terms, points, qs)
@@ -120,7 +122,29 @@ def _is_likely(memory: Memory, qs: list[Posterior]) -> Bool[Array, " points"] | 
 
 
 def suggest(memory: Memory, terms: Terms) -> Wish:
-    """The next action to try. Without the guard, this is GP-UCB over all candidates."""
+    """The next action to try. At β = 0 the means may settle it, which spares the variances."""
+    rules = memory.rules
+    needs_spread = rules.probe or rules.min_safe_chance is not None or any(memory.averaged)
+    if needs_spread or rules.objective_beta is not None:
+        return _weigh(memory, terms)
+
+    def by_means() -> tuple[Wish, Array]:
+        beliefs = believe(memory, terms, means_only=True)
+        winners = safe_set.maximisers(beliefs.f, beliefs.safe, 0)
+        index = jnp.max(jnp.where(winners, jnp.arange(len(winners), dtype=jnp.int32), 0))
+        return _wish(beliefs, index, no), winners.sum(dtype=jnp.int32) == 1
+
+    no = jnp.array(False)
+    wish, is_settled = jax.lax.cond(
+        terms.is_guarded & (terms.beta == 0),
+        by_means,
+        lambda: (Wish(terms.baseline_action, no, no), no),
+    )
+    return jax.lax.cond(is_settled, lambda: wish, lambda: _weigh(memory, terms))
+
+
+def _weigh(memory: Memory, terms: Terms) -> Wish:
+    """The choice from whole posteriors. Without the guard, this is GP-UCB over all candidates."""
     beliefs = believe(memory, terms)
     index = jax.lax.cond(
         terms.is_guarded,

@@ -2,15 +2,15 @@
 
 Write K + σ²I = LLᵀ for the observations, and V = L⁻¹k(X, points). Then
 
-    mean = (L⁻¹y)ᵀV        variance = k(x, x) − the column sums of V²
+    mean = (L⁻¹y)ᵀL⁻¹k(X, points)        variance = k(x, x) − the column sums of V²
 
 Keeping L⁻¹ in place of L makes both a matrix product, which is faster than a triangular solve. The
 subclasses save more, where the kernel is an action part times a context part.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -18,34 +18,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import by_tiles, dot, put
+from cpcjax._math.arrays import apart, by_tiles, dot, put
 from cpcjax.gp import _kernels as kernels
+from cpcjax.gp._blocks import TILE, Blocks
 from cpcjax.gp._kernels import Prior
-from cpcjax.gp._solver import Moments, last_only, noise_variance
-
-BLOCKS = 4  # of rows of L⁻¹
-TILE = 512  # points at a time, so that the work stays in the cache however many there are
+from cpcjax.gp._solver import Moments, column_squares, last_only, noise_variance
 
 
-class Cross(NamedTuple):
-    """k(X, points) = similar ∘ table, but for the last point, whose column is given apart."""
+class Update(NamedTuple):
+    """One observation, given the earlier ones. The last two are zero if it is not used."""
 
-    table: Float[Array, "rows N"]
-    last: Float[Array, " rows"]
-    similar: Float[Array, " rows"]
-
-    def times(self, weights: Array) -> Array:
-        """weights @ k(X, points)."""
-        weights = weights * self.similar
-        return jnp.where(
-            last_only(self.table.T), dot(weights, self.last)[:, None], dot(weights, self.table)
-        )
-
-    def columns(self, indices: Array) -> Array:
-        is_last = indices == self.table.shape[1] - 1
-        return (
-            jnp.where(is_last, self.last[:, None], self.table[:, indices]) * self.similar[:, None]
-        )
+    solved: Float[Array, " rows"]  # s = L⁻¹k(X, x)
+    scale: Float[Array, ""]  # 1 / p
+    residuals: Float[Array, " 2"]  # the whitened targets
 
 
 def _prior_variance(prior: Prior, points: Array, context: Array) -> Array:
@@ -53,21 +38,29 @@ def _prior_variance(prior: Prior, points: Array, context: Array) -> Array:
     return jax.vmap(lambda x: kernels.evaluate(prior, x, context, x, context))(points)
 
 
-def _prior_covariance(prior: Prior, points: Array, context: Array, indices: Array) -> Array:
-    """k(x, x′) between the points with these indices and every point."""
+def _covariance(
+    prior: Prior,
+    points: Array,
+    context: Array,
+    blocks_of_v: Callable[[Array], Sequence[Array]],
+    last: Array,
+    rows: Array,
+    columns: Array,
+) -> Array:
+    """k(x, x′) − VᵀV between two sets of points. V's `last` column is given apart."""
 
     def pair(a: Array, b: Array) -> Array:
         return kernels.evaluate(prior, a, context, b, context)
 
-    return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(points[indices], points)
+    both = jnp.append(rows, columns)
+    v = jnp.where(both == len(points) - 1, last[:, None], jnp.vstack(blocks_of_v(both)))
+    left, right = apart((v[:, : len(rows)].T, v[:, len(rows) :]))
+    before = jax.vmap(jax.vmap(pair, (None, 0)), (0, None))(*apart((points[rows], points[columns])))
+    return before - dot(left, right)
 
 
-def _covariance(
-    solver: "General", prior: Prior, points: Array, context: Array, cross: Cross, indices: Array
-) -> Array:
-    """Of the points with these indices and every point. V is large, so it is never kept."""
-    weights = dot(dot(solver.inverse, cross.columns(indices)).T, solver.inverse)
-    return _prior_covariance(prior, points, context, indices) - cross.times(weights)
+def _pick(parts: Sequence[Array], indices: Array) -> list[Array]:
+    return [part[:, indices] for part in parts]
 
 
 class General(eqx.Module):
@@ -84,12 +77,12 @@ class General(eqx.Module):
     def column(self, prior: Prior, action: Array, context: Array) -> Array:
         """The prior covariance of the observations with one point."""
         pair = jax.vmap(kernels.evaluate, (None, 0, 0, None, None))
-        return pair(prior, self.actions, self.contexts, action, context)
+        return pair(prior, self.actions, self.contexts, *apart((action, context)))
 
-    def cross(self, prior: Prior, points: Array, context: Array) -> Cross:
-        """The prior covariance of the observations with the points."""
+    def cross(self, prior: Prior, points: Array, context: Array) -> tuple[Blocks, Array, Array]:
+        """k(X, points) as a table, its last column apart, and a factor for each row."""
         full = jax.vmap(self.column, (None, 0, None), 1)(prior, points, context)
-        return Cross(full, full[:, -1], jnp.ones_like(full[:, -1]))
+        return Blocks.of(full), full[:, -1], jnp.ones_like(full[:, -1])
 
     def prior_variance(self, prior: Prior, points: Array, context: Array) -> Array:
         return _prior_variance(prior, points, context)
@@ -97,48 +90,51 @@ class General(eqx.Module):
     def posterior(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Moments:
-        """V = L⁻¹ cross by blocks of rows, skipping L⁻¹'s zeros and the rows not yet filled."""
-        cross, targets = self.cross(prior, points, context), jnp.sum(self.whitened * mix, axis=1)
-        size, keeps_v = max(-(-len(targets) // BLOCKS), 16), len(points) <= TILE
-        prior_variance = self.prior_variance(prior, points, context)
+        """The mean does not wait for V. A wide V is not kept, and is solved again where needed."""
+        blocks, last, similar = self.cross(prior, points, context)
+        weights = dot(jnp.sum(self.whitened * mix, axis=1), self.inverse) * similar
+        solve, is_last = partial(self._solve, count, blocks, similar), last_only(points)
+        explained, *kept = by_tiles(partial(solve, keep=blocks.width <= TILE), blocks.width, TILE)
 
-        def tile(columns: Callable[[Array], Array]) -> tuple[Array, ...]:
-            variance, is_last = columns(prior_variance), columns(last_only(points))
-            mean, blocks = jnp.zeros_like(variance), []
-            for start in range(0, len(targets), size):
-                rows, known = slice(start, start + size), slice(start + size)
+        def blocks_of_v(indices: Array) -> Sequence[Array]:
+            if kept:
+                return _pick(kept, indices)
+            return solve(lambda part: part[:, indices], keep=True)[1:]
 
-                def solve(
-                    mean: Array, variance: Array, rows: slice = rows, known: slice = known
-                ) -> tuple[Array, ...]:
-                    table = jnp.where(is_last, cross.last[known, None], columns(cross.table[known]))
-                    v = dot(self.inverse[rows, known], table * cross.similar[known, None])
-                    return (
-                        mean + dot(targets[rows], v),
-                        variance - jnp.sum(v**2, axis=0),
-                        *[v] * keeps_v,
-                    )
+        solved = dot(self.inverse, last * similar)
+        variance = self.prior_variance(prior, points, context)
+        return Moments(
+            jnp.where(is_last, dot(weights, last), blocks.weighted(count, weights)),
+            variance - jnp.where(is_last, dot(solved, solved), explained),
+            variance,
+            partial(_covariance, prior, points, context, blocks_of_v, solved),
+        )
 
-                def skip(mean: Array, variance: Array, rows: slice = rows) -> tuple[Array, ...]:
-                    return (
-                        mean,
-                        variance,
-                        *[jnp.zeros((len(targets[rows]), len(mean)), mean.dtype)] * keeps_v,
-                    )
+    def _solve(
+        self, count: Array, table: Blocks, similar: Array, cut: Callable[[Array], Array], keep: bool
+    ) -> tuple[Array, ...]:
+        """For the columns that `cut` takes: the sums of V², and with `keep` the blocks of V.
 
-                mean, variance, *v = jax.lax.cond(count > start, solve, skip, mean, variance)
-                blocks += v
-            return mean, variance, *blocks
+        The blocks of L⁻¹ above its diagonal are zero, and are skipped like those not yet filled.
+        """
+        spans = table.spans
 
-        mean, variance, *blocks = by_tiles(tile, len(points), TILE)
+        def onward(*earlier: Array) -> tuple[Array, ...]:
+            rows, *later = spans[len(earlier) :]
+            known = *earlier, cut(table.parts[len(earlier)])
+            scaled = [self.inverse[rows, span] * similar[span] for span in spans[: len(known)]]
+            v = reduce(jnp.add, map(dot, scaled, known))
 
-        def covariance(indices: Array) -> Array:
-            if not keeps_v:
-                return _covariance(self, prior, points, context, cross, indices)
-            left = _prior_covariance(prior, points, context, indices)
-            return left - sum(dot(v[:, indices].T, v) for v in blocks)
+            def skip() -> tuple[Array, ...]:
+                shapes = [(span.stop - span.start, v.shape[1]) for span in later if keep]
+                return jnp.zeros_like(v[0]), *(jnp.zeros(shape, v.dtype) for shape in shapes)
 
-        return Moments(mean, variance, prior_variance, covariance)
+            explained, *rest = (
+                jax.lax.cond(count > rows.stop, partial(onward, *known), skip) if later else skip()
+            )
+            return explained + column_squares(v), *[v] * keep, *rest
+
+        return onward()
 
     def observe(
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
@@ -161,44 +157,45 @@ class General(eqx.Module):
         residuals = jnp.where(use, (targets - dot(solved, self.whitened)) * scale, 0)
         inverse, whitened = put(self.inverse, count, row), put(self.whitened, count, residuals)
         grown = replace(grown, inverse=inverse, whitened=whitened)
-        return grown.tabulate(prior, count, action, row, residuals), residuals
+        update = Update(solved, jnp.where(use, scale, 0), residuals)
+        return grown.tabulate(prior, count, action, update), residuals
 
-    def tabulate(
-        self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
-    ) -> Self:
-        """Bring a subclass's tables up to date with a new row of L⁻¹."""
+    def tabulate(self, prior: Prior, count: Array, action: Array, update: Update) -> Self:
+        """Bring a subclass's tables up to date with a new observation."""
         return self
 
 
-class Product(General):
-    """An action kernel times a context kernel: the action part is evaluated once an observation."""
+class Tabulated(General):
+    """An action kernel times a context kernel, and candidates that never change."""
 
     candidates: Float[Array, "N+1 d"]  # the last is a placeholder for the baseline's action
-    table: Float[Array, "rows N+1"]  # the action kernel between observations and candidates
-    diagonal: Float[Array, " N+1"]  # and between each candidate and itself
-
-    def cross(self, prior: Prior, points: Array, context: Array) -> Cross:
-        """The table, the baseline's column, and each observation's context part."""
-        baseline = kernels.against(prior.kernel, self.actions, points[-1])
-        return Cross(
-            self.table, baseline, kernels.against(prior.context_kernel, self.contexts, context)
-        )
+    diagonal: Float[Array, " N+1"]  # the action kernel between each candidate and itself
 
     def prior_variance(self, prior: Prior, points: Array, context: Array) -> Array:
         baseline = kernels.against(prior.kernel, points[-1:], points[-1])
         own = kernels.against(prior.context_kernel, context[None], context)
         return jnp.where(last_only(points), baseline, self.diagonal) * own
 
-    def tabulate(
-        self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
-    ) -> Self:
+
+class Product(Tabulated):
+    """The action's part is evaluated once an observation."""
+
+    table: Blocks  # the action kernel between observations and candidates
+
+    def cross(self, prior: Prior, points: Array, context: Array) -> tuple[Blocks, Array, Array]:
+        """The table, the baseline's column, and each observation's context part."""
+        baseline = kernels.against(prior.kernel, self.actions, points[-1])
+        return self.table, baseline, kernels.against(prior.context_kernel, self.contexts, context)
+
+    def tabulate(self, prior: Prior, count: Array, action: Array, update: Update) -> Self:
         entry = kernels.against(prior.kernel, self.candidates, action)
-        return replace(self, table=put(self.table, count, entry))
+        return replace(self, table=self.table.with_row(count, entry))
 
 
-class ContextFree(Product):
-    """A kernel of the action alone: the posterior at the candidates is kept. O(tN) a step."""
+class ContextFree(Tabulated):
+    """The context's part is constant, so the posterior at the candidates is kept. O(tN) a step."""
 
+    v: Blocks
     means: Float[Array, "2 N+1"]  # for each target
     explained: Float[Array, " N+1"]  # the column sums of V²
 
@@ -206,30 +203,24 @@ class ContextFree(Product):
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
     ) -> Moments:
         """Only the last point is solved for."""
-        cross, is_last = self.cross(prior, points, context), last_only(points)
-        solved = dot(self.inverse, cross.last * cross.similar)
+        solved = dot(self.inverse, self.column(prior, points[-1], context))
+        is_last, variance = last_only(points), self.prior_variance(prior, points, context)
         means = jnp.where(is_last, dot(solved, self.whitened)[:, None], self.means)
         explained = jnp.where(is_last, dot(solved, solved), self.explained)
-        mean, variance = (
-            mix[0] * means[0] + mix[1] * means[1],
-            self.prior_variance(prior, points, context),
-        )
-        covariance = partial(_covariance, self, prior, points, context, cross)
+        blocks_of_v = partial(_pick, self.v.parts)
+        covariance = partial(_covariance, prior, points, context, blocks_of_v, solved)
+        mean = mix[0] * means[0] + mix[1] * means[1]
         return Moments(mean, variance - explained, variance, covariance)
 
-    def _times_table(self, prior: Prior, weights: Array) -> Array:
-        """weights @ k(X, candidates), in which the context's part is a constant."""
+    def tabulate(self, prior: Prior, count: Array, action: Array, update: Update) -> Self:
+        """Earlier rows of V never change. The new one is (k(x, candidates) − sᵀV) / p."""
         anywhere = jnp.zeros_like(self.contexts[0])
-        return dot(weights, self.table) * kernels.against(
-            prior.context_kernel, anywhere[None], anywhere
-        )
-
-    def tabulate(
-        self, prior: Prior, count: Array, action: Array, row: Array, residuals: Array
-    ) -> Self:
-        """Earlier rows of V never change, so the new one is added to the running sums."""
-        grown = super().tabulate(prior, count, action, row, residuals)
-        v = grown._times_table(prior, row)
+        constant = kernels.against(prior.context_kernel, anywhere[None], anywhere)
+        entry = constant * kernels.against(prior.kernel, self.candidates, action)
+        row = (entry - self.v.weighted(count, update.solved)) * update.scale
         return replace(
-            grown, means=self.means + residuals[:, None] * v, explained=self.explained + v**2
+            self,
+            v=self.v.with_row(count, row),
+            means=self.means + update.residuals[:, None] * row,
+            explained=self.explained + row**2,
         )

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from cpcjax._math.arrays import dot
 from cpcjax.gp import _kernels as kernels
 from cpcjax.gp._kernels import Prior
-from cpcjax.gp._solver import Moments, last_only, noise_variance
+from cpcjax.gp._solver import Moments, column_squares, last_only, noise_variance
 
 
 class FiniteRank(eqx.Module):
@@ -43,10 +43,12 @@ class FiniteRank(eqx.Module):
         half = dot(self.root.T.reshape(-1, *shape), right)
         v = _combine(half, left)
 
-        def covariance(indices: Array) -> Array:
-            return _combine(dot(dot(half, left[:, indices]).T, half), left)
+        def covariance(rows: Array, columns: Array) -> Array:
+            return _combine(dot(dot(half, left[:, rows]).T, half), left[:, columns])
 
-        return Moments(mean, _squares(v), _squares(left) * dot(right, right), covariance)
+        return Moments(
+            mean, column_squares(v), column_squares(left) * dot(right, right), covariance
+        )
 
     def observe(
         self, prior: Prior, count: Array, action: Array, context: Array, targets: Array, use: Array
@@ -75,10 +77,6 @@ def _features(prior: Prior, action: Array, context: Array) -> tuple[Array, Array
 def feature_table(prior: Prior, points: Array, context: Array) -> tuple[Array, Array]:
     """The action's features with a column for each point, and the context's."""
     return jax.vmap(_features, (None, 0, None), (1, None))(prior, points, context)
-
-
-def _squares(rows: Array) -> Array:
-    return _combine(jnp.ones((1, len(rows)), rows.dtype), rows**2)[0]
 
 
 def _combine(weights: Array, rows: Array) -> Array:

@@ -16,12 +16,14 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from cpcjax._math.arrays import cast, floats, highest
 from cpcjax.gp import _kernels as kernels
+from cpcjax.gp._blocks import BLOCKS, TILE, Blocks, padded
 from cpcjax.gp._dense import ContextFree, General, Product
 from cpcjax.gp._finite_rank import FiniteRank, feature_table
 from cpcjax.gp._kernels import Prior
 from cpcjax.gp._solver import noise_variance
 
 Solver = General | FiniteRank
+NARROW = 256  # candidates, up to which a context-free V is faster whole than in blocks
 
 
 class Process(eqx.Module):
@@ -46,7 +48,7 @@ class Posterior(NamedTuple):
     std: Float[Array, " N"]
     noise: Float[Array, " N"]  # the variance of an observation's noise
     scale: Float[Array, ""]  # the largest prior deviation: the unit of the acquisition
-    covariance: Callable[[Array], Array]  # indices (i,) → their covariance with every point (i, N)
+    covariance: Callable[[Array, Array], Array]  # indices (i,) and (j,) → a matrix (i, j)
 
 
 def init(
@@ -96,6 +98,13 @@ def _rows(value: ArrayLike | None, action: Array) -> Array:
     return rows.reshape(-1, action.size)
 
 
+def _padded(points: Array) -> Array:
+    """The points after copies of the first, as many as make the products fastest."""
+    tiles = -(-len(points) // TILE)
+    size = tiles * padded(-(-len(points) // tiles))
+    return jnp.vstack([jnp.tile(points[:1], (size - len(points), 1)), points])
+
+
 def _cheapest_solver(
     prior: Prior, rows: int, action: Array, context: Array, candidates: Array
 ) -> Solver:
@@ -106,20 +115,21 @@ def _cheapest_solver(
 
     points = None
     if len(candidates) and prior.context_kernel is not None:
-        points = jnp.vstack([candidates, action])
+        points = _padded(jnp.vstack([candidates, action]))
     if parts := jax.eval_shape(kernels.features, prior, action, context):
         rank = parts[0].size * parts[1].size
         if rank <= rows:
             table = None if points is None else feature_table(prior, points, context)[0]
             return FiniteRank(jnp.eye(rank, dtype=action.dtype), zeros(2, rank), table)
+    rows = padded(rows)
     base = zeros(rows, action.size), zeros(rows, context.size), zeros(rows, rows), zeros(rows, 2)
     if points is None:
         return General(*base)
     size, diagonal = len(points), prior.kernel(points).astype(action.dtype)
-    tables = points, zeros(rows, size), diagonal
     if kernels.is_constant(prior.context_kernel):
-        return ContextFree(*base, *tables, zeros(2, size), zeros(size))
-    return Product(*base, *tables)
+        v = Blocks.of(zeros(rows, size), BLOCKS if size > NARROW else 1)
+        return ContextFree(*base, points, diagonal, v, zeros(2, size), zeros(size))
+    return Product(*base, points, diagonal, Blocks.of(zeros(rows, size)))
 
 
 def observe(
@@ -177,18 +187,26 @@ def posterior(
         amplitude = jnp.maximum(misfit, (process.extremes.sum() / 2) ** 2)
         amplitude = jnp.where((process.used > 0) & (amplitude > 0), amplitude, 1)
     solver = process.solver if len(points) == 1 else process.solver.without_tables()
+    points = jnp.vstack([process.candidates, points])
     found = solver.posterior(
         process.prior,
         process.count,
-        jnp.vstack([process.candidates, points]),
+        _padded(points),
         _vector(context, action),
         jnp.stack([jnp.ones_like(level), -level]),
     )
+    extra = len(found.mean) - len(points)
+    mean, variance, prior_variance = (moment[extra:] for moment in found[:3])
     tiny = jnp.finfo(action.dtype).tiny
+
+    def covariance(rows: Array, columns: Array) -> Array:
+        shifted = (x + jnp.where(x < 0, len(found.mean), extra) for x in (rows, columns))
+        return amplitude * found.covariance(*shifted)
+
     return Posterior(
-        mean=process.offset + level + found.mean,
-        std=jnp.sqrt(amplitude * jnp.maximum(found.variance, 0)),
-        noise=amplitude * noise_variance(process.prior, found.prior_variance),
-        scale=jnp.sqrt(amplitude * highest(found.prior_variance)) + tiny,
-        covariance=lambda indices: amplitude * found.covariance(indices),
+        mean=process.offset + level + mean,
+        std=jnp.sqrt(amplitude * jnp.maximum(variance, 0)),
+        noise=amplitude * noise_variance(process.prior, prior_variance),
+        scale=jnp.sqrt(amplitude * highest(prior_variance)) + tiny,
+        covariance=covariance,
     )

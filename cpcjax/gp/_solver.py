@@ -12,6 +12,7 @@ that it tabulated and then one more action, for which its tables hold a placehol
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ class Moments(NamedTuple):
     mean: Float[Array, " points"]
     variance: Float[Array, " points"]
     prior_variance: Float[Array, " points"]
-    covariance: Callable[[Array], Array]  # of the points with these indices and every point
+    covariance: Callable[[Array, Array], Array]  # between the points with two lists of indices
 
 
 def noise_variance(prior: Prior, variance: Array) -> Array:
@@ -36,3 +37,10 @@ def noise_variance(prior: Prior, variance: Array) -> Array:
 def last_only(points: Array) -> Array:
     """A mask of the placeholder. To select by it fuses, where an update would copy the table."""
     return jnp.arange(len(points), dtype=jnp.int32) == len(points) - 1
+
+
+def column_squares(rows: Array) -> Array:
+    """Each column's sum of squares. XLA vectorises it only if the rows are added one by one."""
+    if len(rows) > 32:
+        return jnp.sum(rows**2, axis=0)
+    return reduce(jnp.add, [rows[i] ** 2 for i in range(len(rows))])
