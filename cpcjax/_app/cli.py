@@ -155,7 +155,8 @@ def _problem(arguments: Namespace) -> ProblemLike:
 
 def _load_reporting_libraries() -> None:
     """They take as long to import as a small sweep takes to run, so the two overlap."""
-    for name in ("xarray", "scipy.special", "matplotlib.figure", "matplotlib.backends.backend_agg"):
+    plotting = "matplotlib.figure", "matplotlib.backends.backend_agg"
+    for name in ("scipy.linalg", "scipy.special", "xarray", *plotting):
         importlib.import_module(name)
 
 

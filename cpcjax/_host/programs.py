@@ -170,9 +170,9 @@ def _link_lapack() -> None:
 
 
 def _load(notes: Json, code: bytes) -> _Compiled:
-    _link_lapack()
     device, results = jax.local_devices()[0], outline.rebuild(notes["results"])
     executable = device.client.deserialize_executable(code, [device])
+    _link_lapack()
 
     def run(*given: Any) -> Any:
         leaves = list(given)

@@ -67,6 +67,11 @@ def apart(tree: Tree) -> Tree:
     return jax.lax.optimization_barrier(tree)
 
 
+def transposed(matrix: Array) -> Array:
+    """As a copy. XLA would fold the transpose into a product, and then run that slowly."""
+    return apart(matrix.T)
+
+
 def by_tiles(
     function: Callable[[Callable[[Array], Array]], tuple[Array, ...]], size: int, most: int
 ) -> tuple[Array, ...]:

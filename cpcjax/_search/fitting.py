@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._math.arrays import dot
+from cpcjax._math.arrays import dot, transposed
 from cpcjax._math.descent import minimise
 from cpcjax._search.evidence import Evidence, worthiest
 from cpcjax._search.model import Kernel, Model, Warp, covariance, doubt
@@ -152,7 +152,7 @@ def refit(
         """Has the gradient of −log posterior, ½ tr((K⁻¹ − ααᵀ) ∂K) with α = K⁻¹y, not its value."""
         matrix = _noisy(_kernel(logs, target, warp.unit, varies), *few)
         whitener = _whitener(jax.lax.stop_gradient(matrix))
-        inverse = dot(whitener.T, whitener)
+        inverse = dot(transposed(whitener), whitener)
         alpha = dot(inverse, few_values)
         return 0.5 * (jnp.sum((inverse - jnp.outer(alpha, alpha)) * matrix) + dot(logs, logs))
 

@@ -65,12 +65,13 @@ class Model(NamedTuple):
     doubt: Float[Array, " n"]  # further variance, for a row that may be an outlier
 
 
-def squared_distances(a: Array, b: Array) -> Array:
-    """Between each row of `a` and each row of `b`."""
+def squared_distances(a: Array, b: Array, scale: Array | None = None) -> Array:
+    """Between each row of `a` and each row of `b`, with each column times its `scale`."""
+    scale = jnp.ones(a.shape[1], a.dtype) if scale is None else scale
     if a.shape[1] <= 6:  # XLA fuses these into one loop, which is faster than a matrix product
-        columns = ((a[:, j, None] - b[:, j]) ** 2 for j in range(a.shape[1]))
+        columns = (scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(a.shape[1]))
         return sum(columns, jnp.zeros((), a.dtype))
-    a, b = a - b[0], b - b[0]
+    a, b = (a - b[0]) * scale, (b - b[0]) * scale
     return jnp.maximum(jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1) - 2 * dot(a, b.T), 0)
 
 
@@ -91,19 +92,18 @@ def _matern_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 def _halves(kernel: Kernel, actions: Array, apart: Array, rows: Evidence) -> tuple[Array, ...]:
     """The correlation of g at `actions` with g at the rows' actions, and at their baselines; and
     the covariance of their quirks."""
-    scale = kernel.action_scale
     own, theirs = (
-        squared_distances(actions * scale, x * scale) + apart for x in (rows.action, rows.baseline)
+        squared_distances(actions, x, kernel.action_scale) + apart
+        for x in (rows.action, rows.baseline)
     )
     return _matern(own), _matern(theirs), kernel.quirk / (1 + own / SAME) ** 2
 
 
 def covariance(kernel: Kernel, rows: Evidence) -> Float[Array, "n n"]:
     """Between the rows' values, without noise."""
-    contexts, bases = rows.context * kernel.context_scale, rows.baseline * kernel.action_scale
-    apart = squared_distances(contexts, contexts)
+    apart = squared_distances(rows.context, rows.context, kernel.context_scale)
     own, crossed, quirks = _halves(kernel, rows.action, apart, rows)
-    shared = _matern(squared_distances(bases, bases) + apart)
+    shared = _matern(squared_distances(rows.baseline, rows.baseline, kernel.action_scale) + apart)
     anchored = kernel.signal * (shared - crossed - crossed.T) + kernel.error * shared
     return kernel.signal * (own + 1 - kernel.anchor) + kernel.anchor * anchored + quirks
 

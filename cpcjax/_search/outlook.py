@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._math.arrays import dot
+from cpcjax._math.arrays import dot, put, take
 from cpcjax._records import Terms
 from cpcjax._search import model
 from cpcjax._search.memory import Memory
@@ -53,20 +53,29 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
     needed = jnp.where(least <= memory.floors, -jnp.inf, needed)
     missing, distrust = jnp.isnan(rows.difference), 1 + CAUTION * jnp.minimum(terms.beta, 2) ** 2
 
+    failures = jnp.stack([missing[:, 0], missing[:, 1:].any(axis=1), rows.is_move], axis=1)
+    failures &= rows.is_move[:, None]
+    wanted = jnp.where(terms.is_guarded, len(expected), 1)  # with no guard, only the gain is read
+
     def look(actions: Array) -> Outlook:
         points = memory.domain.to_unit(actions)
-        mean, variance = jax.lax.map(
-            lambda each: model.predict(each[0], each[1], rows, points), (models, views)
-        )
+
+        def predict(k: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+            own, view = jax.tree.map(lambda x: take(x, k), (models, views))
+            mean, variance = model.predict(own, view, rows, points)
+            return put(moments[0], k, mean), put(moments[1], k, variance)
+
+        blank = jnp.zeros((len(expected), len(points)), points.dtype)
+        mean, variance = jax.lax.fori_loop(0, wanted, predict, (blank, blank))
         squares = model.squared_distances(points, rows.action) / len(baseline)
         home = jnp.mean((points - baseline) ** 2, axis=1)
         nearest = jnp.min(jnp.where(rows.is_anchor, squares, home[:, None]), axis=1)
         untried = jnp.min(jnp.where(rows.is_move, squares, home[:, None]), axis=1)
-        # A failed run has no value to model. Its neighbours vote, the nearest by far the loudest.
-        votes = jnp.where(rows.is_move, _vote(squares), 0)
-        failures = jnp.stack([missing[:, 0], missing[:, 1:].any(axis=1), rows.is_move], axis=1)
-        no_objective, no_outcome, total = dot(votes, failures.astype(votes.dtype)).T
-        total += _vote(home) + 1
+        no_objective, no_outcome = jax.lax.cond(
+            failures[:, :2].any(),
+            lambda: _chances_of_failing(failures, squares, home),
+            lambda: (jnp.zeros_like(home), jnp.zeros_like(home)),
+        )
         is_certain = jnp.zeros((len(points), len(needed)), bool)
         if terms.is_certain is not None:
             is_certain = terms.is_certain(actions)
@@ -78,15 +87,25 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
             is_certain=is_certain.T,
             noise=models.kernel.noise[1:, None],
             distance=jnp.sqrt(jnp.minimum(nearest, home)),
-            no_objective=no_objective / total,
-            no_outcome=no_outcome / total,
+            no_objective=no_objective,
+            no_outcome=no_outcome,
         )
 
     return look
 
 
-def _vote(squares: Array) -> Array:
-    return 1 / (squares + SAME_PLACE**2) ** 2
+def _chances_of_failing(failures: Array, squares: Array, home: Array) -> tuple[Array, Array]:
+    """A failed run has no value to model. Its neighbours vote, the nearest by far the loudest.
+
+    The columns of `failures` mark the moves with no objective, those with no outcome, and all.
+    """
+
+    def vote(squares: Array) -> Array:
+        return 1 / (squares + SAME_PLACE**2) ** 2
+
+    no_objective, no_outcome, total = dot(vote(squares), failures.astype(squares.dtype)).T
+    total += vote(home) + 1
+    return no_objective / total, no_outcome / total
 
 
 def is_informed(memory: Memory) -> Bool[Array, ""]:
