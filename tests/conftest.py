@@ -5,6 +5,7 @@ from pathlib import Path
 
 # Most of the tests' time is compilation, so ask for little optimisation. Subprocesses inherit this.
 FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_multi_thread_eigen=false"
+FLAGS += " --xla_disable_hlo_passes=tree_reduction_rewriter"
 if metadata.version("jaxlib").startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = FLAGS
@@ -20,9 +21,21 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from cpcjax._host import programs  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """The quick tests run most programs a few times, so those are not optimised at all.
+
+    Sweeps over few candidates, which run many seeds, and all slow tests compile as for users.
+    """
+    if config.option.markexpr == "not slow":
+        options, plain = programs.options, {"xla_backend_optimization_level": 0}
+        programs.options = lambda small: options(small) | ({} if small else plain)
 
 
 @pytest.fixture(autouse=True)

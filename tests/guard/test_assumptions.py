@@ -62,6 +62,7 @@ def test_a_limit_stands_in_for_the_bound_of_a_far_step():
     assert proposal.bound == 1.5 and proposal.action == 1
 
 
+@pytest.mark.slow
 def test_a_new_combination_of_familiar_values():
     rng = np.random.default_rng(0)
     past, now = rng.uniform(-1, 1, 2000), rng.uniform(-1, 1, 60)

@@ -88,6 +88,7 @@ def follow(trial, outcomes, usual=0.5):
     return trial.log()
 
 
+@pytest.mark.slow
 def test_it_counts_how_bad_each_step_is_and_a_missing_one_as_the_worst(tmp_path):
     taken = [(~follow(start(), [y] * 60)["is_fallback"]).sum() for y in (0.5, 0.3, 0.0, None)]
     assert taken[0] == 60 > taken[1] > taken[2] == taken[3] > 0

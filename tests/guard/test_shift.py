@@ -193,6 +193,7 @@ def test_a_small_coverage_gap_is_needed_and_is_enough():
     assert clearly_above(cpcjax.sweep(sliding, settings, seeds=SEEDS).miscovered / 800, 0.05 + gap)
 
 
+@pytest.mark.slow
 def test_only_scheduled_steps_join_the_buffer():
     settings = replace(SETTINGS, drift=Drift(gamma=0.999, every=3, buffer=50))
     state = cpcjax.init(ACTIONS, dose_history(), settings, predictor=lambda c, a: c + a)

@@ -15,6 +15,7 @@ QUICK = Settings(steps=30, alpha=0.3, omega=0.3, **GIVEN_PRIORS)
 NAMED = History(action={"b": np.full(200, 150.0), "a": np.full(200, 0.5)}, outcome=np.zeros(200))
 
 
+@pytest.mark.slow
 def test_a_box_with_names_is_matched_to_the_history():
     box = Box(pd.Series({"a": 0, "b": 100}), {"b": 200, "a": 1})
     trial = Trial(box, NAMED, QUICK)

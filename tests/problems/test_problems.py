@@ -67,6 +67,7 @@ def test_the_synthetic_functions_have_the_stated_kernels(length, width):
     np.testing.assert_allclose(bumps @ bumps.T, np.exp(-0.5 * ((x - x.T) / length) ** 2), atol=2e-5)
 
 
+@pytest.mark.slow
 def test_the_defaults_are_safe_and_make_progress_on_the_reactor():
     runs = cpcjax.sweep(
         Reactor(), cpcjax.Settings(), seeds=24, omega=[0.01, 20], methods=["cpc", "oracle", "bo"]

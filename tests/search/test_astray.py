@@ -49,6 +49,7 @@ def harmless(faults, seed):
 
 
 @pytest.mark.parametrize("wild", [0.0, -300.0, 300.0, -1e30])
+@pytest.mark.slow
 def test_one_wild_objective_leaves_the_recommendation_alone(wild):
     for seed in SEEDS:
         assert harmless(Faults(wild=wild), seed)[0] == pytest.approx(0.8, abs=0.06)

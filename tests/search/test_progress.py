@@ -32,7 +32,8 @@ def test_units_do_not_change_the_default_decisions():
         assert len(np.unique(plain.trace.action)) > 2
 
 
-@pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.slow), "paper"])
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.slow
 def test_minimising_the_negative_mirrors_maximising(preset):
     """With two baselines, outcomes near −10 and +10, and ω loosening both."""
     two = {"baseline": lambda key, context: jnp.array([0.8, 0.7]), "history": 300}
@@ -59,6 +60,7 @@ def test_minimising_the_negative_mirrors_maximising(preset):
     assert flagged[0, 2].sum() == 0 < flagged[0, 0].sum()
 
 
+@pytest.mark.slow
 def test_fifty_rated_items_and_a_linear_kernel():
     rng = np.random.default_rng(0)
     items = rng.normal(size=(50, 5))

@@ -90,6 +90,7 @@ def test_a_bad_weight_raises_or_under_jit_sets_the_status(bad):
     assert take_step(weighted_start(1.0, bad), context=2.0)[0].reason == Reason.INVALID_WEIGHT
 
 
+@pytest.mark.slow
 def test_too_few_rows_fall_back_unless_the_outcome_has_limits():
     start = {"history": dose_history(30), "settings": QUICK, "predictor": true_mean}
     assert take_step(cpcjax.init(DOSES, **start))[0].reason == Reason.FEW_SCORES

@@ -72,6 +72,7 @@ def test_a_simulator_with_linear_algebra_does_not_deadlock():
     assert cpcjax.sweep(replace(DOSING, observe=observe), SETTINGS, seeds=64).sizes["seed"] == 64
 
 
+@pytest.mark.slow
 def test_new_numbers_do_not_recompile(runs, compilations):
     other = replace(SETTINGS, alpha=0.4, epsilon=0.05, eta=1, omega=2)
     cpcjax.sweep(
@@ -153,7 +154,12 @@ def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("platform", "preset"), [("cuda", "default"), ("tpu", "default"), ("cuda", "paper")]
+    ("platform", "preset"),
+    [
+        ("cuda", "default"),
+        pytest.param("tpu", "default", marks=pytest.mark.slow),
+        ("cuda", "paper"),
+    ],
 )
 def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, preset):
     settings = cpcjax.Settings(preset=preset)

@@ -91,6 +91,7 @@ class Clinic(RuleBasedStateMachine):
 RUNS = settings(max_examples=12, stateful_step_count=14, phases=["generate"], database=None)
 
 
+@pytest.mark.slow
 def test_any_order_of_calls_keeps_the_budget():
     run_state_machine_as_test(Clinic, settings=RUNS)
 
