@@ -55,7 +55,7 @@ def survey(memory: Memory, terms: Terms) -> Callable[[Float[Array, "points d"]],
 
     failures = jnp.stack([missing[:, 0], missing[:, 1:].any(axis=1), rows.is_move], axis=1)
     failures &= rows.is_move[:, None]
-    wanted = jnp.where(terms.is_guarded, len(expected), 1)  # with no guard, only the gain is read
+    wanted = 1 + terms.is_guarded * len(needed)  # with no guard, only the gain is read
 
     def look(actions: Array) -> Outlook:
         points = memory.domain.to_unit(actions)
