@@ -184,7 +184,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         exact = bound._replace(value=truth, reason=reason)
         return outlook._replace(
             bound=jax.tree.map(lambda a, b: jnp.where(is_oracle, a, b), exact, bound),
-            sighting=seen and seen._replace(visits=seen.visits & ~is_oracle),
+            sighting=seen and seen._replace(visits=seen.visits & jnp.logical_not(is_oracle)),
         )
 
     def ask(state: State, scene: Scene, outlook: Outlook | None) -> tuple[State, Outlook, Sent]:
