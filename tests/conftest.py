@@ -21,7 +21,7 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from cpcjax._host import programs  # noqa: E402
+from cpcjax._host import programs, recent  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
@@ -54,8 +54,9 @@ def data():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that grows whenever JAX lowers a program, even one that a cache then serves."""
+    monkeypatch.setattr(recent, "CROWDED", 10**9)  # or making room would add to it
     seen, active = [], [True]
 
     def listen(event, duration, **_):

@@ -20,6 +20,7 @@ from jax.tree_util import PyTreeDef
 from cpcjax._host import cache, outline
 from cpcjax._host.codec import Json
 from cpcjax._host.compiler import options
+from cpcjax._host.recent import remembered
 from cpcjax._host.threads import one_blas_thread
 
 _CONFIGURATION = (
@@ -191,8 +192,7 @@ def _is_on(leaf: Any, device: Any) -> bool:
     return isinstance(leaf, Array) and (jax.local_device_count() == 1 or leaf.device == device)
 
 
-# Each holds some 300 memory mappings, and XLA crashes when a process has used up Linux's 65,530.
-@functools.lru_cache(maxsize=64)
+@remembered
 def _program(function: Callable[..., Any], given: Signature) -> Program:
     return Program(function, given, small=False)
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cpcjax._host import programs
 from cpcjax._host.compiler import options
+from cpcjax._host.recent import remembered
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.run import set_up, simulate
 
@@ -62,13 +63,13 @@ def build(example: tuple[Any, ...], mode: Mode, code: str, keep: bool) -> Progra
     return Program(program, program.thread_safe)
 
 
-@functools.lru_cache(maxsize=32)
+@remembered
 def _for_one_device(given: programs.Signature, mode: Mode, code: str) -> programs.Program:
     chunk = functools.partial(run_chunk, wide=mode.wide, traces=mode.traces)
     return programs.Program(chunk, given, mode.small)
 
 
-@functools.lru_cache(maxsize=32)
+@remembered
 def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> Program:
     def chunk(*leaves: Array) -> dict[str, Array]:
         arguments = jax.tree.unflatten(given.structure, leaves)

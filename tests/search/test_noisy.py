@@ -9,8 +9,8 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings
+from cpcjax._host import recent
 from cpcjax._search import memory
-from cpcjax._sweep import program
 from tests.support import clearly_above
 
 pytestmark = pytest.mark.slow
@@ -80,7 +80,7 @@ def test_a_repeat_that_always_gives_the_same_is_no_risk(monkeypatch):
 
     def gains():
         jax.clear_caches()
-        program._for_one_device.cache_clear()
+        recent.forget()
         runs = cpcjax.sweep(users, Settings(omega=3.0, steps=200), seeds=32)
         assert not clearly_above(runs.violations, 20)
         return runs.mean_objective.values.ravel()
