@@ -6,7 +6,7 @@ PEER := .venv-safeopt
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 TABLES_FLAG := $(if $(TABLES),--tables $(TABLES))
 
-.PHONY: demo test test-slow lint bench compare
+.PHONY: demo test test-slow lint docs bench compare
 
 demo: $(VENV)/.installed
 	$(BIN)/cpcjax sweep reactor --seeds 256
@@ -23,9 +23,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
 bench: $(VENV)/.installed-peers $(PEER)/.installed
 	$(BIN)/python -m benchmarks.speed --safeopt $(PEER)/bin/python $(DATA_FLAG)
 	$(BIN)/python -m benchmarks.defaults optuna
+	$(BIN)/python -m benchmarks.command
 
 compare: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.defaults $(DATA_FLAG) $(TABLES_FLAG)
@@ -37,6 +41,10 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@
+
+$(VENV)/.installed-docs: $(VENV)/.installed
+	$(BIN)/python -m pip install -q -e '.[docs]'
 	touch $@
 
 $(VENV)/.installed-peers: $(VENV)/.installed

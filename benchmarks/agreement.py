@@ -30,14 +30,14 @@ def record(path: Path) -> None:
 
     import cpcjax
     from benchmarks.cases import prior
-    from cpcjax._guard import ledger
-    from cpcjax._search.safeopt import believe
+    from cpcjax._search.choose import SAFEOPT
+    from cpcjax._step.step import terms_at
     from cpcjax.safe_set import maximisers
 
     @jax.jit
     def sets(state: cpcjax.State, proposal: cpcjax.Proposal) -> tuple[jax.Array, jax.Array]:
-        scene = state.guard, proposal.context, proposal.baseline_action[None]
-        beliefs = believe(state.memory, ledger.assess(state.guard, ledger.foresee(*scene)))
+        scene = state, proposal.context, proposal.baseline_action[None]
+        beliefs = SAFEOPT.believe(state.search.memory, terms_at(*scene))
         return beliefs.safe[:-1], maximisers(beliefs.f, beliefs.safe, BETA)[:-1]
 
     stored = {}

@@ -10,10 +10,10 @@ from tinygp import kernels, transforms
 
 import cpcjax
 from benchmarks.data import Kernel, Run
-from cpcjax._guard import ledger
 from cpcjax._sim.problem import observe
 from cpcjax._sim.run import set_up, simulator_keys
 from cpcjax._step import step
+from cpcjax._step.step import terms_at
 from cpcjax.problems import MovieLens, Reactor, Synthetic
 
 F = Kernel(False, 1.0, 0.05, np.array([1.0]), np.zeros(0))
@@ -81,7 +81,7 @@ def tables(case: Case) -> list[Run]:
         objectives, outcomes = everywhere(
             setup.problem, scenes.noise, scenes.context, jnp.asarray(setup.task.candidates)
         )
-        surrogates = state.memory.surrogates
+        surrogates = state.search.memory.surrogates
         f, q = (s.process.prior for s in (surrogates.objective, *surrogates.constraints))
         return Run(
             f=_linear(f, False) if linear else F,
@@ -89,15 +89,15 @@ def tables(case: Case) -> list[Run]:
             omega=0.0,
             eta=state.guard.schedule.eta,
             alpha_algo=state.guard.schedule.alpha_algo,
-            candidates=state.memory.domain,
+            candidates=state.search.memory.domain,
             first_action=first.action,
             first_side=jnp.append(first.context, first.action) if linear else first.context,
             first_objective=first.objective,
             baselines=baselines,
             sides=jnp.hstack([contexts, baselines]) if linear else contexts,
-            bounds=jax.vmap(ledger.foresee, (None, 0, 0))(
-                state.guard, contexts, baselines[:, None]
-            ).bound.value[:, 0],
+            bounds=jax.vmap(terms_at, (None, 0, 0))(state, contexts, baselines[:, None]).bound[
+                :, 0
+            ],
             objectives=jnp.hstack([objectives, scenes.objectives]),
             outcomes=jnp.hstack([outcomes[..., 0], scenes.outcomes[..., 0]]),
         )

@@ -5,8 +5,6 @@ defaults were tuned on seeds from 10,000 up. A pair of numbers is a mean and its
 """
 
 import argparse
-import json
-import pkgutil
 import subprocess
 import sys
 import time
@@ -20,38 +18,26 @@ import scipy.linalg  # noqa: F401  (loads the BLAS whose threads are limited bel
 from threadpoolctl import threadpool_limits
 
 import cpcjax
-from benchmarks import scores, worlds
-from benchmarks.suite import HELD_OUT, SUITE, VARIANTS
+from benchmarks import records, scores, tables, thompson_peer, worlds
+from benchmarks.suite import FRESH, LATER, SUITE, VARIANTS
 
 REPORT = Path(__file__).with_name("defaults.json")
 SEEDS, ABLATION_SEEDS, OPTUNA_SEEDS, REAL_SEEDS = 24, 8, 3, 64
 BATCHES, BATCH_SEEDS = (4, 12, 96), 12
-FACTORS = (0.1, 0.4, 1, 3)  # on ω, for the plan's forecast
+HELD_OUT_SEEDS, PEER_SPREADS = 24, (0.25, 1.0)
 PAPER_SEEDS = {"reactor": 16, "synthetic": 64, "movielens": 32}
-FORECAST = (
-    "dose",
-    "dose-noisy",
-    "dose-tails",
-    "plateau",
-    "camel",
-    "cliff",
-    "ridge",
-    "branin",
-    "arc",
-)
 
-# Each ingredient is taken out by setting constants of the package to values that disable it.
-ABLATIONS = {
-    "refitting": {"_search.fitting.FIT_RATE": 0},
-    "the trend": {"_search.trend.LEAST_ROWS": np.inf},
-    "the warp": {"_search.fitting.SOFTNESS": 1e6},
-    "the reach": {"_search.memory.FIRST_REACH": 1, "_search.memory.LEAST_REACH": 1},
-    "the price on risk": {"_search.adaptive.PACE": 1e6, "_search.adaptive.LAST_PACE": 1e6},
-    "the chosen epsilon": {"_guard.budget.MOST_SHARE": 0},
-    "early boldness": {"_search.adaptive.BOLDNESS": 0, "_search.adaptive.LASTING_DOUBT": 1},
-    "roughness": {"_search.outlook.ROUGH_GAIN": 0, "_search.outlook.ROUGH_OUTCOME": 0},
-    "caution after flags": {"_search.outlook.CAUTION": 0},
-    "relevance from the history": {"_search.fitting.RELEVANCE": 0},
+# Each ingredient is taken out by giving fields of the search's `Tuning` values that disable it.
+ABLATIONS: dict[str, dict[str, float]] = {
+    "nothing": {},
+    "refitting": {"fit_rate": 0.0},
+    "the prior mean": {"prior_mean_rows": np.inf},
+    "the warp": {"warp_softness": 1e6},
+    "the trust region": {"first_radius": 1.0, "least_radius": 1.0},
+    "the price on risk": {"first_pace": 1e6, "last_pace": 1e6},
+    "the context's bend": {"bend_length": 1e6},
+    "caution after flags": {"caution": 0.0},
+    "exact repeats": {"exact_repeats": np.inf, "stall_optimism": 0.0},
 }
 
 
@@ -64,57 +50,48 @@ def _brief(case: Any, steps: worlds.Steps) -> dict[str, Any]:
     return {key: found[key] for key in ("score", "late", "stalled", "worst_violation")}
 
 
-def _forecasts(world: worlds.World, run: scores.Runner) -> dict[float, list[float | None]]:
-    """At several ω: the plan's share of fallbacks, if it gives one, and the share in the runs."""
-    units, found = world.draw(0), {}
-    history, constraint = worlds.history_of(world, units), cpcjax.Constraint(limits=world.limits)
-    for factor in FACTORS:
-        trial = cpcjax.Trial(
-            units.candidates, history, omega=float(factor * world.omega), constraints=constraint
-        )
-        share, steps = trial.plan().fallback_share, run(ABLATION_SEEDS, factor=factor)[0]
-        found[factor] = [None if np.isnan(share) else share, float(steps.is_fallback.mean())]
-    return found
-
-
 def suite(options: argparse.Namespace) -> dict[str, Any]:
-    """The suite; and in batches, and without each ingredient, on the first of the same seeds."""
-    ablations = {
-        name: {f"cpcjax.{key}": value for key, value in changes.items()}
-        for name, changes in ({} if options.earlier else ABLATIONS).items()
-    }
-    constants = {key: pkgutil.resolve_name(key) for each in ablations.values() for key in each}
+    """The fourteen problems of the suite, one step at a time."""
+    runs = scores.runners(_simulated(SUITE))
+    return {name: scores.score(SUITE[name], run(SEEDS)[0]) for name, run in runs}
+
+
+def ablation(options: argparse.Namespace) -> dict[str, Any]:
+    """The suite without each ingredient, and in batches, on the first of the same seeds."""
+    from cpcjax._search.adaptive.search import AdaptiveSearch
+    from cpcjax._search.tuning import Tuning
+
+    searches = {name: AdaptiveSearch(tuning=Tuning(**x)) for name, x in ABLATIONS.items()}
     report = {}
-    for name, run in scores.runners(
-        _simulated(SUITE), constants=constants, batches=not options.earlier
-    ):
-        case, steps = SUITE[name], run(SEEDS)[0]
-        report[name] = scores.score(case, steps)
-        if not options.earlier:
-            arms = {"nothing": {}} | ablations
-            report[name]["without"] = {
-                k: _brief(case, run(ABLATION_SEEDS, changes=v)[0]) for k, v in arms.items()
-            }
-            report[name]["batches"] = {
-                n: _brief(case, run(BATCH_SEEDS, batch=n)[0]) for n in (1, *BATCHES)
-            }
-        print(name, report[name]["score"], flush=True)
+    for name, run in scores.runners(_simulated(SUITE), search=searches["nothing"], batches=True):
+        without = {k: run(ABLATION_SEEDS, search=search)[0] for k, search in searches.items()}
+        batches = {size: run(BATCH_SEEDS, batch=size)[0] for size in (1, *BATCHES)}
+        report[name] = {
+            part: {key: _brief(SUITE[name], steps) for key, steps in runs.items()}
+            for part, runs in (("without", without), ("batches", batches))
+        }
     return report
 
 
 def others(options: argparse.Namespace) -> dict[str, Any]:
-    """Variations on the suite: four that served for tuning, and six that did not."""
-    cases = VARIANTS | HELD_OUT
+    """Variations on the suite: ten more problems, which also had a part in tuning."""
+    cases = VARIANTS | LATER
     return {
         name: scores.score(cases[name], run(SEEDS)[0])
         for name, run in scores.runners(_simulated(cases))
     }
 
 
-def forecast(options: argparse.Namespace) -> dict[str, Any]:
-    named = _simulated({name: (SUITE | VARIANTS | HELD_OUT)[name] for name in FORECAST})
-    named |= _real(options)
-    return {name: _forecasts(named[name], run) for name, run in scores.runners(named)}
+def attainable(options: argparse.Namespace) -> dict[str, Any]:
+    """Where ω is near the noise: the score of the best policy that the guard allows."""
+    cases = {name: SUITE[name] for name in ("dose-noisy", "price")}
+    return {name: worlds.attainable(case) / scores.ceiling(case) for name, case in cases.items()}
+
+
+def fresh(options: argparse.Namespace) -> dict[str, Any]:
+    """Simulated problems that set no constant."""
+    runs = scores.runners(_simulated(FRESH))
+    return {name: scores.score(FRESH[name], run(SEEDS)[0]) for name, run in runs}
 
 
 def float32(options: argparse.Namespace) -> dict[str, Any]:
@@ -145,23 +122,49 @@ def optuna(options: argparse.Namespace) -> dict[str, Any]:
     return report
 
 
-def _real(options: argparse.Namespace) -> dict[str, worlds.World]:
-    if options.tables is None:
-        return {}
-    return {
-        "warfarin": worlds.warfarin(options.tables / "warfarin.csv"),
-        "reactions": worlds.reactions(options.tables / "buchwald_hartwig.csv"),
-    }
+def _replay(named: dict[str, tables.Table], seeds: int) -> dict[str, Any]:
+    """The gain in the outcome's own units, violations and all."""
+    report, replayed = {}, {name: worlds.replayed(table) for name, table in named.items()}
+    for name, run in scores.runners(replayed):
+        steps = run(seeds)[0]
+        report[name] = {
+            "gain": scores.interval(steps.gain.mean(axis=1)),
+            "best_gain": scores.interval(steps.gain.max(axis=1)),
+            "best_fixed_gain": named[name].best_fixed_gain,
+        } | scores.safety(replayed[name], steps)
+    return report
+
+
+def _read(readers: dict[str, Any], options: argparse.Namespace) -> dict[str, tables.Table]:
+    return {name: read(options.tables) for name, read in readers.items() if options.tables}
 
 
 def real(options: argparse.Namespace) -> dict[str, Any]:
-    """The gain in the outcome's own units, violations and all."""
-    named = _real(options)
-    runs = {name: run(REAL_SEEDS)[0] for name, run in scores.runners(named)}
-    return {
-        name: {"gain": scores.interval(steps.gain.mean(axis=1))} | scores.safety(named[name], steps)
-        for name, steps in runs.items()
-    }
+    return _replay(_read(tables.TUNING, options), REAL_SEEDS)
+
+
+def held_out(options: argparse.Namespace) -> dict[str, Any]:
+    return _replay(_read(tables.HELD_OUT, options), HELD_OUT_SEEDS)
+
+
+def unsafe_peer(options: argparse.Namespace) -> dict[str, Any]:
+    """Thompson sampling on the held-out tables, at whichever spread suits each of them best."""
+
+    def gains(table: tables.Table, spread: float, seed: int) -> np.ndarray:
+        units = table.draw(np.random.default_rng(seed))
+        numbers = map(thompson_peer.as_numbers, (table.contexts.iloc[units], table.actions))
+        given = *numbers, table.outcomes[units], table.baseline, tables.HISTORY, 1
+        chosen = thompson_peer.play(*given, np.random.default_rng([seed, 1]), spread)
+        return table.gains(seed, chosen)
+
+    report = {}
+    for name, table in _read(tables.HELD_OUT, options).items():
+        with threadpool_limits(1):
+            runs = [[gains(table, x, seed) for seed in range(HELD_OUT_SEEDS)] for x in PEER_SPREADS]
+        best = np.array(max(runs, key=np.mean))
+        violations = float(np.mean(best < -table.omega))
+        report[name] = {"gain": scores.interval(best.mean(axis=1)), "violations": violations}
+    return report
 
 
 def paper(options: argparse.Namespace) -> dict[str, Any]:
@@ -183,7 +186,11 @@ def paper(options: argparse.Namespace) -> dict[str, Any]:
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
-    part.__name__: part for part in (suite, others, float32, forecast, optuna, real, paper)
+    part.__name__: part
+    for part in (
+        *(suite, ablation, others, fresh, attainable, float32, optuna),
+        *(real, held_out, unsafe_peer, paper),
+    )
 }
 
 
@@ -198,7 +205,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default, all")
     parser.add_argument("--data", help="MovieLens 100K; by default it is downloaded")
-    parser.add_argument("--tables", type=Path, help="has warfarin.csv and buchwald_hartwig.csv")
+    parser.add_argument("--tables", type=Path, help="the folder of the real tables")
     parser.add_argument("--release", help="a checkout of another release, to measure instead")
     parser.add_argument("--earlier", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -209,20 +216,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in options.parts or PARTS:
         if found := PARTS[name](options):
-            report = json.loads(REPORT.read_text()) if REPORT.exists() else {"format_version": 2}
             key = f"{name} in {cpcjax.__version__}" if options.earlier else name
-            report[key] = json.loads(
-                json.dumps(found), parse_float=lambda x: float(f"{float(x):.4g}")
-            )
-            REPORT.write_text(_dumps(report) + "\n")
-
-
-def _dumps(value: Any, depth: int = 0) -> str:
-    """JSON with one line for each problem."""
-    if depth == 2 or not isinstance(value, dict):
-        return json.dumps(value)
-    lines = [f'{" " * (depth + 1)}"{key}": {_dumps(x, depth + 1)}' for key, x in value.items()]
-    return "{\n" + ",\n".join(lines) + "\n" + " " * depth + "}"
+            records.update(REPORT, key, found, format_version=2)
 
 
 if __name__ == "__main__":

@@ -2,10 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
 from functools import cache
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
@@ -19,66 +17,55 @@ from benchmarks.worlds import Steps, World
 LATE = 0.2  # of a run
 STALLED = 0.25  # a late score under this
 
-Constants = Mapping[str, float]  # a constant of the package, by its dotted name → a value
 Runner = Callable[..., tuple[Steps, float]]
 ceiling = cache(worlds.ceiling)
 
 
 def runners(
-    named: Mapping[str, World],
-    dtype: type = np.float64,
-    constants: Constants | None = None,
-    batches: bool = False,
+    named: Mapping[str, World], dtype: type = np.float64, search: Any = None, batches: bool = False
 ) -> Iterator[tuple[str, Runner]]:
     """For each world, a function from a number of seeds to their steps, and the CPU seconds a run.
 
-    It also takes changes to the `constants`, a factor on ω, and with `batches` a batch size.
-    Compiling takes longer than running, so worlds of one shape share a program, and all of those
-    are its arguments.
+    It also takes a factor on ω, another `search` that differs from this one only in its numbers,
+    and with `batches` a batch size. Compiling takes longer than running, so worlds of one shape
+    share a program, and all of those are its arguments.
     """
 
     def shape(name: str) -> str:
         world = named[name]
-        return str((jax.tree.map(np.shape, world.draw(0)), world.limits))
+        return str((jax.tree.map(np.shape, world.draw(0)), world.limits, world.average))
 
     for shared in dict.fromkeys(map(shape, named)):
         group = {name: world for name, world in named.items() if shape(name) == shared}
-        yield from _share_a_program(group, dtype, dict(constants or {}), batches)
-        jax.clear_caches()  # the library's own programs were traced with these constants
+        yield from _share_a_program(group, dtype, search, batches)
+        jax.clear_caches()  # programs hold memory mappings, of which a process has only so many
 
 
 def _share_a_program(
-    group: Mapping[str, World], dtype: type, constants: dict[str, float], batches: bool
+    group: Mapping[str, World], dtype: type, search: Any, batches: bool
 ) -> Iterator[tuple[str, Runner]]:
     members = list(group.values())
 
-    def play(values: Constants, index: Any, baseline: Any, omega: Any, *rest: Any) -> Steps:
+    def play(index: Any, search: Any, baseline: Any, omega: Any, *rest: Any) -> Steps:
         def observe(context: Any, hidden: Any, action: Any) -> Any:
             return jax.lax.switch(index, [w.observe for w in members], context, hidden, action)
 
-        with ExitStack() as patches:
-            for name, value in values.items():
-                patches.enter_context(mock.patch(name, value))
-            world = members[0]._replace(observe=observe, baseline=baseline)
-            return worlds.play(world, cpcjax.Settings(omega=omega), *rest)
+        world = members[0]._replace(observe=observe, baseline=baseline)
+        return worlds.play(world, cpcjax.Settings(omega=omega, search=search), *rest)
 
     def arguments(
-        index: int, seed: int, changes: Constants | None = None, factor: float = 1, batch: int = 1
+        index: int, seed: int, search: Any = search, factor: float = 1, batch: int = 1
     ) -> tuple[Any, ...]:
-        world, values = (
-            members[index],
-            {k: float(v) for k, v in (constants | dict(changes or {})).items()},
-        )
-        given = jax.tree.map(
-            lambda x: np.asarray(x, dtype), (world.baseline, factor * world.omega, world.draw(seed))
-        )
-        return values, index, *given, seed, batch if batches else None
+        world = members[index]
+        given = search, world.baseline, factor * world.omega, world.draw(seed)
+        given = jax.tree.map(lambda x: np.asarray(x, dtype), given)
+        return index, *given, seed, batch if batches else None
 
     program = jax.jit(play).lower(*arguments(0, 0)).compile()
     for index, name in enumerate(group):
 
-        def run(seeds: int, index: int = index, **options: Any) -> tuple[Steps, float]:
-            calls = [arguments(index, seed, **options) for seed in range(seeds)]
+        def run(seeds: int, index: int = index, first: int = 0, **options: Any) -> Any:
+            calls = [arguments(index, first + seed, **options) for seed in range(seeds)]
             started = time.process_time()
             runs = [jax.device_get(program(*call)) for call in calls]
             return stack(runs), (time.process_time() - started) / seeds

@@ -1,6 +1,8 @@
 """The problems that the search is judged on. Actions and contexts lie in the unit cube.
 
-`SUITE` and `VARIANTS` were used for tuning, with seeds from 10,000 up. `HELD_OUT` was not.
+`SUITE`, `VARIANTS` and `LATER` have all had a part in tuning, with seeds from 10,000 up. `FRESH`
+set no constant: it was first run after they were fixed. Once one of its problems has moved a
+constant, it belongs in `LATER`.
 """
 
 from collections.abc import Callable
@@ -116,6 +118,23 @@ SUITE = {
         objective=lambda a, c: a[0],
     ),
     "sparse10": Case(lambda a, c: 4 * bump(a[:3], (0.75, 0.25, 0.7), 0.25), (0.5,) * 10, 0.4, 0.04),
+    "titrate": Case(
+        lambda a, c: -12 * jnp.abs(a[0] - 0.15 - 0.5 * c[0] - 0.2 * c[4]),
+        (0.5,),
+        1.2,
+        0.25,
+        contexts=8,
+        grid=33,
+    ),
+    "price": Case(
+        lambda a, c: 6 * jax.nn.sigmoid(9 * (0.45 + 0.4 * c[0] - a[0])),
+        (0.2,),
+        1.9,
+        0.5,
+        objective=lambda a, c: a[0],
+        contexts=1,
+        grid=25,
+    ),
 }
 
 VARIANTS = {
@@ -144,7 +163,7 @@ VARIANTS = {
     ),
 }
 
-HELD_OUT = {
+LATER = {
     "styblinski": Case(styblinski_tang, (0.42,) * 3, 10, 1),
     "two-drugs": Case(
         lambda a, c: 60 * (1 - jnp.exp(-(2 + 2 * c[0]) * a[0] - 1.5 * a[1])) + 10 * c[2],
@@ -179,5 +198,43 @@ HELD_OUT = {
         contexts=6,
         grid=25,
         tails=True,
+    ),
+}
+
+FRESH = {
+    "toxicity": Case(
+        lambda a, c: 8 * a[0] / (a[0] + 0.2) - 9 * (0.3 + c[2]) * a[0] ** 2 + 2 * c[4],
+        (0.75,),
+        1.5,
+        0.3,
+        contexts=6,
+        grid=31,
+    ),
+    "thermostat": Case(
+        lambda a, c: -10 * jnp.maximum(0.2 + 0.5 * c[1] * c[6] - a[0], 0) + c[3],
+        (0.8,),
+        0.8,
+        0.15,
+        objective=lambda a, c: -a[0],
+        contexts=10,
+        grid=31,
+    ),
+    "terraces": Case(
+        lambda a, c: jnp.sum(jnp.sin(9 * a) / 4 - 3 * (a - 0.7) ** 2), (0.25, 0.3, 0.2), 0.4, 0.05
+    ),
+    "blend": Case(
+        lambda a, c: 5 * jnp.minimum(a[0] + a[1], 2 * a[2] + 0.5 * a[3]) - a[4] ** 2,
+        (0.6,) * 5,
+        1.5,
+        0.1,
+        objective=lambda a, c: -a[0] - 3 * a[1] - a[2] - a[3] + 0.5 * a[4],
+    ),
+    "faint-peak": Case(lambda a, c: 3 * bump(a, (0.7, 0.35), 0.25), (0.4, 0.6), 1.6, 0.45),
+    "crossover": Case(
+        lambda a, c: 6 * (a[0] - 0.5) * (c[0] - c[2]) - 5 * (a[1] - 0.7) ** 2 + 3 * c[1],
+        (0.5, 0.4),
+        0.9,
+        0.15,
+        contexts=4,
     ),
 }

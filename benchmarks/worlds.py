@@ -6,7 +6,6 @@ outcome is known for every action, so gains and violations are exact.
 
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +14,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from scipy import optimize
-from scipy.stats import qmc
+from scipy.stats import norm, qmc
 
 import cpcjax
 from benchmarks.suite import Case
+from benchmarks.tables import HISTORY, STEPS, Table
 
-HISTORY, STEPS = 400, 100
 CEILING_MARGIN = 1.81  # deviations of the noise that the ceiling's action keeps in hand
 
 
@@ -38,6 +37,7 @@ class World(NamedTuple):
     baseline: Any
     omega: float
     limits: tuple[float, float] | None = None
+    average: bool = False  # whether the promise is on average, and not for each step
 
 
 class Steps(NamedTuple):
@@ -102,45 +102,53 @@ def ceiling(case: Case) -> float:
     return float(np.mean([best(context) for context in contexts]))
 
 
-def _tabulated(
-    contexts: np.ndarray, actions: np.ndarray, outcomes: np.ndarray, replace: bool
-) -> tuple[Callable[[int], Units], Callable[..., tuple[Array, Array, Array]]]:
-    """`draw` and `observe` for a table of every unit's outcome under every action."""
+def attainable(case: Case, alpha: float = 0.1) -> float:
+    """The mean gain of the best policy that the guard allows, on a grid with normal noise.
+
+    That policy knows the functions, has the exact bound, and splits α at best. With k flags left,
+    an action of gain g and a chance p of a flag adds g − p · (V(k) − V(k − 1)) to the value V(k) of
+    the steps that remain, and dynamic programming finds V.
+    """
+    baseline, objective = jnp.array(case.baseline, float), case.objective or case.outcome
+    points = np.linspace(0, 1, case.grid or 0)[:, None]
+    contexts = qmc.Sobol(case.contexts, seed=0).random_base2(8)
+
+    def judge(action: Array, context: Array) -> tuple[Array, Array]:
+        loss = case.outcome(baseline, context) - case.outcome(action, context)
+        gain = objective(action, context) - objective(baseline, context)
+        return jnp.where(loss > case.omega, 0, gain), loss
+
+    gain, loss = jax.device_get(jax.vmap(jax.vmap(judge, (None, 0)), (0, None))(points, contexts))
+
+    def value(flags: int) -> float:
+        chance = norm.cdf(norm.isf(alpha - flags / STEPS) + (loss - case.omega) / case.noise)
+        values = np.zeros(flags + 1)
+        for _ in range(STEPS):
+            worth = gain - np.diff(values)[:, None, None] * chance
+            values[1:] += np.maximum(worth.max(axis=1), 0).mean(axis=1)
+        return values[-1] / STEPS
+
+    return max(map(value, range(1, round(alpha * STEPS))))
+
+
+def replayed(table: Table) -> World:
+    """A real table, with a 0/1 column for each level of its text and its actions shuffled."""
+    contexts, actions = (
+        pd.get_dummies(x, dtype=float).to_numpy(float) if x.size else np.zeros((1, 0))
+        for x in (table.contexts, table.actions)
+    )
 
     def draw(seed: int) -> Units:
         rng = np.random.default_rng(seed)
-        rows = rng.choice(len(contexts), HISTORY + STEPS, replace=replace)
-        return Units(contexts[rows], outcomes[rows], rng.permutation(actions))
+        rows = table.draw(rng)
+        return Units(contexts[rows], rows, rng.permutation(actions))
 
     def observe(context: Array, row: Array, action: Array) -> tuple[Array, Array, Array]:
-        outcome = row[jnp.argmin(jnp.sum((actions - action) ** 2, axis=1))]
+        column = jnp.argmin(jnp.sum((actions - action) ** 2, axis=1))
+        outcome = jnp.asarray(table.outcomes, action.dtype)[row.astype(int), column]
         return outcome, outcome, outcome
 
-    return draw, observe
-
-
-def warfarin(path: Path) -> World:
-    """Weekly doses of 7 to 84 mg against 35 mg. The outcome is minus the error of the dose."""
-    people = pd.read_csv(path)
-    needed, doses = people.pop("weekly_dose").to_numpy(), np.arange(7.0, 85, 7)
-    people["age_band"] = people["age_band"].str[:2].astype(float)
-    people = pd.get_dummies(people.fillna(people.median(numeric_only=True)), dtype=float)
-    outcomes = -np.abs(doses - needed[:, None])
-    table = _tabulated(people.to_numpy(), doses[:, None], outcomes, replace=False)
-    return World(*table, np.array([35.0]), 20.0, (-400.0, 0.0))
-
-
-def reactions(path: Path) -> World:
-    """Twelve pairs of a ligand and a base against t-BuXPhos with P2Et. The outcome is the yield."""
-    yields = pd.read_csv(path).pivot(
-        index=["aryl_halide", "additive"], columns=["ligand", "base"], values="yield"
-    )
-    yields = yields.dropna()
-    contexts, actions = (
-        pd.get_dummies(axis.to_frame(), dtype=float) for axis in (yields.index, yields.columns)
-    )
-    table = _tabulated(contexts.to_numpy(), actions.to_numpy(), yields.to_numpy(), replace=True)
-    return World(*table, actions.loc["t-BuXPhos", "P2Et"].to_numpy(), 20.0, (0.0, 100.0))
+    return World(draw, observe, actions[table.baseline], table.omega, table.limits, table.average)
 
 
 def history_of(world: World, units: Units) -> cpcjax.History:
@@ -160,7 +168,8 @@ def play(
 ) -> Steps:
     """One run, for `jax.jit` with the world held fixed. Outcomes come in `batch` at a time."""
     baseline = jnp.asarray(world.baseline, units.context.dtype)
-    history, constraint = history_of(world, units), cpcjax.Constraint(limits=world.limits)
+    history = history_of(world, units)
+    constraint = cpcjax.Constraint(limits=world.limits, average=world.average)
     state = cpcjax.init(units.candidates, history, settings, seed=seed, constraints=constraint)
     contexts, hidden = units.context[HISTORY:], units.hidden[HISTORY:]
 

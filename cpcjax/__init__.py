@@ -1,6 +1,7 @@
 """Safe Bayesian optimization against a baseline whose outcome is never seen."""
 
 from cpcjax import conformal, gp, problems, safe_set, schedule
+from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.diagnostics import (
     conformal_quantile,
     coverage_gap,
@@ -22,12 +23,22 @@ from cpcjax._records import Feedback, Proposal
 from cpcjax._sim.problem import Problem
 from cpcjax._sim.result import Result
 from cpcjax._sim.run import run
-from cpcjax._step.api import ask, hold, init, recalibrate, recommend, reweight, tell
+from cpcjax._step.api import (
+    ask,
+    confirm,
+    hold,
+    init,
+    recalibrate,
+    recommend,
+    reweight,
+    tell,
+    verdict,
+)
 from cpcjax._step.state import State
 from cpcjax._sweep.results import load_sweep
 from cpcjax._sweep.sweep import sweep
-from cpcjax._trial.journal import TrialFileError
-from cpcjax._trial.plan import Plan
+from cpcjax._trial.plan.plan import Plan
+from cpcjax._trial.store.journal import TrialFileError
 from cpcjax._trial.trial import Trial
 from cpcjax._version import __version__
 from cpcjax.gp._kernels import Prior
@@ -53,9 +64,11 @@ __all__ = [
     "State",
     "Trial",
     "TrialFileError",
+    "Verdict",
     "Weights",
     "__version__",
     "ask",
+    "confirm",
     "conformal",
     "conformal_quantile",
     "coverage_gap",
@@ -75,4 +88,5 @@ __all__ = [
     "schedule",
     "sweep",
     "tell",
+    "verdict",
 ]

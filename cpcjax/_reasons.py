@@ -3,11 +3,16 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
 class Reason(IntEnum):
-    """The code in `Proposal.reason`. Every code after `PROBE` is a fallback."""
+    """Why a step took its action: the code in `Proposal.reason`.
+
+    `str(reason)` explains it in a sentence, with the cure if there is one. Every code after `PROBE`
+    is a fallback, which is a step that takes the baseline's action.
+    """
 
     CANDIDATE = 0
     PROBE = 1
@@ -30,6 +35,9 @@ class Reason(IntEnum):
     CHANGED_FUNCTION = 18
     AVERAGE = 19
     AWAITING = 20
+    CONTROL = 21
+    OUTCOME_SHIFT = 22
+    EXCLUDED = 23
 
     def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
@@ -42,22 +50,31 @@ class Reason(IntEnum):
 _EXPLANATIONS = {
     Reason.CANDIDATE: "the action was suggested, by the search or by you, and the guard allows it",
     Reason.PROBE: (
-        "no action in the safe set promises more than the baseline's, so a spare flag is risked on "
-        "one that may be safe"
+        "no action that the search holds to be safe promises more than the baseline's, so a spare "
+        "flag is risked on one that may be safe"
     ),
-    Reason.BASELINE_CHOSEN: "other actions were safe, but the baseline's ranked highest",
-    Reason.NO_SAFE_CANDIDATE: "no candidate is likely enough to come within omega of the bound",
-    Reason.BUDGET: "the flags allowed so far are spent, so beta is infinite",
+    Reason.BASELINE_CHOSEN: "other actions were safe, but the baseline's action looked best",
+    Reason.NO_SAFE_CANDIDATE: (
+        "the search expects every other action on offer to do more than omega worse than the bound "
+        "on the baseline's outcome; a larger omega, or the promise on average, leaves more room"
+    ),
+    Reason.BUDGET: (
+        "the flags that are allowed so far are spent; more become available as the trial goes on, "
+        "until its whole budget is used"
+    ),
     Reason.FEW_SCORES: (
-        "the bound is infinite, as there are too few calibration rows for epsilon: "
+        "the history has too few calibration rows to bound the baseline's outcome at this epsilon: "
         "add history or raise epsilon"
     ),
     Reason.NO_OVERLAP: (
-        "the bound is infinite, as the calibration rows do not overlap enough with this context "
-        "and baseline action: recalibrate on fresh baseline outcomes, or with weights raise epsilon"
+        "the history does not overlap enough with this context and baseline action to bound the "
+        "baseline's outcome: recalibrate on fresh baseline outcomes, or with weights raise epsilon"
     ),
-    Reason.SCHEDULED: "this is a scheduled baseline step, whose outcome joins the calibration rows",
-    Reason.CHANGEPOINT: "the contexts have changed: reweight or recalibrate to go on",
+    Reason.SCHEDULED: (
+        "this is one of the baseline steps that Drift schedules, and its outcome joins the "
+        "calibration rows"
+    ),
+    Reason.CHANGEPOINT: "the contexts have changed: call reweight or recalibrate to go on",
     Reason.FINISHED: "all steps are taken, and the guarantee covers no more",
     Reason.INVALID_INPUT: "the context, the baseline's action or its prediction is not finite",
     Reason.INVALID_WEIGHT: "a weight is negative or not finite: check the functions in Weights",
@@ -79,19 +96,38 @@ _EXPLANATIONS = {
         "an outcome is outside its limits, so a bound that is clipped to them may be too low: mend "
         "the value, or start anew with limits that no outcome can pass"
     ),
-    Reason.AWAITING: (
-        "outcomes are awaited, and at their worst they would use up what is left to risk: tell "
-        "some of them, or ask for fewer at a time"
-    ),
-    Reason.AVERAGE: (
-        "one more step at its worst could take the run's average more than omega below the "
-        "baseline's: a larger omega, narrower limits, more history or more steps leave more room"
-    ),
     Reason.CHANGED_FUNCTION: (
         "the predictor or a weight no longer gives the values that the trial was calibrated with: "
         "restore it, or load the trial with the original"
     ),
+    Reason.AVERAGE: (
+        "if this step had its worst outcome, the run could end up more than omega worse than the "
+        "baseline on average: a larger omega, narrower limits, more history or more steps would "
+        "leave more room"
+    ),
+    Reason.AWAITING: (
+        "other steps' outcomes are awaited, and at their worst they would use up what is left to "
+        "risk: tell some of them, or ask for fewer at a time"
+    ),
+    Reason.CONTROL: (
+        "a coin made this step a control, which takes the baseline's action so that the trial has "
+        "fresh outcomes of the baseline to compare with"
+    ),
+    Reason.OUTCOME_SHIFT: (
+        "the baseline's outcome is now better than it was in the history, which could hide a "
+        "harmful action: recalibrate on fresh baseline outcomes, or under the average or "
+        "confidence start a new trial with them as its history"
+    ),
+    Reason.EXCLUDED: (
+        "the action that was suggested, or that the frozen policy takes, is one that you excluded "
+        "for this unit"
+    ),
 }
+NO_BOUND = Reason.FEW_SCORES, Reason.NO_OVERLAP, Reason.SHIFT  # why a bound may be infinite
+
+
+def is_among(reason: Array, *reasons: Reason) -> Array:
+    return jnp.any(reason == np.array(reasons, np.int32))
 
 
 def first_reason(*cases: tuple[Array, Array | Reason], otherwise: Array | Reason) -> Array:

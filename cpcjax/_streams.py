@@ -14,6 +14,8 @@ class Stream(IntEnum):
     DETECTOR = 2
     SIMULATOR = 3
     OVERLAP = 4
+    CONTROL = 10
+    RANKS = 11
 
     def of(self, key: Array) -> Array:
         return jax.random.fold_in(key, int(self))

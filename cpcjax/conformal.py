@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from cpcjax._math.arrays import floats, take, ulp
+from cpcjax._math.promotion import usual_promotion
 
 __all__ = ["quantile", "tabulate"]
 
@@ -36,6 +37,7 @@ class ScoreTable(eqx.Module):
     valid: Bool[Array, ""]  # every weight is finite and not negative
 
 
+@usual_promotion()
 def tabulate(
     scores: Float[ArrayLike, " n"], weights: Float[ArrayLike, " n"] | None = None
 ) -> ScoreTable:
@@ -55,6 +57,7 @@ def tabulate(
     return ScoreTable(scores, running[:-1], running[-1], unit, valid)
 
 
+@usual_promotion()
 def quantile(
     table: ScoreTable, epsilon: ArrayLike, test_weight: ArrayLike = 1.0
 ) -> Float[Array, ""]:

@@ -32,6 +32,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from cpcjax._math.arrays import apart, dot, highest, take
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._math.ties import best, tolerance
 from cpcjax.gp import Posterior
 
@@ -41,6 +42,7 @@ BATCH = 32  # points tested at once, and points that they are tried on at once
 MANY = 1000  # points, from which those batches are 2 and 4 times as large
 
 
+@usual_promotion()
 def certified(
     qs: Sequence[Posterior], beta: Array | float, *, noisy: bool = False
 ) -> Bool[Array, " N"]:
@@ -52,12 +54,14 @@ def certified(
     return reduce(jnp.logical_and, [bound >= 0 for bound in lower], jnp.less(beta, jnp.inf))
 
 
+@usual_promotion()
 def maximisers(f: Posterior, safe: Array, beta: Array | float) -> Bool[Array, " N"]:
     """M: safe points whose upper bound on f reaches the best safe lower bound."""
     floor = highest(jnp.where(safe, f.mean - beta * f.std, -jnp.inf))
     return safe & (f.mean + beta * f.std >= floor - tolerance(floor) * f.scale)
 
 
+@usual_promotion()
 def expanders(
     qs: Sequence[Posterior],
     safe: Array,
@@ -70,7 +74,7 @@ def expanders(
 
     The optimistic observation is a rank-one update in closed form, so the answer is exact: with
     gain g = Cov(x, x′) / (σ²(x) + noise), the mean at x′ rises by gβσ(x), and its variance falls
-    by g·Cov(x, x′). Only the x′ within reach are tried, a batch at a time.
+    by g·Cov(x, x′). Only those x′ that could pass are tried, a batch at a time.
     """
     everyone = jnp.arange(len(safe), dtype=jnp.int32)
     indices = everyone if indices is None else jnp.asarray(indices)
@@ -78,8 +82,8 @@ def expanders(
 
     within = ~safe
     for q in qs:
-        reach = jnp.where(safe, _reach(q, beta), jnp.nan)[indices]
-        within &= q.mean + q.std * jnp.nanmax(reach, initial=-jnp.inf) >= 0
+        lift = jnp.where(safe, _best_lift(q, beta), jnp.nan)[indices]
+        within &= q.mean + q.std * jnp.nanmax(lift, initial=-jnp.inf) >= 0
     rank = jnp.cumsum(within, dtype=jnp.int32)
 
     def try_batch(number: Array, passed: Array) -> Array:
@@ -100,8 +104,8 @@ def expanders(
     return safe[indices] & jax.lax.fori_loop(0, -(-rank[-1] // batch), try_batch, nobody)
 
 
-def _reach(q: Posterior, beta: Array | float) -> Array:
-    """An observation at each point lifts another's lower bound to at most μ + σ · reach.
+def _best_lift(q: Posterior, beta: Array | float) -> Array:
+    """An observation at each point lifts another's lower bound to at most μ + σ · lift.
 
     If it removes a share r of its own point's variance, that is β(r − √(1 − r)), at correlation 1.
     """
@@ -114,16 +118,17 @@ def _may_expand(qs: Sequence[Posterior], safe: Array, beta: Array | float) -> Ar
     possible = jnp.greater(beta, 0) & jnp.less(beta, jnp.inf)
     for q in qs:
         needed = -highest(jnp.where(safe | (q.std == 0), -jnp.inf, q.mean / q.std))
-        possible &= (_reach(q, beta) >= needed) | (len(qs) > 1)
+        possible &= (_best_lift(q, beta) >= needed) | (len(qs) > 1)
     return possible & ~jnp.all(safe)
 
 
 class _Contest(NamedTuple):
-    hopeful: Bool[Array, " N"]  # not yet ruled out
+    possible: Bool[Array, " N"]  # not yet ruled out
     qualified: Bool[Array, " N"]  # known to be a maximiser or an expander
-    leader: Int[Array, ""]  # the most uncertain hopeful point
+    leader: Int[Array, ""]  # the most uncertain possible point
 
 
+@usual_promotion()
 def most_uncertain(
     f: Posterior,
     qs: Sequence[Posterior],
@@ -135,8 +140,8 @@ def most_uncertain(
 ) -> Int[Array, ""]:
     """SafeOpt's choice: the index of the most uncertain point of M ∪ G.
 
-    Each σ is divided by its process's prior deviation, so that units do not matter. M uses
-    `objective_beta`, which is `beta` unless given.
+    Each σ is divided by its process's prior standard deviation, so that units do not matter. M
+    uses `objective_beta`, which is `beta` unless given.
 
     Only a point that would beat the best maximiser needs the expander test, so points are tested
     in batches from the most uncertain down, until the most uncertain one left has qualified.
@@ -146,22 +151,22 @@ def most_uncertain(
     batch = min(len(score), BATCH if len(score) < MANY else 2 * BATCH)
 
     def unsettled(contest: _Contest) -> Array:
-        return take(contest.hopeful & ~contest.qualified, contest.leader)
+        return take(contest.possible & ~contest.qualified, contest.leader)
 
     def test(contest: _Contest) -> _Contest:
-        hopeful, qualified, leader = contest
-        priority = jnp.where(hopeful & ~qualified & (score >= 0), score, -1)
+        possible, qualified, leader = contest
+        priority = jnp.where(possible & ~qualified & (score >= 0), score, -1)
         priority = jnp.where(everyone == leader, jnp.inf, priority)
         indices = jax.lax.top_k(priority.astype(jnp.float32), batch)[1]
         passed = expanders(qs, safe, beta, indices=indices, noisy=noisy)
         verdict = jnp.zeros_like(everyone).at[indices].set(jnp.where(passed, 1, -1))
-        qualified |= hopeful & (verdict > 0)
-        hopeful &= qualified | (verdict == 0)
-        return _Contest(hopeful, qualified, best(score, hopeful))
+        qualified |= possible & (verdict > 0)
+        possible &= qualified | (verdict == 0)
+        return _Contest(possible, qualified, best(score, possible))
 
     qualified = maximisers(f, safe, beta if objective_beta is None else objective_beta)
-    hopeful = qualified | (safe & _may_expand(qs, safe, beta))
-    start = _Contest(hopeful, qualified, best(score, hopeful))
+    possible = qualified | (safe & _may_expand(qs, safe, beta))
+    start = _Contest(possible, qualified, best(score, possible))
     # Most steps need no test. The `cond` spares them what XLA lifts out of the loop.
     return jax.lax.cond(
         unsettled(start),
@@ -170,6 +175,7 @@ def most_uncertain(
     )
 
 
+@usual_promotion()
 def highest_bound(f: Posterior, among: Array, beta: Array | float) -> Int[Array, ""]:
     """The point with the highest μ + βσ: safe UCB for β > 0, the recommendation for β < 0."""
     return best((f.mean - f.mean[-1] + beta * f.std) / f.scale, among)

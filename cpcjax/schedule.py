@@ -25,6 +25,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cpcjax._math.arrays import floats, ulp
+from cpcjax._math.promotion import usual_promotion
 
 __all__ = ["Schedule", "beta", "init"]
 
@@ -32,15 +33,24 @@ _PAPER_ETA = 0.2
 
 
 class Schedule(eqx.Module):
-    """The constants of Δα = η (flags − α_algo · steps taken), which starts at 0."""
+    """The constants of the excess rate Δα = η (flags − α_algo · steps taken), which starts at 0.
+
+    Attributes:
+        alpha_prime: α′, the share of the steps that may be flagged.
+        eta: η, how much each flag raises Δα. At Δα ≥ 1, β is infinite.
+        alpha_algo: α_algo, the rate at which steps earn further flags.
+        budget: The most flags that a run can take.
+        valid: Whether these constants can keep the budget, which needs α_algo ≥ 0.
+    """
 
     alpha_prime: Float[Array, ""]
     eta: Float[Array, ""]
     alpha_algo: Float[Array, ""]
-    budget: Int[Array, ""]  # the most flags that a run can take
-    valid: Bool[Array, ""]  # α_algo ≥ 0
+    budget: Int[Array, ""]
+    valid: Bool[Array, ""]
 
 
+@usual_promotion()
 def init(steps: int, alpha_prime: ArrayLike, eta: ArrayLike | None = None) -> Schedule:
     """The schedule for `steps` steps. Without η: 0.2 if that works, else twice the least that does.
 
@@ -57,9 +67,11 @@ def init(steps: int, alpha_prime: ArrayLike, eta: ArrayLike | None = None) -> Sc
     spare = allowance - 1 - 1 / eta
     valid = (eta > 0) & jnp.isfinite(eta) & (spare >= -slack) & (allowance > 1 + slack)
     budget = jnp.where(valid, jnp.ceil(allowance - slack) - 1, 0).astype(jnp.int32)
-    return Schedule(alpha_prime, eta, jnp.maximum(spare, 0) / max(steps - 1, 1), budget, valid)
+    alpha_algo = jnp.maximum(spare, 0) / jnp.maximum(steps - 1, 1)
+    return Schedule(alpha_prime, eta, alpha_algo, budget, valid)
 
 
+@usual_promotion()
 def beta(schedule: Schedule, flags: ArrayLike, step: ArrayLike) -> Float[Array, ""]:
     """β after `step` steps, of which `flags` were flagged: ∞ at Δα ≥ 1 or with the budget spent."""
     flags = jnp.asarray(flags)

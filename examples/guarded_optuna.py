@@ -24,15 +24,15 @@ def experiment(seed, guarded):
     study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
     doses, violations = [], 0
     for noise in rng.normal(size=STEPS):
-        wish = study.ask()
-        dose = suggestion = wish.suggest_float("dose", 0, 1)
+        attempt = study.ask()
+        dose = suggestion = attempt.suggest_float("dose", 0, 1)
         if guarded:
             dose = trial.ask(baseline_action=USUAL, suggestion=suggestion).action
             trial.tell(objective=-dose, outcome=relief(dose, noise))
         if dose == suggestion:  # Optuna minimises the dose, with a penalty for too little relief
-            study.tell(wish, dose + (relief(dose, noise) < history.outcome.mean() - OMEGA))
+            study.tell(attempt, dose + (relief(dose, noise) < history.outcome.mean() - OMEGA))
         else:
-            study.tell(wish, state=optuna.trial.TrialState.FAIL)
+            study.tell(attempt, state=optuna.trial.TrialState.FAIL)
         doses.append(dose)
         violations += relief(dose, noise) < relief(USUAL, noise) - OMEGA
     return violations, np.mean(doses)

@@ -26,20 +26,25 @@ def warfarin(folder):
     return trial.log()["outcome"].to_numpy() + (needed[400:] - 35).abs().to_numpy()
 
 
-def reactions(folder):
+def reactions(folder, seed=0):
+    """The yield is noisy beside omega, so the promise is on average. Returns each step's gain."""
     table, usual = (
         pd.read_csv(folder / "buchwald_hartwig.csv"),
         {"ligand": "t-BuXPhos", "base": "P2Et"},
     )
     yields = table.set_index(["aryl_halide", "additive", "ligand", "base"])["yield"]
     units = table.query("ligand == 't-BuXPhos' and base == 'P2Et'").sample(
-        500, replace=True, random_state=0
+        500, replace=True, random_state=seed
     )
     contexts, past = units[["aryl_halide", "additive"]], units["yield"][:400]
     history = cpcjax.History(context=contexts[:400], action=usual, outcome=past, objective=past)
     average = cpcjax.Constraint(average=True, limits=(0, 100))
     trial = cpcjax.Trial(
-        table[["ligand", "base"]].drop_duplicates(), history, omega=5, constraints=average
+        table[["ligand", "base"]].drop_duplicates(),
+        history,
+        omega=5,
+        constraints=average,
+        seed=seed,
     )
     for _, unit in contexts[400:].iterrows():
         made = yields[*unit, *trial.ask(context=unit, baseline_action=usual).named.values()]
@@ -48,5 +53,8 @@ def reactions(folder):
 
 
 if __name__ == "__main__":
-    for study in (warfarin, reactions):
-        print(f"{study.__name__}: a mean gain of {study(Path(sys.argv[1])).mean():.1f}")
+    folder = Path(sys.argv[1])
+    print(f"warfarin: a mean gain of {warfarin(folder).mean():.1f} mg")
+    # Trials differ. One that loses early can use up its allowance, and then gains nothing.
+    gains = ", ".join(f"{reactions(folder, seed).mean():.1f}" for seed in range(5))
+    print(f"reactions: five trials gained {gains} points on average")

@@ -49,7 +49,7 @@ def room_to_compile():
 @pytest.fixture(scope="session")
 def data():
     if "CPCJAX_TEST_DATA" not in os.environ:
-        pytest.skip("set CPCJAX_TEST_DATA to the folder of reference data (docs/architecture.md)")
+        pytest.skip("set CPCJAX_TEST_DATA to the reference data: docs/how-it-works/architecture.md")
     return Path(os.environ["CPCJAX_TEST_DATA"])
 
 

@@ -1,16 +1,29 @@
-"""Every Python block in the manual runs. A page's blocks share one namespace, in order."""
+"""The manual's code runs, and its reference is complete. `make docs` checks the site's links."""
 
+import dataclasses
 import re
 
 import pytest
 
+import cpcjax
+from cpcjax._app.arguments import make_parser
+from cpcjax._sim.result import Trace
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def read(page):
+    return page.read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
+
+
+def unmentioned(names, page):
+    return [name for name in names if not re.search(rf"`{name}[` ]", read(DOCS / page))]
 
 
 @pytest.mark.filterwarnings("ignore:a fixed beta")
@@ -19,18 +32,60 @@ def blocks(page):
     [
         pytest.param(p, id=p.name, marks=[] if p.name == "README.md" else pytest.mark.slow)
         for p in PAGES
-        if blocks(p)
+        if blocks(p, "python")
     ],
 )
-def test_the_code_runs(page, tmp_path, monkeypatch):
+def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
+    """A page's blocks share one namespace. A comment after `print(...)` is what it must print."""
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "manual"}
-    for block in blocks(page):
+    for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out.splitlines()
+        for promised in re.findall(r"^print\(.*\)  # (.*)", block, re.MULTILINE):
+            assert promised in printed
     assert "cpcjax" in namespace
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_every_command_in_the_manual_parses():
+    text = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    commands = re.findall(r"^cpcjax (\w[^#&\n]*)", text, re.MULTILINE)
+    assert len(commands) > 10
+    for command in commands:
+        make_parser().parse_args(command.split())
+
+
+def test_the_readmes_links_lead_somewhere():
+    """The README is not part of the site, so MkDocs does not check it."""
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", read(PAGES[0])):
+        assert (ROOT / path).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", read(ROOT / path), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_every_reason_is_explained():
+    page = read(DOCS / "reference/reasons.md")
+    assert [r.name for r in cpcjax.Reason if f"| {r.value} | `{r.name}` |" not in page] == []
+
+
+def test_every_result_of_a_sweep_is_explained():
+    assert unmentioned([*cpcjax.Result._fields, *Trace._fields], "reference/columns.md") == []
+
+
+def test_every_field_of_the_plan_is_explained():
+    fields = [field.name for field in dataclasses.fields(cpcjax.Plan)]
+    assert unmentioned(fields, "reference/plan.md") == []
+
+
+def test_every_file_of_the_source_that_is_named_exists():
+    text = "".join(map(read, PAGES))
+    paths = set(re.findall(r"`(?:cpcjax/)?(_[a-z]+/[\w/.]*)`", text))
+    assert len(paths) > 10
+    assert [path for path in paths if not (ROOT / "cpcjax" / path).exists()] == []
+
+
+def test_every_flag_of_the_command_is_explained():
+    parsers = make_parser()._subparsers._group_actions[0].choices.values()
+    flags = [flag for p in parsers for action in p._actions[1:] for flag in action.option_strings]
+    assert unmentioned(flags, "reference/command.md") == []

@@ -11,9 +11,10 @@ from examples import (
     reactor_residence_time,
     real_tables,
     six_dimensions,
+    spreadsheets,
     weekly_batches,
 )
-from tests.support import clearly_above
+from tests.support import ROOT, clearly_above
 
 pytestmark = pytest.mark.slow
 
@@ -91,7 +92,15 @@ def test_weekly_batches(tmp_path):
     )
 
 
+def test_a_trial_from_spreadsheets(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    verdict = spreadsheets.main(tmp_path)["verdict"]
+    assert verdict["decision"] == "adopt" and verdict["action"]["catalyst"] == "palladium"
+    assert "palladium" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_real_tables(data):
-    doses, yields = real_tables.warfarin(data), real_tables.reactions(data)
+    doses = real_tables.warfarin(data)
+    yields = [real_tables.reactions(data, seed).mean() for seed in range(16)]  # one may stall
     assert np.mean(doses < -15) <= 0.1
     assert np.mean(doses != 0) > 0.5 and clearly_above(yields, 0)

@@ -46,6 +46,22 @@ def test_trial_version_2(tmp_path):
     assert list(cpcjax.Trial.load(path).awaited) == ["u4"]
 
 
+@pytest.mark.slow
+def test_trial_version_3(tmp_path):
+    """It has codes, long ids, shuffled rounds, closed steps, controls and a confirmation."""
+    trial = cpcjax.Trial.load(shutil.copy(SAMPLES / "trial-3.sqlite", tmp_path))
+    stored = pd.read_csv(SAMPLES / "trial-3-log.csv")
+    found = pd.read_csv(io.StringIO(trial.log().to_csv(index=False)))
+    pd.testing.assert_frame_equal(found[stored.columns], stored)
+    assert list(trial.awaited) == [10**18 + 38, 10**18 + 39]
+    verdict = trial.verdict()
+    assert (verdict.evidence, verdict.decision) == (16, "undecided")
+    assert (*verdict.objective, verdict.loss_bound) == pytest.approx(
+        (1.00441, -1.17549, 3.18430, 2.46831), abs=1e-5
+    )
+    assert (tmp_path / "trial-3.sqlite").read_bytes() == (SAMPLES / "trial-3.sqlite").read_bytes()
+
+
 def test_sweep_version_1():
     dataset, stored = (
         cpcjax.load_sweep(SAMPLES / "sweep-1"),

@@ -10,14 +10,15 @@ import pytest
 
 import cpcjax
 from cpcjax._app.arguments import make_parser
-from cpcjax._records import Brief, Observation, Terms
-from cpcjax._trial.promises import Promise
+from cpcjax._records import Brief, Interval, Observation, Terms
+from cpcjax._trial.plan.promises import Promise
 from tests.support import ROOT, python
 
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
 SEEN_BY_A_SEARCH = {
-    Brief: "candidates history steps key",
-    Terms: "step context baseline_action bound prediction omega beta flags_left pending",
+    Brief: "candidates history steps key earlier is_usual blocks",
+    Terms: "step context baseline_action bound prediction omega beta flags_left pending "
+    "is_excluded",
     Observation: "step context action baseline_action objective outcome q is_flagged is_fallback",
 }
 
@@ -48,7 +49,8 @@ def describe(name, thing):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif hasattr(thing, "_fields"):
         yield from (f"{name}.{field}" for field in thing._fields)
-    elif thing in (cpcjax.Plan, cpcjax.schedule.Schedule):
+    elif thing in (cpcjax.Plan, cpcjax.Verdict, cpcjax.schedule.Schedule):
+        yield from [f"{name}.decision"] * (thing is cpcjax.Verdict)
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
     elif callable(thing) and thing is not cpcjax.TrialFileError:
         yield from parameters(name, thing.__init__ if inspect.isclass(thing) else thing)
@@ -65,6 +67,7 @@ def describe(name, thing):
 def surface():
     yield from describe("cpcjax", cpcjax)
     yield from (f"cpcjax.Trace.{field}" for field in cpcjax.Result.__annotations__["trace"]._fields)
+    yield from (f"cpcjax.Interval.{field}" for field in Interval._fields)
     yield from (f"cpcjax.Promise.{field}" for field in Promise._fields)
     for record, names in SEEN_BY_A_SEARCH.items():
         yield from (f"cpcjax.{record.__name__}.{x}" for x in names.split() if x in record._fields)
@@ -75,12 +78,17 @@ def surface():
 
 
 def test_the_surface_is_the_pinned_one():
-    assert sorted(surface()) == sorted((ROOT / "tests" / "public.txt").read_text().splitlines())
+    """An argument that was required may gain a default. Its old line then stays beside the new."""
+    found, pinned = set(surface()), (ROOT / "tests" / "public.txt").read_text().splitlines()
+    relaxed = {line.partition(" = ")[0] + " required" for line in found if " = " in line}
+    assert sorted(found) == sorted(line for line in pinned if line not in relaxed)
 
 
 def test_every_public_name_is_in_the_api_page():
-    page = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in cpcjax.__all__ if f"`{name}" not in page] == []
+    page = (ROOT / "docs" / "reference" / "api.md").read_text()
+    assert [
+        name for name in cpcjax.__all__ if f"cpcjax.{name}" not in page and f"`{name}" not in page
+    ] == []
 
 
 @pytest.mark.parametrize(
@@ -106,7 +114,7 @@ import sys, jax
 before = dict(jax.config.values)
 import cpcjax
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert not {"xarray", "rich", "matplotlib", "pandas"} & set(sys.modules)
+assert not {"xarray", "rich", "matplotlib", "pandas", "jinja2"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 assert jax.device_count() == 3 and jax.numpy.zeros(1).dtype == "float32"
 """

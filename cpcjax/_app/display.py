@@ -9,6 +9,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
 
 _HEADINGS = {
     "flagged": "flagged",
@@ -43,7 +44,7 @@ def _estimate(mean: float, half: float) -> str:
 
 
 def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
-    """Means with their 95% intervals, then whatever else the reader must not miss."""
+    """Print a table of means with their 95% intervals, and notes on anything unusual in it."""
     from rich.console import Console
     from rich.table import Table
 
@@ -57,12 +58,16 @@ def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
     Console(width=200).print(table)
     baseline = summary["baseline_objective"].mean()
     print(f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {steps} steps.")
-    print(f"The baseline's mean f is {baseline:.4g}.")
+    print(f"f is the objective. Under the baseline, its mean is {baseline:.4g}.")
     if "average_shortfall" in summary:
-        print(f"The mean shortfall is at most {summary['average_shortfall'].max():.4g} a step.")
+        print(
+            f"In the worst row, a step's outcome was {summary['average_shortfall'].max():.4g} "
+            "worse than the baseline's, on average."
+        )
     if shortfalls := summary["fallback_shortfalls"].max():
         print(
-            f"Up to {shortfalls:.3g} fallbacks a run fell short of another baseline or a threshold."
+            f"In the worst row, {shortfalls:.3g} fallbacks in each run fell short of another "
+            "baseline or a threshold. The guarantee does not cover those."
         )
     if (infinite := summary["infinite_bounds"].max()) >= 0.02 * steps:  # fewer are odd contexts
         size = summary["effective_sample_size"].min()
@@ -70,3 +75,17 @@ def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
             f"Up to {infinite / steps:.0%} of the bounds were infinite, which forces a fallback "
             f"(effective sample size {size:.0f}): add history, or raise --epsilon."
         )
+
+
+def print_verdicts(dataset: "xarray.Dataset") -> None:
+    """Print a line for each method on how its confirmations ended, over all the table's rows."""
+    for method in dataset["methods"].values:
+        runs = dataset.sel(methods=method)
+        decision, is_right = runs["decision"].values, runs["decision_is_right"].values
+        line = (
+            f"{method} adopted its recommendation in {np.mean(decision == 1):.0%} of the runs, "
+            f"and rejected it in {np.mean(decision == -1):.0%}."
+        )
+        if decision.any():
+            line += f" Of those verdicts, {is_right[decision != 0].mean():.0%} were right."
+        print(line)

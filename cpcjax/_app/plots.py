@@ -1,23 +1,27 @@
 """Figures of sweeps and studies. Bars and bands are 95% t-intervals over seeds."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpcjax._host.files import write_atomically
 from cpcjax._sweep.results import interval
 
 if TYPE_CHECKING:
     import xarray
+    from matplotlib.axes import Axes
 
 COLOURS = {"cpc": "#0072b2", "oracle": "#009e73", "bo": "#d55e00"}
 STYLES = {"cpc": "o-", "oracle": "x:", "bo": "s--"}  # so that lines that coincide all show
 ARM_COLOURS = ("#0072b2", "#009e73", "#cc79a7")
 
 
-def _panels(title: str) -> Any:
+def _panels(title: str) -> Sequence["Axes"]:
+    """Three panels in a row. The figure bypasses pyplot, so it needs no display."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 3.8))
@@ -29,25 +33,30 @@ def _panels(title: str) -> Any:
     )
 
 
-def _save(axes: Any, path: Path) -> None:
+def _save(axes: "Axes", path: Path) -> None:
     content = io.BytesIO()
-    axes.figure.savefig(content, format="png", dpi=100)
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    figure.savefig(content, format="png", dpi=100)
     write_atomically(path, content.getbuffer())
 
 
-def _curve(axes: Any, x: Any, values: Any, colour: str, label: str, style: str = "o-") -> None:
+def _curve(
+    axes: "Axes", x: ArrayLike, values: ArrayLike, colour: str, label: str, style: str = "o-"
+) -> None:
+    """Draw the mean over seeds against x, with its interval as a band."""
     order = np.argsort(np.asarray(x))
     x, (mean, half) = np.asarray(x)[order], interval(np.asarray(values)[order])
     axes.plot(x, mean, style, color=colour, label=label, markersize=4)
     axes.fill_between(x, mean - half, mean + half, color=colour, alpha=0.2, linewidth=0)
 
 
-def _mark(axes: Any, level: float, name: str) -> None:
+def _mark(axes: "Axes", level: float, name: str) -> None:
     axes.axhline(level, color="black", linestyle="--", linewidth=1, label=f"{name} = {level:.3g}")
 
 
 def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
-    """The paper's three panels. Any further axis is held at its first value."""
+    """Plot violations, fallbacks and the best objective. Further axes take their first value."""
     further = dataset["flagged"].dims[2:-1]
     dataset = dataset.isel(dict.fromkeys(further, 0))
     title += "".join(f", {name} = {float(dataset[name]):g}" for name in further)
@@ -83,9 +92,9 @@ def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
 
 
 def plot_arms(
-    arms: dict[str, "xarray.Dataset"], x: Any, label: str, title: str, path: Path
+    arms: dict[str, "xarray.Dataset"], x: ArrayLike, label: str, title: str, path: Path
 ) -> None:
-    """Violations, miscoverage and fallbacks of each arm against one number."""
+    """Plot each arm's violations, missed bounds and fallbacks against the values in `x`."""
     first = next(iter(arms.values()))
     steps, omega = first.attrs["steps"], float(first["omega"][0])
     rates, missed, fallbacks = _panels(f"{title} (ω = {omega:g}, {first.sizes['seed']} seeds)")

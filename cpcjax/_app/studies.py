@@ -19,6 +19,7 @@ OMEGAS = {
 
 
 def built_in(name: str, data: PathLike | None = None, **options: Any) -> ProblemLike:
+    """The built-in problem of this name. `options` go to its class."""
     if name == "movielens":
         return MovieLens(data, **options)
     return Reactor(**options) if name == "reactor" else Synthetic(**options)
@@ -26,7 +27,7 @@ def built_in(name: str, data: PathLike | None = None, **options: Any) -> Problem
 
 @dataclass(frozen=True)
 class Arm:
-    """One sweep of a study: its settings, and which of them moves with the axis."""
+    """One sweep of a study. `tied` names a setting that takes the same values as the axis."""
 
     settings: Settings = PAPER
     tied: str | None = None
@@ -34,7 +35,11 @@ class Arm:
 
 @dataclass(frozen=True)
 class Study:
-    """Without an `axis`, all methods against ω. With one, cpc in each arm against that number."""
+    """One of the paper's experiments.
+
+    Without an `axis`, it compares all three methods across ω. With one, it runs cpc in each of its
+    `arms` across that axis's `values`, and `label` names the axis in the figure.
+    """
 
     title: str
     problem: str
@@ -54,7 +59,7 @@ class Study:
         return 30 if self.problem == "movielens" else 100
 
 
-# Either side of each star's boundary, a multiple of 0.25.
+# One star is 0.25 of the scaled rating. These tolerances lie on either side of each whole star.
 _STARS = (0.01, 0.1, 0.2, 0.3, 0.45, 0.55, 0.7, 0.8, 1)
 
 STUDIES = {

@@ -1,17 +1,23 @@
-"""Everything that the guarantee rests on. It never asks how an action was chosen.
+"""The guard: everything that the guarantee rests on.
 
-state         what the guard holds, and how it starts
-ledger        before a step: `foresee` it, `assess` its terms, `permit` a wish
-charge        after it: count its flag or its cost
-calibration   the conformal bound on what the baseline would have had
-waiting       the steps in between, whose outcomes are awaited
-average       the promise on average, where that takes the place of flags
-slope         the actions that a vouched slope makes certain
-overlap       whether one step is like the calibration rows
-watch         whether the run is, by bets on its visits to some `regions`
-rounding      when numbers that differ by rounding are the same
-weighting     the calibration rows' weights; `weight_models` learns those that are not known
-budget        the split of α between the bound's misses and flags; `confidence` for one run
-changepoint   the detector; `renewal` has the two answers to it
-diagnostics   the public tools for judging weights
+The guard never asks how an action was chosen. It bounds the outcome that the baseline would have
+had, keeps the accounts of its promises, and allows a suggested action only while those accounts
+could bear its worst outcome. No code outside this package changes its state.
+
+Read it in this order:
+
+state          What the guard holds, and how it starts.
+permit         Before a step: bound the baseline's outcome, set the terms, and judge an action.
+charge         After it: hold the step while its outcome is awaited, and then settle the accounts.
+confirm        Freezing a policy at the end of a trial, and reading the verdict on it.
+bound/         The conformal bound, and the weights of its calibration rows.
+promises/      One ledger for each promise: flags for each step, and the average.
+monitors/      Tests of the assumptions: overlap, a shift of the contexts, a rise of the outcome.
+confirmation/  The statistics of that verdict.
+waiting        Steps whose outcomes are awaited, and results that arrive out of order.
+renewal        Reweighting and recalibrating after a change of population.
+rehearsal      Running the ledgers on the history, for a plan.
+exclusion      Actions that the user leaves out for one step.
+rounding       When two numbers that differ only by rounding are the same.
+diagnostics    The public tools for judging weights.
 """

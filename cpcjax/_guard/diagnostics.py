@@ -6,11 +6,12 @@ import numpy as np
 from jax import Array
 
 from cpcjax import conformal
-from cpcjax._guard.weight_models import fit_ratio
+from cpcjax._guard.bound.weight_models import fit_ratio
 from cpcjax._inputs.columns import align, by_name, column_names
 from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete, numbers
 from cpcjax._math.arrays import effective_size
+from cpcjax._math.promotion import usual_promotion
 
 DRIFT_BLOCKS = 5
 
@@ -27,6 +28,7 @@ def _weights(weights: Data, rows: int, name: str = "weights") -> Numbers:
     return weights
 
 
+@usual_promotion()
 def conformal_quantile(
     scores: Data, epsilon: Data, weights: Data = None, test_weight: Data = 1.0
 ) -> Array:
@@ -61,11 +63,13 @@ def _quantile(scores: Array, *rest: Array) -> Array:
     return conformal.quantile(conformal.tabulate(scores, weights), epsilon, test_weight)
 
 
+@usual_promotion()
 def effective_sample_size(weights: Data) -> Array:
     """(Σw)² / Σw²: how many equally weighted rows these weights are worth."""
     return effective_size(jnp.asarray(_weights(weights, len(weights))))
 
 
+@usual_promotion()
 def coverage_gap(distances: Data, *, weights: Data = None, test_weight: Data = 1.0) -> Array:
     """The bound Σ w̃ᵢ dᵢ in coverage ≥ 1 − ε − gap (Barber et al. 2023).
 
@@ -79,6 +83,7 @@ def coverage_gap(distances: Data, *, weights: Data = None, test_weight: Data = 1
     return jnp.sum(weights * distances) / (weights.sum() + jnp.asarray(test_weight, weights.dtype))
 
 
+@usual_promotion()
 def estimate_coverage_gap(
     history_contexts: Data, trial_contexts: Data, *, weights: Data = None
 ) -> Array:
@@ -106,6 +111,7 @@ def _distance(source: Array, weights: Array, target: Array) -> Array:
     return jnp.clip(sum(halves) / 2, 0, 1).astype(source.dtype)
 
 
+@usual_promotion()
 def estimate_gamma(times: Data, contexts: Data) -> Array:
     """A γ for `Drift`, from contexts and their times in steps.
 

@@ -1,4 +1,7 @@
-"""The two answers to a change of population. The step count and the flag budget carry on."""
+"""The two answers to a change of population: new weights on the old scores, or new scores.
+
+Either one restarts the monitors. Ŷ, ε, the count of steps and the budget of flags all carry on.
+"""
 
 from dataclasses import replace
 
@@ -6,20 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._guard import watch
-from cpcjax._guard.calibration import Calibration, tabulate
-from cpcjax._guard.changepoint import make_detector
-from cpcjax._guard.ledger import at_changepoint
+from cpcjax._guard.bound.calibration import Calibration, tabulate
+from cpcjax._guard.bound.weight_models import Ratio
+from cpcjax._guard.bound.weighting import learn_from
+from cpcjax._guard.monitors.monitor import Renewal
 from cpcjax._guard.state import Guard, are_sound
-from cpcjax._guard.weight_models import Ratio
-from cpcjax._guard.weighting import learn_from
 from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.rows import Rows
+from cpcjax._inputs.shuffle import table_hash
 from cpcjax._math.arrays import resize
 from cpcjax._reasons import Reason
 from cpcjax._streams import Stream
 
-FOLDS = 4
+FOLDS = 4  # for learning a ratio where there are no training rows
 
 
 def reweight(guard: Guard, contexts: Array) -> Guard:
@@ -34,7 +36,10 @@ def reweight(guard: Guard, contexts: Array) -> Guard:
     def from_other_folds() -> tuple[Ratio, Array]:
         """With no training rows, each row is weighted by a fit that left its own fold out. A step
         is in no fold, so its weight comes from the last fit, on all of them."""
-        folds = jax.random.permutation(Stream.SPLIT.of(guard.key), len(old.rows)) % FOLDS
+        key, rows = Stream.SPLIT.of(guard.key), old.rows
+        if guard.settings.preset.split != "paper":  # as for the history's own split
+            key = jax.random.fold_in(key, table_hash(rows.outcome, rows.context, used=rows.used))
+        folds = jax.random.permutation(key, len(rows)) % FOLDS
         fits = jax.lax.map(
             lambda i: learn_from(old.rows, contexts, folds != i), jnp.arange(FOLDS + 1)
         )
@@ -47,7 +52,7 @@ def reweight(guard: Guard, contexts: Array) -> Guard:
         ratio, weights = from_other_folds()
     weigher = old.weigher.learn_ratio(ratio, old.training, old.rows)
     new = replace(old, weigher=weigher, context_weights=weights)
-    return _resume(guard, new, contexts, jnp.ones(len(contexts), bool))
+    return _resume(guard, new, contexts, jnp.ones(len(contexts), bool), has_new_outcomes=False)
 
 
 def recalibrate(guard: Guard, fresh: Rows, train_rows: int) -> Guard:
@@ -71,31 +76,41 @@ def recalibrate(guard: Guard, fresh: Rows, train_rows: int) -> Guard:
         context_weights=jnp.ones_like(fresh.time),
     )
     sound = are_sound(fresh, guard.constraints) & jnp.isfinite(new.scores).all()
-    status = jnp.where(sound | (guard.status != 0), guard.status, Reason.INVALID_HISTORY)
+    guard = guard.halted(Reason.INVALID_HISTORY, when=~sound & (guard.status == 0))
     size = max(len(old.rows), len(fresh) - train_rows)
     new = new.with_rows(lambda column: resize(column[train_rows:], size))
-    return _resume(replace(guard, status=status.astype(jnp.int32)), new, fresh.context, fresh.used)
+    return _resume(guard, new, fresh.context, fresh.used, has_new_outcomes=True)
 
 
 def renewable(guard: Guard) -> Calibration:
     """The calibration, if the promise that was made survives its renewal."""
     if guard.calibration is None:
-        raise ValueError("every constraint has a threshold, so there is no calibration to renew")
+        raise ValueError(
+            "every constraint has a threshold, so the trial does not use its history, and there is "
+            "no calibration to renew"
+        )
     if guard.settings.confidence is not None:
-        raise ValueError("confidence needs exchangeable data throughout: start anew without it")
+        raise ValueError(
+            "confidence needs the units to be drawn alike throughout, so the calibration cannot be "
+            "renewed: start a new trial, with a history from the present population"
+        )
     if guard.averaged.any():
         raise ValueError(
-            "the average needs units that are drawn alike throughout: start a new trial"
+            "the average needs units that are drawn alike throughout, so the calibration cannot be "
+            "renewed: start a new trial, with a history from the present population"
         )
     return guard.calibration
 
 
-def _resume(guard: Guard, calibration: Calibration, contexts: Array, use: Array) -> Guard:
+def _resume(
+    guard: Guard, calibration: Calibration, contexts: Array, used: Array, has_new_outcomes: bool
+) -> Guard:
     """Go on with the new calibration, and watch for a change from these contexts."""
+    settings, step = guard.settings, guard.issued
+    renewal = Renewal(calibration, contexts, used, has_new_outcomes, step, settings, guard.key)
     return replace(
         guard,
-        calibration=tabulate(calibration, guard.settings.drift, guard.issued),
-        detector=guard.detector and make_detector(contexts, use, guard.settings.steps, guard.key),
-        watch=guard.watch and watch.init(calibration, guard.settings, guard.key, guard.issued),
-        adapted=guard.adapted | at_changepoint(guard),
+        calibration=tabulate(calibration, settings.drift, step),
+        monitors=guard.monitors.map(lambda monitor: monitor.renewed(renewal)),
+        comparison=guard.comparison and guard.comparison.without_flags(guard.doubts_the_history),
     )

@@ -1,10 +1,13 @@
 """What the guard holds, and how it starts.
 
-`init` does the fitting, which does not depend on α, ε, η or ω, so a sweep does it once a seed.
-`start` takes those numbers and is cheap.
+`init` does the fitting, which does not depend on α, ε, η or ω, so a sweep does it once for each
+seed. `start` takes those numbers, opens the ledgers, and is cheap.
 """
 
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,51 +16,92 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import schedule
-from cpcjax._guard import average, budget, changepoint, rounding, waiting, watch
-from cpcjax._guard.calibration import Calibration, calibrate
-from cpcjax._guard.waiting import Waiting
-from cpcjax._guard.watch import Watch
+from cpcjax._guard import rounding
+from cpcjax._guard.bound.calibration import Calibration, calibrate
+from cpcjax._guard.confirmation.comparison import Comparison
+from cpcjax._guard.monitors import changepoint
+from cpcjax._guard.monitors.monitor import Monitor
+from cpcjax._guard.monitors.outcome import OutcomeMonitor
+from cpcjax._guard.monitors.shift import ShiftMonitor
+from cpcjax._guard.promises import average, budget
+from cpcjax._guard.promises.average import AverageLedger
+from cpcjax._guard.promises.each_step import FlagLedger
+from cpcjax._guard.promises.ledger import Exposure, Horizon, Ledger
+from cpcjax._guard.waiting import Backlog, Waiting
 from cpcjax._inputs.arrange import Inputs
-from cpcjax._inputs.constraints import (
-    Constraint,
-    are_outside,
-    averaged,
-    read_slopes,
-    relative,
-    signs,
-)
+from cpcjax._inputs.constraints import Constraint, are_outside, averaged, relative, signs
 from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import cast, effective_size
 from cpcjax._reasons import Reason
+from cpcjax._streams import Stream
+
+
+class Ledgers(NamedTuple):
+    """One ledger for each kind of promise. With averages alone, the flags' budget is 0."""
+
+    each_step: FlagLedger
+    average: AverageLedger | None = None
+
+    def present(self) -> list[Ledger]:
+        return [ledger for ledger in self if ledger is not None]
+
+
+class Monitors(NamedTuple):
+    """Each is None where nothing would heed it."""
+
+    shift: ShiftMonitor | None
+    changepoint: Monitor | None
+    outcome: OutcomeMonitor | None = None
+
+    def map(self, change: Callable[[Monitor], Monitor]) -> "Monitors":
+        return jax.tree.map(change, self, is_leaf=lambda node: isinstance(node, Monitor))
+
+
+def is_alarmed(monitor: Monitor | None, step: Array) -> Bool[Array, ""]:
+    return jnp.array(False) if monitor is None else monitor.is_alarmed(step)
 
 
 class Guard(eqx.Module):
     """The counts that the guarantee is about, and all that is needed to keep them."""
 
     step: Int[Array, ""]  # steps told
-    flags: Int[Array, ""]
     status: Int[Array, ""]  # 0, or the `Reason` why every step will fall back
     epsilon: Float[Array, " m"]  # for each baseline
-    schedule: schedule.Schedule
     settings: Settings
     constraints: tuple[Constraint, ...]
     layout: Layout
     key: Array
-    safe_actions: Float[Array, "s d"]
-    calibration: Calibration | None  # None if every constraint has a threshold
-    account: average.Account | None  # None unless a constraint is an average
-    slopes: Float[Array, "k d"] | None  # None unless one has a vouched slope
-    waiting: Waiting | None  # None in a simulation where no outcome is late
     grain: rounding.Grain
-    watch: Watch | None  # None if nothing would heed it
-    detector: changepoint.Detector | None
-    adapted: Bool[Array, ""]  # whether a changepoint at a known time has been answered
+    calibration: Calibration | None  # None if every constraint has a threshold
+    ledgers: Ledgers
+    monitors: Monitors
+    waiting: Waiting | None  # None in a simulation where no outcome is late
+    backlog: Backlog | None = None  # None there too, and if nothing reads results in order
+    comparison: Comparison | None = None  # None until a confirmation is asked for
 
     @property
     def dtype(self) -> np.dtype:
-        return self.safe_actions.dtype
+        return self.epsilon.dtype
+
+    @property
+    def flags(self) -> Int[Array, ""]:
+        return self.ledgers.each_step.flags
+
+    @property
+    def schedule(self) -> schedule.Schedule:
+        return self.ledgers.each_step.schedule
+
+    @property
+    def safe_actions(self) -> Float[Array, "s d"]:
+        return self.ledgers.each_step.safe_actions
+
+    @property
+    def lipschitz(self) -> Lipschitz | None:
+        return self.ledgers.each_step.lipschitz
 
     @property
     def issued(self) -> Int[Array, ""]:
@@ -65,13 +109,13 @@ class Guard(eqx.Module):
         return self.step if self.waiting is None else self.step + self.waiting.size
 
     @property
-    def most_flags(self) -> Int[Array, ""]:
-        """The flags, if every awaited step turns out badly."""
-        return self.flags if self.waiting is None else self.flags + self.waiting.at_risk
+    def awaited(self) -> Exposure:
+        """What the awaited steps would cost, if every one turned out badly."""
+        return Exposure.none(self.omega) if self.waiting is None else self.waiting.total
 
     @property
-    def worst_awaited_cost(self) -> Array | float:
-        return 0.0 if self.waiting is None else self.waiting.worst_cost
+    def most_flags(self) -> Int[Array, ""]:
+        return self.flags + self.awaited.flags
 
     @property
     def signs(self) -> Float[Array, " k"]:
@@ -112,43 +156,111 @@ class Guard(eqx.Module):
             return jnp.zeros_like(self.epsilon)
         return effective_size(self.calibration.weights(self.settings.drift, self.issued))
 
+    @property
+    def doubts_the_history(self) -> Bool[Array, ""]:
+        """Whether a monitor has found the run to be unlike the history."""
+        shift, outcome = self.monitors.shift, self.monitors.outcome
+        return is_alarmed(shift, self.issued) | is_alarmed(outcome, self.issued)
 
-def init(inputs: Inputs, settings: Settings, key: Array, always_watch: bool) -> tuple[Guard, Rows]:
+    @property
+    def margins(self) -> dict[str, Array] | None:
+        """An average's margins, for a trial's file."""
+        return None if self.ledgers.average is None else self.ledgers.average.stored()
+
+    def alarms(self) -> int:
+        """On the host: how many of the alarms that call for a warning are on."""
+        shift, outcome = self.monitors.shift, self.monitors.outcome
+        on = [] if shift is None else shift.has_shifted.tolist() + shift.has_strayed.tolist()
+        return sum(on) + (outcome is not None and bool(outcome.has_risen))
+
+    def is_overspent(self) -> bool:
+        """On the host: whether more has been risked than the promises allow."""
+        return any(ledger.is_overspent(self.awaited) for ledger in self.ledgers.present())
+
+    def halted(self, reason: Reason, when: Array | bool = True) -> "Guard":
+        """The guard, with every later step made to fall back for this reason."""
+        return replace(self, status=jnp.where(when, jnp.int32(reason), self.status))
+
+    def without_waiting(self) -> "Guard":
+        """For a simulation in which every outcome is told before the next step is asked."""
+        return replace(self, waiting=None, backlog=None)
+
+    def as_stored(self, margins: Mapping[str, np.ndarray] | None) -> "Guard":
+        """The guard of a trial, with the margins that its file holds, if it holds any."""
+        # ε and η are in the ledgers by now. Without them here, a new trial and a reopened one have
+        # one structure, and so share their programs.
+        settings, ledgers = copy.copy(self.settings), self.ledgers
+        vars(settings).update(epsilon=None, eta=None)
+        if margins is not None and ledgers.average is not None:
+            ledgers = ledgers._replace(average=ledgers.average.restored(margins))
+        return replace(self, settings=settings, ledgers=ledgers)
+
+    def with_values(self, values: Mapping[str, Numbers]) -> "Guard":
+        """The guard, with the user's functions tabulated for the rows that it is about to see."""
+        if self.calibration is None or not values:
+            return self
+
+        def tables(calibration: Calibration) -> list[np.ndarray]:
+            owners = {"predictor": calibration}
+            return [getattr(owners.get(x, calibration.weigher), x).values for x in values]
+
+        tabulated = eqx.tree_at(tables, self.calibration, list(values.values()))
+        return replace(self, calibration=tabulated)
+
+    def reading_results(self) -> "Guard":
+        """The guard, ready to read results in order from the next step on, and to test them."""
+        steps, monitors, backlog = self.settings.steps, self.monitors, self.backlog
+        if monitors.outcome is None and self.calibration is not None:
+            given = self.relative, self.settings.drift, Stream.RANKS.of(self.key), self.dtype
+            monitors = monitors._replace(outcome=OutcomeMonitor.create(steps, *given))
+        if backlog is None and self.waiting is not None:
+            backlog = Backlog.empty(steps, self.omega, self.issued)
+        return replace(self, monitors=monitors, backlog=backlog)
+
+
+def init(
+    inputs: Inputs, settings: Settings, key: Array, always_check: bool
+) -> tuple[Guard, Bool[Array, "n m"]]:
     """Calibrate the bound. The guard allows nothing until `start`.
 
-    With `always_watch`, overlap is watched even under rules that do not enforce it, for a warning.
-    Also returns x₀, the last row that the first baseline could have produced, if there is one.
+    With `always_check`, overlap is checked even under rules that do not enforce it, for a warning.
+    Also returns which rows of the history each baseline could have produced.
     """
-    rows, dtype = inputs.rows, inputs.safe_actions.dtype
-    calibration, policy, status = None, rows.mask, jnp.int32(0)
-    if relative(inputs.constraints).any():
+    rows, constraints, dtype = inputs.rows, inputs.constraints, inputs.safe_actions.dtype
+    calibration, shift, policy, status = None, None, rows.mask, jnp.int32(0)
+    if relative(constraints).any():
         calibration, policy = calibrate(inputs, settings)
         status = jnp.where(calibration.has_valid_weights, 0, Reason.INVALID_WEIGHT)
+        if always_check or settings.preset._enforces_overlap:
+            shift = ShiftMonitor.create(calibration, settings, key)
     given = inputs.candidates, calibration and calibration.scores
-    sound = _all_finite(given) & are_sound(rows, inputs.constraints)
-    zero, watches = jnp.zeros((), jnp.int32), always_watch or settings.preset._enforces_overlap
+    is_sound = _all_finite(given) & are_sound(rows, constraints)
+    zero, no_tolerance = jnp.zeros((), jnp.int32), jnp.zeros(len(constraints), dtype)
+    no_flags = FlagLedger(
+        flags=zero,
+        schedule=schedule.init(settings.steps, jnp.zeros((), dtype)),
+        fixed_beta=None,
+        omega=no_tolerance,
+        safe_actions=inputs.safe_actions,
+        lipschitz=inputs.lipschitz,
+        is_relative=tuple(relative(constraints).tolist()),
+        is_average=tuple(averaged(constraints).tolist()),
+    )
     guard = Guard(
         step=zero,
-        flags=zero,
-        status=jnp.where(sound, status, Reason.INVALID_HISTORY).astype(jnp.int32),
+        status=jnp.where(is_sound, status, Reason.INVALID_HISTORY).astype(jnp.int32),
         epsilon=jnp.zeros(inputs.layout.baselines, dtype),
-        schedule=schedule.init(settings.steps, jnp.zeros((), dtype)),
         settings=settings,
-        constraints=inputs.constraints,
+        constraints=constraints,
         layout=inputs.layout,
         key=key,
-        safe_actions=inputs.safe_actions,
-        calibration=calibration,
-        account=None,
-        waiting=waiting.init(settings.steps, len(inputs.constraints), dtype),
-        slopes=read_slopes(inputs.constraints, inputs.layout, dtype),
         grain=rounding.measure(inputs.candidates),
-        watch=watch.init(calibration, settings, key) if calibration and watches else None,
-        detector=changepoint.init(inputs, settings, key),
-        adapted=jnp.array(False),
+        calibration=calibration,
+        ledgers=Ledgers(no_flags),
+        monitors=Monitors(shift, changepoint.create(inputs, settings, key)),
+        waiting=Waiting.empty(settings.steps, Exposure.none(no_tolerance)),
     )
-    first = rows[len(rows) - 1 - jnp.argmax(policy[::-1, :1] > 0, axis=0)] if len(rows) else rows
-    return guard, first
+    return guard, policy > 0
 
 
 def _all_finite(tree: object) -> Array:
@@ -164,38 +276,59 @@ def are_sound(rows: Rows, constraints: tuple[Constraint, ...]) -> Bool[Array, ""
 def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guard:
     """Take α, ε, η and ω. With `exact`, the bound will be the true counterfactual, so ε = 0."""
     guard = replace(guard, settings=cast(settings, guard.dtype))
+    horizon = Horizon(settings.steps, settings.batch + settings.delay, 1.0, settings.steps)
+    guard = open_ledgers(guard, horizon, exact)
+    has_closed_steps = guard.averaged.any() and not _keeps_papers_decisions(settings)
+    if not has_closed_steps and settings.control is None:
+        return guard
+    guard = guard.reading_results()
+    if (monitor := guard.monitors.outcome) is not None:  # an exact bound rests on no history
+        monitor = replace(monitor, since=jnp.where(exact, settings.steps, monitor.since))
+    return replace(guard, monitors=guard.monitors._replace(outcome=monitor))
+
+
+def _keeps_papers_decisions(settings: Settings) -> bool:
+    """The paper's rules decide as they always have, so under them an average closes no step."""
+    rules = settings.preset
+    return (rules.acquisition, rules.model, rules.split) == ("uncertainty", "q", "paper")
+
+
+def open_ledgers(guard: Guard, horizon: Horizon, exact: Array | bool = False) -> Guard:
+    """The guard with ε chosen and with empty ledgers, for its settings and a trial of this size."""
     settings, calibration, count = guard.settings, guard.calibration, int(guard.bounded.sum())
     rows = jnp.zeros_like(guard.epsilon)
     if calibration is not None:
-        rows = calibration.rows.mask.sum(0, guard.dtype)
-    weighted = calibration is not None and calibration.weigher.is_weighted
-    epsilon = budget.choose_epsilon(settings, rows, count, weighted, _tolerance(guard))
+        rows = horizon.copies * calibration.rows.mask.sum(0, guard.dtype)
+    is_weighted = calibration is not None and calibration.weigher.is_weighted
+    epsilon = budget.choose_epsilon(settings, horizon, rows, count, is_weighted, _tolerance(guard))
     epsilon = jnp.where(exact | (count == 0), 0, epsilon)
-    plan = budget.plan_flags(settings, epsilon, rows, count)
-    if settings.beta is not None:
-        plan = replace(plan, valid=jnp.array(True), budget=jnp.int32(settings.steps))
+    plan = budget.plan_flags(settings, horizon, epsilon, rows, count)
     if guard.averaged.all():  # nothing can be flagged, so any α will do
         eta = jnp.ones_like(plan.eta)
         plan = replace(plan, eta=eta, valid=jnp.array(True), budget=jnp.zeros_like(plan.budget))
-    valid = plan.valid & budget.in_range(settings, epsilon)
-    valid &= jnp.all(jnp.isfinite(guard.omega) & (guard.omega >= 0))
-    if guard.slopes is not None:
-        valid &= ~jnp.any(guard.slopes < 0)
+    flags = replace(
+        guard.ledgers.each_step,
+        flags=jnp.zeros_like(guard.flags),
+        schedule=plan,
+        fixed_beta=None if settings.beta is None else jnp.asarray(settings.beta),
+        omega=guard.omega,
+    )
+    ledgers = Ledgers(flags)
     if calibration is not None and guard.averaged.any():
         chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
-        account = average.open_account(calibration, guard.constraints, settings.steps, chance)
-        guard = replace(
-            guard,
-            account=account._replace(
-                reserve=jnp.where(exact, 0, account.reserve), toll=jnp.where(exact, 0, account.toll)
-            ),
-        )
-    status = jnp.where(valid, guard.status, Reason.INVALID_SETTINGS).astype(jnp.int32)
-    return replace(guard, epsilon=epsilon, schedule=plan, status=status)
+        closes_steps = jnp.logical_not(exact | _keeps_papers_decisions(settings))
+        given = calibration, guard.constraints, guard.omega, horizon, chance, closes_steps, exact
+        ledgers = Ledgers(flags, average.open_ledger(*given))
+    is_valid = plan.valid & budget.in_range(settings, epsilon)
+    is_valid &= jnp.all(jnp.isfinite(guard.omega) & (guard.omega >= 0))
+    if guard.lipschitz is not None:
+        is_valid &= ~jnp.any(guard.lipschitz.constants < 0)
+    guard = replace(guard, epsilon=epsilon, ledgers=ledgers)
+    return guard.halted(Reason.INVALID_SETTINGS, when=~is_valid)
 
 
 def _tolerance(guard: Guard) -> Float[Array, ""]:
-    """The tightest ω, in deviations of the training rows' residuals; ∞ with too few such rows."""
+    """The tightest ω, in standard deviations of the training rows' residuals; ∞ without them."""
     if guard.calibration is None or len(guard.calibration.training) < 2:
         return jnp.array(jnp.inf, guard.dtype)
     residuals, used = guard.calibration.residuals, guard.calibration.training.used

@@ -1,55 +1,107 @@
-"""Steps whose outcomes are awaited. Each counts as the worst that it could be until it is told.
+"""Steps whose outcomes are awaited, and results that arrive out of order.
 
-So the flags, with those that may yet come, never pass the budget, in any order and after any delay.
+An awaited step counts as the worst that it could be until it is told. So the promises hold for any
+order and any delay of the outcomes.
+
+How soon a result comes may depend on the result: failures are often known first. Whatever treats
+results as a random sample must therefore read them in the order of asking, and stop at the first
+step that is still awaited. The `Backlog` keeps them until their turn.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._math.arrays import put
+from cpcjax._guard.promises.ledger import Exposure
+from cpcjax._math.arrays import Tree, put, take
+
+
+def _for_each_step(row: Tree, steps: int) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), row)
+
+
+def _row(rows: Tree, step: Array) -> Tree:
+    return jax.tree.map(lambda column: take(column, step), rows)
+
+
+def _write(rows: Tree, step: Array, row: Tree, use: Array) -> Tree:
+    return jax.tree.map(lambda x, new: put(x, step, jnp.where(use, new, take(x, step))), rows, row)
 
 
 class Waiting(NamedTuple):
-    is_awaited: Bool[Array, " T"]  # by step, so that no step can be released twice
-    could_flag: Bool[Array, " T"]
+    """The awaited steps. They are listed by step, so that none can be released twice."""
+
+    is_awaited: Bool[Array, " T"]
+    exposures: Exposure  # of each step, as it was when the step was held
     size: Int[Array, ""]
-    at_risk: Int[Array, ""]  # of those, how many could be flagged
-    worst_cost: Float[Array, " k"]  # what they would cost an average, at their worst
+    total: Exposure
+
+    @classmethod
+    def empty(cls, steps: int, none: Exposure) -> "Waiting":
+        size = jnp.zeros((), jnp.int32)
+        return cls(jnp.zeros(steps, bool), _for_each_step(none, steps), size, none)
+
+    def holds(self, step: Array) -> Bool[Array, ""]:
+        entry = self.is_awaited.at[step]
+        return entry.get(mode="fill", fill_value=False, wrap_negative_indices=False)
+
+    def add(self, step: Array, exposure: Exposure, use: Array) -> "Waiting":
+        listed = _write((self.is_awaited, self.exposures), step, (jnp.array(True), exposure), use)
+        return Waiting(*listed, self.size + use, self.total.plus(exposure, use.astype(jnp.int32)))
+
+    def release(self, step: Array) -> "Waiting":
+        """Take a step off the list, if it is on it. The last one takes all rounding with it."""
+        is_held = self.holds(step)
+        total = self.total.plus(_row(self.exposures, step), -is_held.astype(jnp.int32))
+        size = self.size - is_held
+        return self._replace(
+            is_awaited=_write(self.is_awaited, step, jnp.array(False), is_held),
+            size=size,
+            total=total._replace(cost=jnp.where(size > 0, total.cost, 0)),
+        )
 
 
-def init(steps: int, constraints: int, dtype: DTypeLike) -> Waiting:
-    none, zero = jnp.zeros(steps, bool), jnp.zeros((), jnp.int32)
-    return Waiting(none, none, zero, zero, jnp.zeros(constraints, dtype))
+class Finished(NamedTuple):
+    """A told step, as the outcome monitor and a confirmation read it. Both ignore zeros."""
+
+    is_fresh: Bool[Array, ""]  # it was closed, and took the baseline's action
+    score: Float[Array, " k"]  # its conformal score
+    arm: Int[Array, ""]  # an `Arm`
+    values: Float[Array, " targets"]  # the objective, then each oriented outcome; NaN if missing
+    prediction: Float[Array, " k"]  # Ŷ, oriented
+    has_failed: Bool[Array, ""]  # it was flagged, or failed a threshold
 
 
-def holds(waiting: Waiting, step: Array) -> Bool[Array, ""]:
-    return waiting.is_awaited.at[step].get(
-        mode="fill", fill_value=False, wrap_negative_indices=False
-    )
+class Backlog(NamedTuple):
+    """Results that came in while an earlier step was still awaited."""
 
+    results: Finished  # by step
+    cursor: Int[Array, ""]  # the first step that has not been read
 
-def add(waiting: Waiting, step: Array, could_flag: Array, worst_cost: Array, use: Array) -> Waiting:
-    return Waiting(
-        is_awaited=put(waiting.is_awaited, step, use | waiting.is_awaited[step]),
-        could_flag=put(
-            waiting.could_flag, step, jnp.where(use, could_flag, waiting.could_flag[step])
-        ),
-        size=waiting.size + use,
-        at_risk=waiting.at_risk + (use & could_flag),
-        worst_cost=waiting.worst_cost + jnp.where(use, worst_cost, 0),
-    )
+    @classmethod
+    def empty(cls, steps: int, like: Float[Array, " k"], cursor: Array) -> "Backlog":
+        no, targets = jnp.array(False), jnp.append(like, like[0])
+        row = Finished(no, like, jnp.int32(0), targets, like, no)
+        return cls(_for_each_step(row, steps), cursor)
 
+    def add(self, step: Array, result: Finished, use: Array) -> "Backlog":
+        return self._replace(results=_write(self.results, step, result, use))
 
-def release(waiting: Waiting, step: Array, worst_cost: Array) -> Waiting:
-    """Take a step off the list, if it is on it."""
-    held = holds(waiting, step)
-    size = waiting.size - held
-    return waiting._replace(
-        is_awaited=put(waiting.is_awaited, step, waiting.is_awaited[step] & ~held),
-        size=size,
-        at_risk=waiting.at_risk - (held & waiting.could_flag[step]),
-        worst_cost=jnp.where(size > 0, waiting.worst_cost - jnp.where(held, worst_cost, 0), 0),
-    )
+    def drain(
+        self,
+        waiting: Waiting,
+        issued: Array,
+        read: Callable[[Tree, Array, Finished], Tree],
+        reader: Tree,
+    ) -> tuple["Backlog", Tree]:
+        """Hand each result to `read`, in the order of asking, up to the first awaited step."""
+        end = jnp.minimum(issued, len(waiting.is_awaited))
+        cursor, reader = jax.lax.while_loop(
+            lambda now: (now[0] < end) & ~waiting.holds(now[0]),
+            lambda now: (now[0] + 1, read(now[1], now[0], _row(self.results, now[0]))),
+            (self.cursor, reader),
+        )
+        return self._replace(cursor=cursor), reader

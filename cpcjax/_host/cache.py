@@ -1,35 +1,56 @@
-"""The folder of compiled programs. Whatever goes wrong with it costs time, and nothing else."""
+"""Compiled programs on disk. Whatever goes wrong with them costs time, and nothing else.
+
+A program's name is a hash of everything that decided it, so a stale one is never found. Its file
+holds a checksum, one line of JSON, and then the executable.
+"""
 
 import functools
 import hashlib
+import importlib
 import json
 import os
 import platform
 import re
 from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 
 import jax
 
+from cpcjax._host import cache_folder
 from cpcjax._host.codec import Json
-from cpcjax._host.files import cache_folder, write_atomically
+from cpcjax._host.files import write_atomically
 from cpcjax._version import __version__
 
 FORMAT_VERSION = 1
 MOST_BYTES = 500e6  # beyond this, the programs that were used longest ago are removed
+_CHECKSUM_BYTES = 32
 _LIBRARIES = ("jax", "jaxlib", "tinygp", "equinox", "optax", "numpy", "scipy")
+_PACKAGE = Path(__file__).parents[1]
+
+
+def _source_stamps() -> dict[Path, tuple[int, ...]] | None:
+    """The size and times of each source file, which any edit changes. None if one is unreadable."""
+    try:
+        found = {path: path.stat() for path in sorted(_PACKAGE.rglob("*.py"))}
+    except OSError:
+        return None
+    return {path: (s.st_size, s.st_mtime_ns, s.st_ctime_ns) for path, s in found.items()}
+
+
+# Both may change while the process runs, and it goes on with what it read first.
+_STAMPS_AT_IMPORT = _source_stamps()
+_FLAGS_AT_IMPORT = os.environ.get("XLA_FLAGS")
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    """Of everything that a result depends on."""
-    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    """The version of everything that a result depends on, as loaded and not as now installed."""
+    libraries = {name: importlib.import_module(name).__version__ for name in _LIBRARIES}
     return {"cpcjax": __version__, "python": platform.python_version(), **libraries}
 
 
 def _processor() -> str:
-    """Machine code may use any instruction that this processor has."""
+    """The processor's instruction sets, any of which the machine code may use."""
     with suppress(OSError, IndexError):
         return re.findall(r"(?m)^(?:flags|Features)\s*:.*", Path("/proc/cpuinfo").read_text())[0]
     return platform.node()
@@ -37,22 +58,29 @@ def _processor() -> str:
 
 @functools.cache
 def _installation() -> bytes:
-    flags = os.environ.get("XLA_FLAGS")
-    parts = FORMAT_VERSION, versions(), platform.machine(), _processor(), flags
+    """A hash of the package's source, its libraries' versions and the processor."""
+    parts = FORMAT_VERSION, versions(), platform.machine(), _processor()
     digest = hashlib.sha256(repr(parts).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in _STAMPS_AT_IMPORT or ():
         digest.update(source.read_bytes())
     return digest.digest()
 
 
-def name_for(description: Json) -> str:
-    """It changes with the description, the source, the libraries and the processor."""
-    text = json.dumps([description, jax.device_count()])
-    return hashlib.sha256(_installation() + text.encode()).hexdigest()
+def name_for(description: Json) -> str | None:
+    """The name to store a program under, or None if the code that made it cannot be identified.
 
-
-def _path(name: str) -> Path:
-    return cache_folder() / "programs" / name
+    That is so once the source has changed on disk, as after `git pull`. The process then runs the
+    old code, or after a reload a mixture, and the files describe neither.
+    """
+    try:
+        installation = _installation()
+    except OSError:
+        return None
+    if not _STAMPS_AT_IMPORT or _source_stamps() != _STAMPS_AT_IMPORT:
+        return None
+    flags = _FLAGS_AT_IMPORT, os.environ.get("XLA_FLAGS")
+    text = json.dumps([description, flags, jax.device_count()])
+    return hashlib.sha256(installation + text.encode()).hexdigest()
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -61,21 +89,43 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 def read(name: str) -> tuple[Json, bytes] | None:
     """The notes and the code that were stored under this name, if they are there and whole."""
+    if (folder := cache_folder.private_part("programs")) is None:
+        return None
     with suppress(OSError):
-        stored = _path(name).read_bytes()
-        if _checksum(name, stored[32:]) == stored[:32]:
+        stored = (folder / name).read_bytes()
+        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if _checksum(name, content) == checksum:
             with suppress(OSError):
-                os.utime(_path(name))
-            notes, code = stored[32:].split(b"\n", 1)
+                os.utime(folder / name)  # a program that is in use is the last to be removed
+            notes, code = content.split(b"\n", 1)
             return json.loads(notes), code
     return None
 
 
 def write(name: str, notes: Json, code: bytes) -> None:
+    """Store a program, and remove old ones to make room for it."""
+    if (folder := cache_folder.private_part("programs")) is None:
+        return
     content = json.dumps(notes | {"format_version": FORMAT_VERSION}).encode() + b"\n" + code
     with suppress(OSError):
-        write_atomically(_path(name), _checksum(name, content) + content)
-        room = MOST_BYTES
-        for path in sorted(_path(name).parent.iterdir(), key=os.path.getmtime, reverse=True):
-            if (room := room - path.stat().st_size) < 0:
-                path.unlink()
+        write_atomically(folder / name, _checksum(name, content) + content)
+    cache_folder.trim(folder, MOST_BYTES, _is_program)
+
+
+def _is_program(path: Path) -> bool:
+    """Whether some release of cpcjax wrote this file, going by its name and its line of notes."""
+    if not re.fullmatch("[0-9a-f]{64}", path.name):
+        return False
+    with path.open("rb") as file:
+        file.seek(_CHECKSUM_BYTES)
+        notes = file.readline(2**20)
+    return notes.startswith(b"{") and b'"format_version": ' in notes
+
+
+def folder_for_jax() -> Path | None:
+    """A private folder for JAX's own compilation cache, trimmed to the same size as ours."""
+    folder = cache_folder.private_part("compiled")
+    if folder is not None:
+        entry = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+        cache_folder.trim(folder, MOST_BYTES, lambda path: bool(entry.fullmatch(path.name)))
+    return folder

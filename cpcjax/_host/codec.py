@@ -11,10 +11,10 @@ from tinygp import kernels, transforms
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.encoding import Column, Encoding
 from cpcjax._inputs.history import History, columns_of
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
+from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from cpcjax.gp._kernels import Columns, Prior
 
 _KERNELS = (
@@ -24,18 +24,21 @@ _KERNELS = (
 _TYPES = {
     kind.__name__: kind
     for kind in (
-        *(Settings, Rules, Drift, Changepoint, Constraint, Box, Prior, Encoding, Column),
+        *(Settings, Rules, Drift, Changepoint, Constraint, Box, Prior),
         *(transforms.Linear, transforms.Cholesky, transforms.Subspace),
         *(getattr(kernels, name) for name in _KERNELS.split()),
     )
-}
+} | {"Encoding": Encoder, "Column": ColumnEncoder}  # by the names that files know them under
+_NAMES = {kind: name for name, kind in _TYPES.items()}
 CODE = {"type": "code"}  # stands for a function, or a class that is not listed
 # Fields that the first formats lack. At these values they are left out, so that the same settings
 # are the same JSON in every release, and an older trial or checkpoint still matches them.
 _ADDED: dict[str, dict[str, object]] = {
-    "Settings": {"search": None, "batch": 1, "delay": 0},
+    "Settings": {"search": None, "batch": 1, "delay": 0, "control": None, "confirm_at": None},
     "Constraint": {"average": False, "lipschitz": None},
     "Rules": {"check_overlap": None, "min_safe_chance": None},
+    "Encoding": {"is_scalar": False},
+    "Column": {"values": []},
 }
 
 Json = Any  # None, a bool, a number, a string, or a list or dict of these
@@ -53,6 +56,8 @@ def encode(value: Any) -> Json:
         return int(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else {"type": "float", "value": str(value)}
+    if isinstance(value, dict) and not isinstance(value.get("type", ""), str):
+        return {"type": "dict", "items": encode(list(value.items()))}  # A column may be so called.
     if isinstance(value, dict):
         return {str(key): encode(item) for key, item in value.items()}
     if isinstance(value, tuple | list):
@@ -64,11 +69,11 @@ def encode(value: Any) -> Json:
             k: x if x is None else np.asarray(x, float) for k, x in columns_of(value).items()
         }
         return encode(columns | {"train_rows": value.train_rows})
-    if _TYPES.get(type(value).__name__) is type(value) and dataclasses.is_dataclass(value):
+    if (stored_as := _NAMES.get(type(value))) and dataclasses.is_dataclass(value):
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        added = _ADDED.get(type(value).__name__, {})
+        added = _ADDED.get(stored_as, {})
         kept = {name: x for name, x in fields.items() if name not in added or x != added[name]}
-        return {"type": type(value).__name__, **kept}
+        return {"type": stored_as, **kept}
     if not hasattr(value, "shape"):
         return CODE
     array = np.asarray(value)
@@ -91,6 +96,8 @@ def decode(value: Json) -> Any:
             return fields
         case "float":
             return float(fields["value"])
+        case "dict":
+            return dict(fields["items"])
         case "array":
             return np.array(fields["values"], float).reshape(fields["shape"])
         case "code":
@@ -107,4 +114,5 @@ def holds_code(value: object) -> bool:
 
 
 def dumps(value: object, indent: int | None = None) -> str:
+    """The value as the text of strict JSON."""
     return json.dumps(encode(value), allow_nan=False, indent=indent)

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-_CPU_OPTIONS = {
+Options = dict[str, Any]  # XLA gives each option a type of its own
+
+_CPU_OPTIONS: Options = {
     "xla_cpu_multi_thread_eigen": False,  # the cores are busy with other runs
     # The first makes two kernels of a reduction. The second would undo `arrays.apart`.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
@@ -15,20 +17,21 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # halves the compile time where it exists (jax 0.10)
 }
 # Eigen starts a matrix product sooner than YNNPACK, and runs it more slowly.
-_FOR_SMALL_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_FOR_SMALL_PRODUCTS: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def _accepts(options: dict[str, Any]) -> bool:
+def _accepts(options: Options) -> bool:
+    """Whether XLA compiles a trivial program with these options. Each version knows others."""
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
-    except jax.errors.JaxRuntimeError:
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
         return False
     return True
 
 
 @functools.cache
-def options(small: bool = False) -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
+def options(small: bool = False) -> Options:
+    """The options that this version of XLA knows. With `small`, those for small products too."""
     if jax.default_backend() != "cpu":
         return {}
     wanted = _CPU_OPTIONS | (_FOR_SMALL_PRODUCTS if small else {})

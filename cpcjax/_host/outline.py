@@ -5,10 +5,10 @@ Only records of cpcjax and tinygp are outlined, and rebuilding one runs none of 
 
 import dataclasses
 import sys
-from typing import Any
 
 import jax
 from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from cpcjax._host.codec import Json
 
@@ -20,18 +20,20 @@ class ForeignError(TypeError):
 
 
 class _Leaf:
-    pass
+    """Stands for an array."""
 
 
 def outline(structure: PyTreeDef) -> Json:
+    """Describe a structure as nested [label, contents] pairs. Raises `ForeignError`."""
     return _describe(jax.tree.unflatten(structure, [_Leaf()] * structure.num_leaves))
 
 
 def rebuild(outlined: Json) -> PyTreeDef:
+    """The structure that `outline` described."""
     return jax.tree.structure(_make(outlined))
 
 
-def _describe(node: Any) -> Json:
+def _describe(node: PyTree) -> Json:
     kind = type(node)
     if node is None or kind in (bool, int, float, str):
         return node
@@ -55,7 +57,8 @@ def _is_record(kind: type) -> bool:
     return has_fields and kind.__module__.startswith(_PACKAGES)
 
 
-def _make(outlined: Json) -> Any:
+def _make(outlined: Json) -> PyTree:
+    """A tree of placeholders. Records are filled in directly, without their constructors."""
     if not isinstance(outlined, list):
         return outlined
     match outlined:

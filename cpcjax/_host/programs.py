@@ -1,7 +1,13 @@
 """Compiled programs that a later process can load, with no tracing and no global JAX setting.
 
-That is sound only where the package's source and the arguments' structure determine the program,
-so one whose arguments hold a user's function is never stored.
+JAX's own persistent cache finds a program only after tracing it again, which takes seconds here,
+and it is switched on for the whole process. So this module stores executables itself, under a name
+that can be worked out without tracing. That is sound only where the package's source, JAX's options
+and the arguments' structure determine the program. One whose arguments hold a user's function is
+therefore never stored.
+
+Storing and loading use low-level calls of jaxlib. If any of them fails in any way, the program is
+compiled as usual.
 """
 
 import functools
@@ -16,50 +22,55 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
 
 from cpcjax._host import cache, outline
 from cpcjax._host.codec import Json
 from cpcjax._host.compiler import options
 from cpcjax._host.recent import remembered
 from cpcjax._host.threads import one_blas_thread
+from cpcjax._math.promotion import usual_promotion
 
-_CONFIGURATION = (
-    "jax_enable_x64",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_default_matmul_precision",
-)
+# Every option of JAX's is part of a program's key unless it is known to leave programs alone, so
+# an option that a later JAX adds is covered too. Promotion is fixed while a program is traced.
+_HARMLESS = re.compile(r"cache|_log|dump|traceback|pprint|_guard|_promotion|timeout")
+_OPTIONS = sorted(name for name in jax.config.values if not _HARMLESS.search(name))
 # Batched LAPACK calls and FFTs hand work to XLA's CPU thread pool and block until it is done. Two
 # programs doing so at once can hold every thread of that pool, and then wait for ever.
 _BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
 
+Leaf = Array | np.ndarray
+
 
 class Signature(NamedTuple):
-    """All of a call that decides its program."""
+    """Everything about a call that decides which program it needs."""
 
     structure: PyTreeDef
-    shapes: tuple[tuple[tuple[int, ...], Any], ...]  # each leaf's shape and type
-    configuration: tuple[object, ...]
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]  # each leaf's shape and type
+    configuration: str  # the values of JAX's options
 
 
-def signature(arguments: tuple[Any, ...]) -> Signature:
+def signature(arguments: tuple[PyTree, ...]) -> Signature:
+    """The signature of a call with these arguments, under this thread's options."""
     leaves, structure = jax.tree.flatten(arguments)
     return _signature(list(map(_as_array, leaves)), structure)
 
 
-def _signature(leaves: Sequence[Any], structure: PyTreeDef) -> Signature:
-    configuration = tuple(getattr(jax.config, name, None) for name in _CONFIGURATION)
+def _signature(leaves: Sequence[Leaf], structure: PyTreeDef) -> Signature:
+    values = jax.config.values
+    configuration = repr([values[name] for name in _OPTIONS])
     return Signature(structure, tuple((x.shape, x.dtype) for x in leaves), configuration)
 
 
-def _as_array(leaf: Any) -> Any:
+def _as_array(leaf: ArrayLike) -> Leaf:
+    """An array of the type that JAX would give it, without a copy to the device."""
     if isinstance(leaf, Array):
         return leaf
-    leaf = np.asarray(leaf)
-    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: jax.ShapeDtypeStruct) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
@@ -69,19 +80,27 @@ def is_thread_safe(lowered: jax.stages.Lowered) -> bool:
 
 
 class _Compiled(NamedTuple):
-    run: Callable[..., Any]
+    """An executable that takes the arguments' leaves, whether it was compiled or loaded."""
+
+    run: Callable[..., PyTree]
     thread_safe: bool
     export: Callable[[], tuple[Json, bytes]] | None  # None if it may have come from a cache
 
 
 class Program:
-    """A function for one signature. If `small`, a step's matrix products are."""
+    """A function compiled for one signature. Call `prepare` before running it.
 
-    def __init__(self, function: Callable[..., Any], given: Signature, small: bool) -> None:
+    Args:
+        function: A pure function of this package, or a `functools.partial` of one.
+        given: The signature to compile it for.
+        small: Whether its matrix products are small, which decides the compiler's options.
+    """
+
+    def __init__(self, function: Callable[..., PyTree], given: Signature, small: bool) -> None:
         self._function, self._given, self._small = function, given, small
         self._compiled: _Compiled | None = None
         self._is_kept = False
-        self._on_trial: str | None = None  # the name of a loaded program that has not run yet
+        self._untested: str | None = None  # the name of a loaded program that has not run yet
 
     def prepare(self, keep: bool) -> "Program":
         """Compile, if that is still to do. With `keep`, try the cache first, and fill it after."""
@@ -89,20 +108,22 @@ class Program:
         stored = None if name is None else cache.read(name)
         if self._compiled is None and stored is not None:
             with suppress(Exception):  # whatever the loader objects to, compiling cures it
-                self._compiled, self._on_trial = _load(*stored), name
+                self._compiled, self._untested = _load(*stored), name
         if self._compiled is None or (name is not None and stored is None):
             self._build(name)
         self._is_kept |= keep
         return self
 
     def _build(self, name: str | None) -> None:
+        """Compile unless an executable that can be stored is at hand. With a name, store it."""
         if self._compiled is None or self._compiled.export is None:
             self._compiled = _compile(self._function, self._given, self._small, name is not None)
         if name is not None and self._compiled.export is not None:
-            with suppress(outline.ForeignError, jax.errors.JaxRuntimeError):
+            with suppress(Exception):  # the program works whether or not it can be stored
                 cache.write(name, *self._compiled.export())
 
     def _name(self) -> str | None:
+        """The program's name in the cache, or None if it must not be stored."""
         structure, shapes, configuration = self._given
         function = getattr(self._function, "func", self._function)  # it may be a `partial`
         bound = getattr(self._function, "keywords", {})
@@ -119,30 +140,34 @@ class Program:
         assert self._compiled is not None
         return self._compiled.thread_safe
 
-    def run(self, leaves: Sequence[Any]) -> Any:
-        """A loaded program can still fail when it first runs, and is then compiled anew."""
+    def run(self, leaves: Sequence[Leaf]) -> PyTree:
+        """Run on flattened arguments. A loaded program that fails its first run is recompiled."""
         assert self._compiled is not None
-        if (name := self._on_trial) is not None:
-            with suppress(jax.errors.JaxRuntimeError):
+        if (name := self._untested) is not None:
+            with suppress(Exception):
                 results = jax.block_until_ready(self._compiled.run(*leaves))
-                self._on_trial = None
+                self._untested = None
                 return results
             self._build(name)
-            self._on_trial = None
+            self._untested = None
         return self._compiled.run(*leaves)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.run(list(map(_as_array, jax.tree.leaves(arguments))))
 
 
-def _compile(function: Callable[..., Any], given: Signature, small: bool, keep: bool) -> _Compiled:
+@usual_promotion()
+def _compile(
+    function: Callable[..., PyTree], given: Signature, small: bool, keep: bool
+) -> _Compiled:
+    """Trace and compile. With `keep`, make sure that the executable can be stored."""
     shapes = [jax.ShapeDtypeStruct(*shape) for shape in given.shapes]
 
-    def flat(*leaves: Array) -> Any:
+    def flat(*leaves: Array) -> PyTree:
         return function(*jax.tree.unflatten(given.structure, leaves))
 
     # What comes out of JAX's own cache is exported without its kernels. A new name is never in it.
-    is_fresh = keep or not jax.config.values["jax_compilation_cache_dir"]
+    is_fresh = keep or not jax.config.values.get("jax_compilation_cache_dir")
     flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
     traced = jax.jit(flat, keep_unused=True, compiler_options=options(small)).trace(*shapes)
     lowered = traced.lower()
@@ -171,11 +196,12 @@ def _link_lapack() -> None:
 
 
 def _load(notes: Json, code: bytes) -> _Compiled:
+    """Load a stored executable. It knows only plain arrays, so keys are unwrapped for it."""
     device, results = jax.local_devices()[0], outline.rebuild(notes["results"])
     executable = device.client.deserialize_executable(code, [device])
     _link_lapack()
 
-    def run(*given: Any) -> Any:
+    def run(*given: Array) -> PyTree:
         leaves = list(given)
         for i in notes["keys_in"]:
             leaves[i] = jax.random.key_data(leaves[i])
@@ -188,17 +214,20 @@ def _load(notes: Json, code: bytes) -> _Compiled:
     return _Compiled(run, notes["thread_safe"], None)
 
 
-def _is_on(leaf: Any, device: Any) -> bool:
+def _is_on(leaf: Leaf, device: object) -> bool:
     return isinstance(leaf, Array) and (jax.local_device_count() == 1 or leaf.device == device)
 
 
 @remembered
-def _program(function: Callable[..., Any], given: Signature) -> Program:
+def _program(function: Callable[..., PyTree], given: Signature) -> Program:
     return Program(function, given, small=False)
 
 
-def call(function: Callable[..., Any], *arguments: Any, keep: bool = False) -> Any:
-    """`jax.jit(function)(*arguments)` from the host, for a function of this package."""
+def call(function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False) -> PyTree:
+    """Like `jax.jit(function)(*arguments)`, from the host, for a function of this package.
+
+    With `keep`, the program is loaded from the cache if it is there, and stored if it is not.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     leaves = list(map(_as_array, leaves))
     program = _program(function, _signature(leaves, structure)).prepare(keep)

@@ -1,7 +1,8 @@
 """The compiled programs that this process keeps at hand, as many as it has room for.
 
-A program holds hundreds to thousands of memory mappings, by the version of XLA, and XLA crashes
-when a process has used up the 65,530 that Linux allows by default.
+A program holds hundreds to thousands of memory mappings, depending on the version of XLA, and XLA
+crashes when a process has used up the 65,530 that Linux allows by default. Only our own programs
+are dropped to make room. JAX's caches belong to the host program, and are left alone.
 """
 
 import functools
@@ -9,16 +10,14 @@ import gc
 import threading
 from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any, TypeVar
-
-import jax
+from typing import TypeVar, cast
 
 MOST = 96
 FEWEST = 10  # more than a trial takes turns with, so that none is compiled again at every step
-CROWDED = 30_000  # mappings
+CROWDED = 30_000  # mappings: under half of Linux's limit, which leaves room to compile
 
 Made = TypeVar("Made")
-_programs: dict[Hashable, Any] = {}  # the one used longest ago is first
+_programs: dict[Hashable, object] = {}  # the one used longest ago is first
 _lock = threading.RLock()
 
 
@@ -34,7 +33,7 @@ def remembered(make: Callable[..., Made]) -> Callable[..., Made]:
                 _make_room()
                 program = make(*arguments)
             _programs[key] = program
-            return program
+            return cast(Made, program)
 
     return recall
 
@@ -48,10 +47,9 @@ def forget(keep: int = 0) -> None:
 
 def _make_room() -> None:
     forget(keep=MOST - 1)
-    if _mappings() > CROWDED:
+    if len(_programs) > FEWEST and _mappings() > CROWDED:
         forget(keep=FEWEST)
-        jax.clear_caches()  # they hold on to the dropped programs too
-        gc.collect()
+        gc.collect()  # a program is part of reference cycles, which keep its mappings alive
 
 
 def _mappings() -> int:

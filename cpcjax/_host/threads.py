@@ -19,7 +19,7 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last of several threads to leave lifts it."""
+    """Hold BLAS to one thread. The limit is the process's, so the last caller out lifts it."""
     global _holders
     with _lock:
         if not _holders:

@@ -1,4 +1,5 @@
-"""A user's values → named, checked arrays. They pass through here once.
+"""A user's settings and values as named, checked arrays. They pass through here once.
 
-A check raises if the values are known. If they are traced it cannot, and the guard sets a `Reason`.
+A check raises an error if the values are known. Under `jit` they are not, so the guard sets a
+`Reason` instead, and every step falls back. Tables with text are read by `_tables`.
 """

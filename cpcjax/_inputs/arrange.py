@@ -15,8 +15,10 @@ from cpcjax._inputs.constraints import Constraint, averaged, relative
 from cpcjax._inputs.functions import RowFunction, Tabulated
 from cpcjax._inputs.history import History
 from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows, read_rows
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import cast
@@ -24,6 +26,8 @@ from cpcjax._streams import Stream
 
 
 class Inputs(NamedTuple):
+    """What `init` starts from. Every action is a vector of d floats, and every context one of c."""
+
     layout: Layout
     candidates: Float[Array, "N d"] | Box
     safe_actions: Float[Array, "s d"]
@@ -32,6 +36,8 @@ class Inputs(NamedTuple):
     constraints: tuple[Constraint, ...]
     predictor: RowFunction | None
     weights: Weights
+    lipschitz: Lipschitz | None
+    may_pursue: bool  # whether the built-in Ŷ may be a projection pursuit
 
 
 def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
@@ -57,6 +63,8 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
         constraints=task.constraints,
         predictor=task.predictor,
         weights=task.weights,
+        lipschitz=task.lipschitz or _plain_lipschitz(task, layout),
+        may_pursue=task.may_pursue,
     )
 
 
@@ -64,6 +72,8 @@ def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | N
     """The order in which to read the history, None for as it is, and how many rows train.
 
     Half of the rows train, or fewer where that keeps the 99 calibration rows that ε = 0.01 needs.
+    The order depends on the seed and on the rows (see `shuffle`). Under the paper's preset it
+    depends on the seed alone, so that the published runs can be repeated.
     """
     history, weights = task.history, task.weights
     if history is None:
@@ -90,9 +100,13 @@ def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | N
             "needs 1/epsilon - 1 rows besides those that train, and about 400 in all serve well: "
             "add history"
         )
-    if history.train_rows is not None:
+    if history.train_rows is not None or not train_rows:
         return None, train_rows
-    return (jax.random.permutation(Stream.SPLIT.of(key), rows) if train_rows else None), train_rows
+    key = Stream.SPLIT.of(key)
+    if settings.preset.split != "paper":
+        used = None if history.mask is None else history.mask.reshape(rows, -1).sum(axis=1) > 0
+        key = jax.random.fold_in(key, table_hash(history.outcome, history.context, used=used))
+    return jax.random.permutation(key, rows), train_rows
 
 
 def _layout(task: Task, history: History) -> Layout:
@@ -112,6 +126,7 @@ def _layout(task: Task, history: History) -> Layout:
 
 
 def _refuse_conflicts(task: Task, settings: Settings, history: History) -> None:
+    """Refuse a task that needs too much memory, and options that cannot go together."""
     limits.refuse_over_limit(task.run_bytes(settings))
     compares = relative(task.constraints).any()
     if compares and not len(history.action):
@@ -137,13 +152,26 @@ def _refuse_beyond_the_average(task: Task, settings: Settings, layout: Layout) -
     }
     for what, is_given in beyond.items():
         if is_given and averaged(task.constraints).any():
+            cure = "drop that"
+            if what == "weights" and task.weights.baseline_action is not None:
+                what = "a history of several treatments, which needs weights"
+                cure = (
+                    "if the choice of treatment had nothing to do with the unit, keep only the "
+                    "baseline's rows in the history and give the others as earlier runs"
+                )
             raise ValueError(
                 "the average's proof needs one baseline, and units drawn alike throughout, "
-                f"so it does not cover {what}: drop that, or average=True"
+                f"so it does not cover {what}: {cure}, or choose the promise for each step"
             )
 
 
+def _plain_lipschitz(task: Task, layout: Layout) -> Lipschitz | None:
+    """The Lipschitz constants, where the action's columns are the user's own numbers."""
+    return cast(read_lipschitz(task.constraints, layout.plain_encoder, task.dtype), task.dtype)
+
+
 def _safe_actions(task: Task, size: int) -> Array:
+    """The actions that the user declares safe, as rows. There may be none."""
     given = jnp.zeros((0, size), task.dtype) if task.safe_actions is None else task.safe_actions
     if given.size != size and given.shape[1:] not in (task.action_shape, (size,)):
         raise ValueError(f"safe_actions must be rows like the candidates, not shape {given.shape}")

@@ -6,16 +6,26 @@ from dataclasses import replace
 import equinox as eqx
 import numpy as np
 
-from cpcjax._inputs.columns import Labels, as_mapping, column_names
+from cpcjax._inputs.columns import Labels
 from cpcjax._inputs.space import Space
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
+from cpcjax._tables.read import as_mapping, column_names
 
 
 class Box(eqx.Module):
-    """A box of continuous actions, to pass as `candidates`. Meant for up to about 10 dimensions.
+    """A box of continuous actions, to pass as `candidates`. It suits up to about 10 dimensions.
 
-    Each step considers `points` fresh candidates: a quarter are randomly shifted Sobol points,
-    the rest are local moves around the baseline's action and the best unflagged actions so far.
+    The search draws new points from the box at every step, so it is not tied to a grid. For whole
+    numbers, logarithmic scales or categories, use a `Space` in a `Trial`.
+
+    Args:
+        lower: The lowest value of each of the action's columns: a number, a list, or a dict by
+            column name.
+        upper: The highest values, in the same form.
+        points: How many candidates the search scores at each step, at least 8. The default search
+            spends them in four rounds, each closer around the best points so far. SafeOpt's search
+            (the paper's preset, or a `Prior`) scores them at once: a quarter are spread over the
+            box, and the rest lie near the baseline's action and the best unflagged actions.
     """
 
     lower: Data
@@ -32,7 +42,7 @@ def action_names(candidates: Data) -> Labels:
 
 
 def read_candidates(candidates: Data) -> Numbers | Box:
-    """An array, or a box with arrays for corners."""
+    """The candidates as a checked array, or as a box whose corners are arrays."""
     if isinstance(candidates, Space):
         raise ValueError("only a Trial reads a Space: here give an array of candidates, or a Box")
     if not isinstance(candidates, Box):

@@ -1,6 +1,5 @@
 """What each column of the outcome must satisfy."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
@@ -11,10 +10,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._inputs.columns import as_mapping
-from cpcjax._inputs.layout import Layout
-from cpcjax._inputs.values import Data, Numbers, is_concrete, numbers, require
+from cpcjax._inputs.columns import Labels
+from cpcjax._inputs.values import Data, Numbers, is_concrete, numbers, refuse_text, require
 from cpcjax._math.arrays import Scalar
+from cpcjax._tables.cells import CellError
+from cpcjax._tables.read import as_mapping
 
 
 def _read_limits(limits: Data) -> Data:
@@ -24,26 +24,39 @@ def _read_limits(limits: Data) -> Data:
     return tuple(end if x is None else x for x, end in zip(limits, (-np.inf, np.inf), strict=True))
 
 
-def _read_slopes(slopes: Data) -> Data:
-    """A number, an array, or a dict by column name."""
-    slopes = as_mapping(slopes)
-    return numbers(slopes, "lipschitz") if isinstance(slopes, list | tuple) else slopes
+def _read_constants(given: Data) -> Data:
+    """Lipschitz constants as a number, an array, or a dict by column name."""
+    refuse_text("lipschitz", given := as_mapping(given))
+    return numbers(given, "lipschitz") if isinstance(given, list | tuple) else given
 
 
 class Constraint(eqx.Module):
-    """What one column of the outcome must satisfy. By default: Y ≥ the baseline's Y − ω.
+    """What one column of the outcome must satisfy. Give one for each column, in their order.
+
+    By default, a unit's outcome must be no more than ω below the outcome that the baseline would
+    have given it, on all but a share α of the steps.
 
     Args:
-        minimize: Lower outcomes are better.
-        threshold: Compare with this number instead of with the baseline. ω does not apply.
-        omega: This constraint's own tolerance, in place of `Settings.omega`.
-        limits: (low, high) that the outcome can never pass; None for a side with no limit. The
-            bound is clipped to them, and a history that passes them is refused.
+        minimize: Whether lower outcomes are better.
+        threshold: A fixed number, in the outcome's units, to compare with in place of the
+            baseline. ω does not apply to it.
+        omega: This constraint's own tolerance, in the outcome's units, in place of
+            `Settings.omega`.
+        limits: The (low, high) that the outcome can never pass, in its own units and whichever
+            direction is better. None on one side means no limit there. The bound on the baseline
+            is clipped to them, and an outcome beyond them is refused.
         average: Make another promise in place of the one for each step: with probability 1 − α, or
             `confidence`, the run is on average no more than ω worse than the baseline would have
-            been. It serves where ω is small beside the noise, and needs both limits.
-        lipschitz: L, or one for each action column. You vouch that for every unit
-            |Y(a) − Y(b)| ≤ Σ Lⱼ|aⱼ − bⱼ|. Actions where that is within ω are then always safe.
+            been. Use it where ω is small beside the noise. It needs both limits.
+        lipschitz: The most that the outcome of any unit can change for each unit of change in an
+            action's column, so that |Y(a) − Y(b)| ≤ Σ Lⱼ|aⱼ − bⱼ|. An action for which that sum is
+            at most ω is always allowed and never flagged. cpcjax cannot check this statement.
+
+            Give one number for all numeric columns, a list with one for each column, or a dict
+            such as `{"drug": 100, "mg": 0.1}`. Constants are in your own units, also for a
+            logarithmic `Range`. In a `Trial`, the constant of a column of text, categories or
+            booleans is the most that any change of it can cost, and a single number does not
+            apply to such a column. A change in a column with no constant is a risky step.
     """
 
     _: KW_ONLY
@@ -52,7 +65,7 @@ class Constraint(eqx.Module):
     omega: Scalar | None = None
     limits: Data = eqx.field(default=None, converter=_read_limits)
     average: bool = eqx.field(static=True, default=False, converter=bool)
-    lipschitz: Data = eqx.field(default=None, converter=_read_slopes)
+    lipschitz: Data = eqx.field(default=None, converter=_read_constants)
 
     def __check_init__(self) -> None:
         if self.threshold is not None and self.omega is not None:
@@ -61,15 +74,15 @@ class Constraint(eqx.Module):
             )
         require("threshold", self.threshold, np.isfinite, "one finite number for this outcome")
         require("omega", self.omega, lambda x: x >= 0, "finite and at least 0")
-        limits = self.limits
+        refuse_text("limits", limits := self.limits)
         if (
             limits is not None
             and is_concrete(limits)
             and not (np.size(limits) == 2 and np.less(*numbers(limits, "limits").ravel()))
         ):
             raise ValueError(f"limits must be (low, high) with low < high, not {limits}")
-        for slopes in jax.tree.leaves(self.lipschitz):
-            require("lipschitz", slopes, lambda x: x >= 0, "finite and at least 0", axes=1)
+        for constants in jax.tree.leaves(self.lipschitz):
+            require("lipschitz", constants, lambda x: x >= 0, "finite and at least 0", axes=1)
         if self.threshold is not None and (self.average or self.lipschitz is not None):
             raise ValueError("average and lipschitz compare with the baseline: drop the threshold")
         if self.average and self.lipschitz is not None:
@@ -106,38 +119,36 @@ def averaged(constraints: tuple[Constraint, ...]) -> np.ndarray:
     return np.array([c.average for c in constraints])
 
 
-def read_slopes(
-    constraints: tuple[Constraint, ...], layout: Layout, dtype: DTypeLike
-) -> Array | None:
-    """(k, d), with NaN where no slope is vouched for; or None if none is."""
-    size, rows = math.prod(layout.action), []
-    for c in constraints:
-        given = np.nan if c.lipschitz is None else c.lipschitz
-        slopes = numbers(layout.in_order(given, "action", "lipschitz"), "lipschitz")
-        if slopes.size not in (1, size):
-            raise ValueError(f"lipschitz must be one number or {size}, one for each action column")
-        rows.append(jnp.broadcast_to(jnp.asarray(slopes, dtype).ravel(), size))
-    return jnp.stack(rows) if any(c.lipschitz is not None for c in constraints) else None
-
-
 def refuse_outside_limits(
-    outcome: Numbers, constraints: tuple[Constraint, ...], what: str, mask: Numbers | None = None
+    outcome: Numbers,
+    constraints: tuple[Constraint, ...],
+    what: str,
+    mask: Numbers | None = None,
+    names: Labels = None,
 ) -> None:
-    """A bound that is clipped to wrong limits would be too low, and nothing would show it."""
-    if not is_concrete((outcome, constraints, mask)) or outcome.size != len(outcome) * len(
-        constraints
-    ):
+    """Refuse a known outcome beyond its limits, in the rows that `mask` keeps.
+
+    A bound that is clipped to wrong limits would be too low, and nothing else would show it.
+    """
+    rows, count = len(outcome), len(constraints)
+    if not rows or not is_concrete((outcome, constraints, mask)) or outcome.size != rows * count:
         return
-    used = slice(None) if mask is None else mask.any(axis=1) if mask.ndim == 2 else mask
-    for column, c in zip(outcome.reshape(-1, len(constraints))[used].T, constraints, strict=True):
-        if c.limits is not None and (outside := column[is_outside(column, c.limits)]).size:
-            raise ValueError(
-                f"{what} {outside[0]:g} is outside its limits, {c.limits[0]:g} to {c.limits[1]:g}: "
-                "mend the value, or use limits that no outcome can pass"
+    used = True if mask is None else mask.reshape(rows, -1).any(axis=1)
+    for k, (column, c) in enumerate(zip(outcome.reshape(rows, count).T, constraints, strict=True)):
+        if (
+            c.limits is not None
+            and (bad := np.flatnonzero(is_outside(column, c.limits) & used)).size
+        ):
+            name = f" of {names[k]!r}" if names else f" of column {k}" * (count > 1)
+            raise CellError(
+                f"{what} {column[bad[0]]:g}{name} is outside its limits, {c.limits[0]:g} to "
+                f"{c.limits[1]:g}",
+                int(bad[0]),
+                "correct the value, or use limits that no outcome can pass",
             )
 
 
-def is_outside(outcome: Numbers, limits: Data) -> Numbers:
+def is_outside(outcome: Numbers, limits: tuple[float, float]) -> Numbers:
     """Beyond the limits by more than single precision's rounding. A missing value is not."""
     low, high = limits
     return (outcome < low - 1e-6 * abs(low)) | (outcome > high + 1e-6 * abs(high))

@@ -21,7 +21,14 @@ _NOT_JAX = (
 
 
 class Function(eqx.Module):
-    """Any callable: the arrays and floats inside it are traced, and the rest is static."""
+    """Any callable, split so that new numbers inside it need no new compilation.
+
+    Attributes:
+        traced: The arrays and floats among its leaves, with None in the other places.
+        rest: The other leaves, such as plain functions, which are static.
+        structure: How to put the leaves together again.
+        name: The argument that it was given as, for error messages.
+    """
 
     traced: list[Array | float | None]
     rest: tuple[object, ...] = eqx.field(static=True)
@@ -64,6 +71,7 @@ def function_of(name: str, *parameters: str) -> Callable[[Any], Any]:
 
 
 def _accepts(function: Any, parameters: tuple[str, ...]) -> bool:
+    """Whether the function can be called with this many positional arguments."""
     try:
         inspect.signature(function, follow_wrapped=False).bind(*parameters)
     except TypeError:

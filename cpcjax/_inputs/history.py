@@ -2,51 +2,60 @@
 
 import copy
 from collections.abc import Mapping
-from contextlib import suppress
 from numbers import Real
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.columns import Names, align, as_mapping, column_names, reorder
-from cpcjax._inputs.encoding import Encoding, describe, fit
-from cpcjax._inputs.tables import read_table
+from cpcjax._inputs.columns import Labels, Names, align, reorder
+from cpcjax._inputs.constraints import Constraint, refuse_outside_limits
+from cpcjax._inputs.raw import RawTable
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
+from cpcjax._tables.cells import CellError, Table, as_matrix, count_rows, with_long_codes
+from cpcjax._tables.fitting import fit_actions, fit_contexts
+from cpcjax._tables.read import as_mapping, column_names, is_table, named_columns, read_any
 from cpcjax._warn import warn
 
 COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")
+Part = Literal["context", "action"]  # the two parts of a row that may hold text
 
 
-class Encodings(NamedTuple):
-    """Of the parts that have named columns."""
+class RawParts(NamedTuple):
+    """The columns as the user gave them, for each part that has names or text."""
 
-    context: Encoding | None = None
-    action: Encoding | None = None
-
-    @property
-    def are_plain(self) -> bool:
-        return all(encoding is None or encoding.is_plain for encoding in self)
+    context: RawTable | None = None
+    action: RawTable | None = None
 
 
 class History(eqx.Module):
-    """Past observations, one row each: lists, arrays, data frames, or dicts of columns.
+    """Past observations, one row for each unit, from which the baseline's outcome is bounded.
 
-    Without `Weights`, every row must come from the baseline, in the trial's population.
+    Each argument may be a list, an array, a dict of columns, or a pandas, polars or Arrow table.
+    Unless you give `Weights`, every row must come from the baseline, in the population that the
+    trial will see. The rows may be in any order. About 400 of them serve well.
 
     Args:
-        context: (n,) or (n, c). Leave it out if the problem has no context. For a `Trial`, named
-            columns may hold text, booleans, categories and gaps.
-        action: (n,) or (n, d), like the candidates; or one action for every row. For a `Trial`,
-            named columns may hold text.
-        outcome: Y: (n,), or (n, k) with a column for each constraint.
-        objective: f, (n,), if it was recorded.
-        time: For `Drift`: when each row was seen, in steps, where the trial starts at 0 and the
-            past is negative. By default the rows are one step apart, the last one newest.
-        mask: (n,) false for padding, or (n, m) true where row i counts for baseline j.
-        train_rows: Train on this many leading rows and calibrate on the rest. By default the
-            rows are shuffled and about half train, 1,024 at most; none do if nothing is fitted.
+        context: What was known of each unit before its action was chosen, of shape (n,) or (n, c).
+            Leave it out if the units do not differ. For a `Trial` the columns may hold text,
+            booleans, categories and gaps. Text and unordered categories are labels, even if they
+            are made of digits. Dates must be given as numbers.
+        action: The action that each unit got, of shape (n,) or (n, d) like the candidates, or one
+            action that holds for every row. For a `Trial` the columns may hold text.
+        outcome: Y, the quantity that the promise is about, in its own units. Its shape is (n,), or
+            (n, k) with a column for each constraint. It can have no gaps.
+        objective: f, the quantity to maximise, of shape (n,), if it was recorded. It gives the
+            search a start and plays no part in the promise.
+        time: For `Drift`, when each row was seen, counted in steps. The trial starts at 0, so the
+            past is negative. By default the rows are one step apart, and the last is the newest.
+        mask: Of shape (n,), false for rows that are only padding. With m baselines it has shape
+            (n, m), and is true where a row counts for a baseline.
+        train_rows: Fit the prediction of the outcome on this many leading rows, and calibrate the
+            bound on the rest. The rows must then be in a random order. By default they are
+            shuffled and about half train, 1,024 at most, or none if nothing needs to be fitted.
+
+    The attributes of the same names hold these values as arrays of floats.
     """
 
     context: Numbers | None
@@ -57,7 +66,7 @@ class History(eqx.Module):
     mask: Numbers | None
     train_rows: int | None = eqx.field(static=True)
     _names: Names = eqx.field(static=True, repr=False)
-    _encodings: Encodings = eqx.field(static=True, repr=False)
+    _raw: RawParts = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -70,7 +79,7 @@ class History(eqx.Module):
         mask: Data = None,
         train_rows: int | None = None,
     ) -> None:
-        action = {"action": action} if isinstance(action, str) else _as_row(action, outcome)
+        action = _as_row(action, outcome)
         context, action, outcome, objective, time, mask = _aligned(
             context=context,
             action=action,
@@ -81,16 +90,12 @@ class History(eqx.Module):
         )
         self.outcome = _column(outcome, "outcome", 2, None)
         rows = len(self.outcome)
-        self.action, actions = _table(action, "action", rows)
-        self.context, contexts = (
-            (None, None) if context is None else _table(context, "context", rows)
+        self.action, action_names, actions = _read_part(action, "action", rows)
+        self.context, context_names, contexts = (
+            (None, None, None) if context is None else _read_part(context, "context", rows)
         )
-        self._encodings = Encodings(contexts, actions)
-        self._names = Names(
-            contexts.labels if contexts else column_names(context),
-            actions.labels if actions else column_names(action),
-            column_names(outcome),
-        )
+        self._raw = RawParts(contexts, actions)
+        self._names = Names(context_names, action_names, column_names(outcome))
         self.objective = None if objective is None else _column(objective, "objective", 1, rows)
         self.time = None if time is None else _column(time, "time", 1, rows)
         self.mask = None if mask is None else _column(mask, "mask", 2, rows) != 0
@@ -107,35 +112,55 @@ class History(eqx.Module):
 
 
 def _as_row(action: Data, outcome: Data) -> Data:
-    """A series is one action by name, unless its index is the outcome's: then it labels units."""
-    is_units = hasattr(action, "reindex") and len(action) == len(outcome) > 1
+    """A series is one action by name, unless it is as long as the outcome: then it labels units."""
+    if isinstance(action, str | Real) or getattr(action, "ndim", None) == 0:
+        return [action]
+    is_units = hasattr(action, "iloc") and len(action) == len(outcome) > 1
     return action if is_units else as_mapping(action)
 
 
-def _table(value: Data, part: str, rows: int) -> tuple[Numbers, Encoding | None]:
-    """The context or the action as numbers, and if its columns have names, their encoding."""
-    what, encoding = f"history {part}", None
-    if isinstance(value, Mapping):
-        is_row = part == "action" and not any(map(np.ndim, value.values()))
-        value = {name: [x] if is_row else x for name, x in value.items()}
-    elif part == "action" and (isinstance(value, Real) or getattr(value, "ndim", None) == 0):
-        value = [value]
-    is_named = is_concrete(value) and column_names(value) is not None
-    try:
+def _read_part(value: Data, part: Part, rows: int) -> tuple[Numbers, Labels, RawTable | None]:
+    """The context or the action as floats, the names of those, and the columns as they were given.
+
+    A trial reads only the last. The floats are for the pure functions, and for the user to look at.
+    """
+    what, table, names = f"history {part}", None, column_names(value)
+    if is_concrete(value) and (names or named_columns(value) is None):
+        table = read_any(value, part, what)
+    if not table:
+        if (
+            part == "action"
+            and isinstance(value, Mapping)
+            and not any(map(np.ndim, value.values()))
+        ):
+            value = {name: [x] for name, x in value.items()}
         numbers = _column(value, part, 2, None)
-    except ValueError:
-        if not is_named or not (table := read_table(value, what)):
-            raise
-        encoding = fit([table], what, is_open=part == "context")
-        numbers = encoding.encode(table, what)
+        numbers = (
+            numbers.repeat(rows, axis=0) if part == "action" and len(numbers) == 1 else numbers
+        )
+        _refuse_other_length(numbers, part, rows)
+        return numbers, names, None
+    if part == "action":
+        table = with_long_codes(table)
+        if count_rows(table) == 1:
+            table = {name: cells.take(np.zeros(rows, int)) for name, cells in table.items()}
+    if (matrix := _as_numbers(table)) is not None:
+        names = tuple(table)
+        numbers = matrix if is_table(value) or np.ndim(value) == 2 else matrix[:, 0]
     else:
-        with suppress(ValueError):  # numbers of a kind that only NumPy reads need no encoding
-            table = read_table(value, what) if is_named else None
-            encoding = describe(table) if table else None
-    if part == "action" and len(numbers) == 1:
-        numbers = numbers.repeat(rows, axis=0)
+        encoder = (fit_contexts if part == "context" else fit_actions)(table, what)
+        numbers, names = encoder.encode(table, what), encoder.labels
     _refuse_other_length(numbers, part, rows)
-    return numbers, encoding
+    return numbers, names, RawTable.of(table)
+
+
+def _as_numbers(table: Table) -> np.ndarray | None:
+    """The table as floats, if every cell is or spells a finite number."""
+    try:
+        numbers = as_matrix(table, "")
+    except CellError:
+        return None
+    return numbers if np.isfinite(numbers).all() else None
 
 
 def _refuse_other_length(array: Numbers, name: str, rows: int) -> None:
@@ -168,6 +193,7 @@ def ends_in_a_total(outcome: Numbers) -> bool:
 
 
 def _column(value: Data, name: str, most_axes: int, rows: int | None) -> Numbers:
+    """One argument as finite floats, with at most `most_axes` axes, and `rows` rows if given."""
     if isinstance(value, Mapping):
         columns = [finite(column, f"history {name} {key!r}") for key, column in value.items()]
         if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
@@ -183,6 +209,7 @@ def _column(value: Data, name: str, most_axes: int, rows: int | None) -> Numbers
 
 
 def columns_of(history: History) -> dict[str, Numbers | None]:
+    """The history's arrays by name, from which `History` builds it again."""
     return {name: getattr(history, name) for name in COLUMNS}
 
 
@@ -191,13 +218,45 @@ def require_history(history: object) -> None:
         raise ValueError("history must be a cpcjax.History(context=..., action=..., outcome=...)")
 
 
+def table_of(history: History, part: Part) -> Table | None:
+    """The part's columns in their own types, or None if it is an array of numbers with no names."""
+    raw: RawTable | None = getattr(history._raw, part)
+    return None if raw is None else raw.table(getattr(history, part), getattr(history._names, part))
+
+
+def with_numbers(history: History, part: Part, numbers: Numbers | None, names: Labels) -> History:
+    """The history with one part replaced by encoded floats, which have these names."""
+    result = copy.copy(history)
+    vars(result).update(
+        {part: numbers},
+        _names=history._names._replace(**{part: names}),
+        _raw=history._raw._replace(**{part: None}),
+    )
+    return result
+
+
 def require_numbers(history: History) -> None:
+    """Refuse words and gaps, which the pure functions cannot read, and warn of codes in digits."""
     require_history(history)
-    if not history._encodings.are_plain:
-        raise ValueError(
-            "this history has text or a missing value, which only a Trial reads: use one, or give "
-            "real numbers alone"
+    for part, raw in history._raw._asdict().items():
+        if raw is None or raw.cells is None:
+            continue
+        if getattr(history._names, part) != tuple(x.name for x in raw.types):
+            raise ValueError(
+                f"the history's {part} has text or a missing value, which only a Trial reads: use "
+                "a Trial, or give real numbers alone"
+            )
+        warn(
+            f"the history's {part} has text or a category in "
+            f"{[x.name for x in raw.types if x.kind == 'text']}, and it is read as numbers here, "
+            "so a new code will pass for a familiar one. Use a Trial, which reads it as labels, or "
+            "convert it to numbers yourself if it holds amounts."
         )
+
+
+def refuse_history_outside_limits(history: History, constraints: tuple[Constraint, ...]) -> None:
+    names = history._names.outcome
+    refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask, names)
 
 
 def match_names(history: History, names: Names, strict: bool = True) -> History:
@@ -214,4 +273,7 @@ def match_names(history: History, names: Names, strict: bool = True) -> History:
             found = wanted
         now.append(found)
     object.__setattr__(matched, "_names", Names(*now))
+    # From here on the floats are the history, so text that spelled numbers is forgotten.
+    kept = (None if raw is None or raw.cells is not None else raw for raw in history._raw)
+    object.__setattr__(matched, "_raw", RawParts(*kept))
     return matched

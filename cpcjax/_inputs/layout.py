@@ -1,5 +1,7 @@
 """The shapes in which the user writes one row. Inside, every row is a vector."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,38 @@ from jaxtyping import Array, Float
 from cpcjax._inputs.columns import Names, by_name, in_order
 from cpcjax._inputs.functions import RowFunction, Tabulated
 from cpcjax._inputs.values import Data, Numbers, finite, read_row
+from cpcjax._tables.encoder import UNSEEN, Encoder
+from cpcjax._tables.read import numbered
 
 
 class Layout(eqx.Module):
-    """Reads one step's values, and hands rows to the user's functions in the user's shapes."""
+    """Reads one step's values, and hands rows to the user's functions in the user's shapes.
+
+    Attributes:
+        action: The shape of one action: () or (d,).
+        context: The shape of one context, or None if the problem has none.
+        baselines: How many baselines there are.
+        names: What the columns are called.
+        needs_names: Whether a row with other names is refused, as a trial does. The pure functions
+            read such a row by position.
+    """
 
     action: tuple[int, ...] = eqx.field(static=True)
     context: tuple[int, ...] | None = eqx.field(static=True)
     baselines: int = eqx.field(static=True)
     names: Names = eqx.field(static=True)
-    needs_names: bool = eqx.field(static=True)  # whether a row with other names is refused
+    needs_names: bool = eqx.field(static=True)
+
+    @property
+    def marks_unseen(self) -> bool:
+        """Whether the context's last column marks a level or a gap that the history never had."""
+        return (self.names.context or ())[-1:] == (UNSEEN,)
+
+    @property
+    def plain_encoder(self) -> Encoder:
+        """The actions' encoder, where their columns are the user's own numbers."""
+        names, size = self.names.action, math.prod(self.action)
+        return Encoder.of_reals(names if names and len(names) == size else numbered("action", size))
 
     def in_order(self, value: Data, part: str, what: str) -> Data:
         """A context, action or outcome, or rows of them, with named columns put in order."""

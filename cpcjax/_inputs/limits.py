@@ -1,6 +1,6 @@
 """How much memory a request needs, from its shapes alone."""
 
-MEMORY_LIMIT = 8e9
+MEMORY_LIMIT = 8e9  # bytes
 MOST_ROWS = 128  # that the default search remembers, besides a long warm start
 WHOLE_TABLE = 256  # the most candidates of a table that it scores at once
 
@@ -21,6 +21,7 @@ def refuse_over_limit(
     what: str = "one run",
     cure: str = "use fewer steps, candidates or history rows",
 ) -> None:
+    """Refuse a request whose estimate, in bytes, is over the limit, before any of it is taken."""
     if estimate > MEMORY_LIMIT:
         raise ValueError(
             f"{what} needs about {estimate / 1e9:,.1f} GB of memory, over the limit of "

@@ -1,31 +1,42 @@
-"""Columns that a run's precision would blur: timestamps in float32, for instance."""
+"""Columns that a run's precision would blur, such as timestamps in float32.
+
+If units that differ look alike, the prediction of their outcomes is poor and the check for overlap
+is blind, so the user is told.
+"""
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
+from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.history import History
-from cpcjax._inputs.values import Data, is_concrete
+from cpcjax._inputs.values import Numbers, is_concrete
 from cpcjax._warn import warn
 
-COARSE = 0.02  # the spacing of the floats, over a column's deviation
+# A column is blurred if neighbouring floats lie further apart than this share of its standard
+# deviation, which leaves about fifty distinct values within one of those.
+COARSE = 0.02
 
 
-def _is_blurred(columns: Data, dtype: DTypeLike) -> Data:
+def _is_blurred(columns: Numbers | None, dtype: DTypeLike) -> Array | bool:
+    """Whether casting to `dtype` would blur a column. One that is constant cannot be blurred."""
     if columns is None or len(columns) < 2 or columns.dtype.itemsize <= np.dtype(dtype).itemsize:
         return False
-    deviation, size = columns.std(axis=0), abs(columns).max(axis=0)
-    varies = deviation > 1e-13 * size
-    return (varies & (float(jnp.finfo(dtype).eps) * size > COARSE * deviation)).any()
+    std, size = columns.std(axis=0), abs(columns).max(axis=0)  # type: ignore[attr-defined]
+    varies = std > 1e-13 * size
+    return (varies & (float(jnp.finfo(dtype).eps) * size > COARSE * std)).any()
 
 
-def check_precision(candidates: Data, history: History | None, dtype: DTypeLike) -> Data:
+def check_precision(
+    candidates: Numbers | Box | None, history: History | None, dtype: DTypeLike
+) -> Array | bool:
     """Warn of each known table that would be blurred. Returns whether a traced one would be."""
-    tables = {"candidates": candidates if hasattr(candidates, "ndim") else None}
+    tables = {"candidates": None if isinstance(candidates, Box) else candidates}
     if history is not None:
         parts = "context", "action", "outcome", "objective"
         tables |= {f"history {part}": getattr(history, part) for part in parts}
-    found = False
+    found: Array | bool = False
     for name, columns in tables.items():
         blurred = _is_blurred(columns, dtype)
         if not is_concrete(blurred):

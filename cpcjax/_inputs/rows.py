@@ -8,16 +8,20 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._inputs.constraints import Constraint, refuse_outside_limits, signs
-from cpcjax._inputs.history import History, match_names
+from cpcjax._inputs.constraints import Constraint, signs
+from cpcjax._inputs.history import History, match_names, refuse_history_outside_limits
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.values import Numbers
 
-MOST_TRAINING_ROWS = 1024
+MOST_TRAINING_ROWS = 1024  # This bounds the cost of fitting. Further rows calibrate.
 
 
 class Rows(eqx.Module):
-    """Training rows first. Outcomes are oriented: negated where lower is better."""
+    """Rows of observations as arrays of one precision, with the training rows first.
+
+    Outcomes are *oriented*: they are negated where lower is better, so that all else maximises.
+    `mask` says which baselines each row counts for, and `time` is in steps from the run's start.
+    """
 
     context: Float[Array, "n c"]
     action: Float[Array, "n d"]
@@ -34,10 +38,12 @@ class Rows(eqx.Module):
 
     @property
     def used(self) -> Bool[Array, " n"]:
+        """Whether each row counts for some baseline. The others are padding."""
         return self.mask.any(axis=1)
 
     @property
     def inputs(self) -> Float[Array, "n d+c"]:
+        """What a model of the outcome is given: the action's columns, then the context's."""
         return jnp.hstack([self.action, self.context])
 
 
@@ -81,7 +87,7 @@ def read_rows(
 def read_fresh(
     history: History, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
 ) -> Rows:
-    """The rows to recalibrate on."""
+    """The rows of a new history to recalibrate on, checked against the first one's columns."""
     history = match_names(history, layout.names, layout.needs_names)
     if not len(history.action):
         raise ValueError("recalibrating needs fresh baseline outcomes, and this history is empty")
@@ -89,5 +95,5 @@ def read_fresh(
         raise ValueError(
             "say which baseline each fresh row is from: give History(mask=...) of shape (n, m)"
         )
-    refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask)
+    refuse_history_outside_limits(history, constraints)
     return read_rows(history, layout, constraints, dtype)

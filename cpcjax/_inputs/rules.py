@@ -10,27 +10,48 @@ from cpcjax._math.arrays import Scalar
 
 
 class Rules(eqx.Module):
-    """How the search proceeds. The flag budget holds under all of them.
+    """Options for the built-in searches and for the bound. The flag budget holds under them all.
+
+    There are three built-in searches. The *adaptive* one is the default. The *linear* one replaces
+    it under an average or a Lipschitz constant, if ω is less than three standard deviations of the
+    noise. *SafeOpt's* runs if `acquisition`, `model` or `kernels` is not at its default, or if the
+    settings hold a `Prior` or a fixed β. Each rule below says which searches heed it. A `Search` of
+    your own heeds none, but `scores`, `split` and `check_overlap` belong to the guard and always
+    apply.
 
     Args:
-        acquisition: "ucb" takes the safe action with the highest upper bound on f. "uncertainty"
-            is SafeOpt's rule: the most uncertain maximiser or expander.
-        objective_beta: β_f, the width of the intervals on f. None shares the schedule's β.
-        taper: Shrink β_f by (1 − t/T)², so that a run explores first and exploits last.
+        acquisition: "ucb" takes the safe action with the highest upper bound on the objective.
+            "uncertainty" selects SafeOpt's search with its original rule, which takes the most
+            uncertain action that could be the best or could enlarge the safe set.
+        objective_beta: β_f, the optimism about the objective, in standard deviations. A larger one
+            explores more. None shares the β of the guard's schedule. All three searches heed it,
+            and the adaptive one uses three quarters of it.
+        taper: Shrink β_f by (1 − t/T)², so that a run explores first and exploits last. All three
+            searches heed it.
         probe: When no safe action promises more than the baseline's and a flag can be spared, try
-            one that may be safe: within 1.5 deviations of q = 0.
-        allow_for_noise: Build the safe set on the next observation of q, not on its mean.
-        recommend_beta: The width of the intervals in `recommend`. None uses the search's own.
-        model: "outcome" models Y and subtracts the known bound; "q" models q, as the paper does.
-        kernels: "fitted" squared-exponential kernels, or the paper's "linear" ones.
-        warm_start: How many history rows the GPs start with, besides x₀.
-        scores: "plain" residuals, or "normalised" by their fitted size: tighter for uneven noise.
-        split: How α′ follows from α and ε: "union" is α − Σε, with ε chosen for you if unset;
-            "paper" is (α − Σε) / (1 − Σε), with ε = 0.01 if unset.
+            one whose expected outcome is at most 1.5 standard deviations short of being safe. The
+            adaptive search and SafeOpt's heed it. The linear search never probes.
+        allow_for_noise: Judge an action's safety by its next outcome, noise included, and not by
+            its mean. All three searches heed it. With it, SafeOpt's also allows for noise when it
+            counts what awaited steps will teach, as the other two always do.
+        recommend_beta: How many standard deviations of caution `recommend` uses. None uses the β
+            of a step, and 2 for an average, which has none. All three searches heed it.
+        model: "outcome" models the outcome and subtracts the known bound. "q" selects SafeOpt's
+            search, and models the outcome's margin over the bound, as the paper does.
+        kernels: "fitted" kernels are learnt from the data. "linear" selects SafeOpt's search with
+            the paper's linear kernels.
+        warm_start: How many rows of the history the GPs start with, besides the last. The adaptive
+            search and SafeOpt's heed it. The linear search has no GP.
+        scores: The bound is calibrated on "plain" residuals, or on residuals "normalised" by their
+            fitted size, which is tighter where the noise is uneven.
+        split: How the rate of flags α′ follows from α and the bounds' miscoverage ε. "union" is
+            α − Σε, with ε chosen for you if unset. "paper" is (α − Σε) / (1 − Σε), with ε = 0.01
+            if unset.
         check_overlap: Give no bound to steps that are unlike the history. By default on, except
             where `acquisition`, `model` and `split` are the paper's. A `Trial` warns either way.
         min_safe_chance: Propose only actions whose chance of no flag is at least this, probes
-            too. The chance is the model's, so this is a preference and no guarantee.
+            too. The chance is the model's, so this is a preference and no guarantee. All three
+            searches heed it.
     """
 
     _: KW_ONLY

@@ -1,30 +1,43 @@
 """The protocol of a search."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY
+from typing import TYPE_CHECKING
 
 import equinox as eqx
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
-from cpcjax._inputs.functions import UserFunction, function_of
+from cpcjax._inputs.functions import function_of
+
+if TYPE_CHECKING:  # the records hold a `Settings`, which holds a `Search`
+    from cpcjax._records import Brief, Observation, Terms
+
+
+class BuiltInSearch(eqx.Module):
+    """The base of the library's own searches, by which `Settings` knows one when it is given."""
 
 
 class Search(eqx.Module):
     """How actions are chosen, as pure JAX functions over a `memory`, which is any pytree.
 
-    The guard takes a suggestion only while the budget allows it, so a search can waste steps and
+    The guard takes a suggestion only while the promise allows it, so a search can waste steps and
     cannot break the guarantee. It sees every action and context as a vector, and outcomes negated
-    where lower is better. Read its arguments by name, as they may gain fields.
+    where lower is better. Read the fields of its arguments by name, as they may gain more.
 
     Args:
-        init: brief → memory. The brief has `candidates`, (N, d) or a `Box`; `history`, with
-            `context`, `action`, `outcome`, `objective` and `used`; `steps`; and a random `key`.
-        suggest: (memory, terms) → an action, which need not be a candidate. The terms have `step`,
-            `context`, `baseline_action`, `bound`, `prediction`, `omega`, `beta` and `flags_left`.
-            Their `pending` is None, or has the `action`, `context` and `is_used` of awaited steps.
-        learn: (memory, observation) → memory, after every step. The observation has `step`,
-            `context`, `action`, `baseline_action`, `objective`, `outcome`, `q`, `is_flagged` and
-            `is_fallback`. A missing value is NaN.
-        start: (memory, omega) → memory. A sweep calls `init` once a seed, and this once a run.
-        recommend: (memory, terms) → the action for `recommend`. By default, the baseline's.
+        init: Takes a `Brief`, with the candidates, the history, the number of steps and a random
+            key, and returns the first memory.
+        suggest: Takes the memory and one step's `Terms`, and returns an action, which need not be
+            a candidate. The terms hold the context, the baseline's action, what the outcome must
+            reach, and the steps that are still awaited.
+        learn: Takes the memory and the `Observation` of a finished step, fallbacks too, and
+            returns the new memory. A missing value is NaN.
+        start: Takes the memory and each constraint's ω, and returns the new memory. A sweep calls
+            `init` once for each seed, and this once for each run.
+        recommend: Takes the memory and `Terms`, and returns the action for `recommend`. Without
+            it, the baseline's action is recommended.
 
     >>> import jax
     >>> random_search = Search(
@@ -37,12 +50,16 @@ class Search(eqx.Module):
     """
 
     _: KW_ONLY
-    init: UserFunction = eqx.field(converter=function_of("init", "brief"))
-    suggest: UserFunction = eqx.field(converter=function_of("suggest", "memory", "terms"))
-    learn: UserFunction = eqx.field(converter=function_of("learn", "memory", "observation"))
-    start: UserFunction | None = eqx.field(
+    init: Callable[["Brief"], PyTree] = eqx.field(converter=function_of("init", "brief"))
+    suggest: Callable[[PyTree, "Terms"], ArrayLike] = eqx.field(
+        converter=function_of("suggest", "memory", "terms")
+    )
+    learn: Callable[[PyTree, "Observation"], PyTree] = eqx.field(
+        converter=function_of("learn", "memory", "observation")
+    )
+    start: Callable[[PyTree, Array], PyTree] | None = eqx.field(
         default=None, converter=function_of("start", "memory", "omega")
     )
-    recommend: UserFunction | None = eqx.field(
+    recommend: Callable[[PyTree, "Terms"], ArrayLike] | None = eqx.field(
         default=None, converter=function_of("recommend", "memory", "terms")
     )

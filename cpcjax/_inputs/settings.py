@@ -9,7 +9,7 @@ import numpy as np
 
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.rules import as_rules
-from cpcjax._inputs.search import Search
+from cpcjax._inputs.search import BuiltInSearch, Search
 from cpcjax._inputs.values import Data, is_concrete, require, require_count
 from cpcjax._math.arrays import Scalar
 from cpcjax.gp._kernels import Prior
@@ -23,21 +23,32 @@ class Settings(eqx.Module):
     """Do more than `omega` worse than the baseline on at most a share `alpha` of `steps` steps.
 
     Args:
-        steps: T.
-        alpha: α, the limit on the expected violation rate.
-        omega: ω, the tolerance, in the outcome's units.
-        epsilon: ε, the miscoverage of each bound: one number, or one for each baseline.
-        eta: η, the schedule's rate. By default 0.2, or a larger one where 0.2 cannot work.
-        confidence: Also keep P(this run's violation rate > α) ≤ 1 − confidence.
+        steps: T, the number of decisions that the run will make.
+        alpha: α, the limit on the expected share of steps that are violations. Under the average,
+            it is the chance that the promise fails.
+        omega: ω, the tolerance, in the outcome's units. A step is a violation if its outcome is
+            more than this much worse than the baseline's would have been.
+        epsilon: ε, the chance that the conformal bound on the baseline's outcome is too low: one
+            number, or one for each baseline. It comes out of α. By default it is chosen for you.
+        eta: η, how fast the caution β rises after a flag and falls again. By default 0.2, or a
+            larger rate where 0.2 cannot keep the budget.
+        confidence: Also keep the chance that this one run's violation rate passes α below
+            1 − confidence. Without it, α limits only the expected rate.
         beta: A fixed β in place of the schedule: classic SafeOpt, with no rate guarantee.
         preset: "default", "paper", or `Rules` of your own.
-        objective_prior: A `Prior` for f, in place of the preset's kernels.
-        outcome_prior: A `Prior` for the constraints, or a tuple with one for each.
-        drift: See `Drift`.
-        changepoint: See `Changepoint`.
-        search: A `Search` of your own, in place of the preset's.
+        objective_prior: A `Prior` for the objective. Giving one selects SafeOpt's search.
+        outcome_prior: A `Prior` for the outcomes, or a tuple with one for each constraint. Giving
+            one selects SafeOpt's search.
+        drift: A `Drift`, if the baseline's outcome changes gradually during the run.
+        changepoint: A `Changepoint`, if the population changes suddenly.
+        search: A `Search` of your own, in place of the built-in ones.
         batch: For a simulation or a plan: how many steps are asked before their outcomes come in.
         delay: The same: how many further steps are asked meanwhile.
+        control: The chance that a step is a randomised control, which takes the baseline's action.
+            Controls test that the baseline's outcome has not risen since the history. There are
+            none by default; 0.15 serves well.
+        confirm_at: The number of steps after which the recommendation is frozen, as by `confirm`.
+            The remaining steps compare it with the baseline.
     """
 
     _: KW_ONLY
@@ -53,9 +64,11 @@ class Settings(eqx.Module):
     outcome_prior: Prior | tuple[Prior, ...] | None = None
     drift: Drift | None = None
     changepoint: Changepoint | None = None
-    search: Search | None = None
+    search: Search | BuiltInSearch | None = None
     batch: int = eqx.field(static=True, default=1)
     delay: int = eqx.field(static=True, default=0)
+    control: Scalar | None = None
+    confirm_at: Scalar | None = None
 
     def __check_init__(self) -> None:
         require_count("steps", self.steps, 1, MAX_STEPS)
@@ -66,8 +79,15 @@ class Settings(eqx.Module):
         require("epsilon", self.epsilon, lambda x: (x > 0) & (x < 1), "between 0 and 1", axes=1)
         require("eta", self.eta, lambda x: x > 0, "above 0")
         require("confidence", self.confidence, lambda x: (x > 0) & (x < 1), "between 0 and 1")
+        require("control", self.control, lambda x: (x >= 0) & (x < 1), "at least 0 and below 1")
+        require(
+            "confirm_at",
+            self.confirm_at,
+            lambda x: (x >= 0) & (x < self.steps) & (x % 1 == 0),
+            f"a whole number of steps from 0 to {self.steps - 1}, so that some are left to confirm",
+        )
         require("beta", self.beta, lambda x: x >= 0, "finite and at least 0")
-        if self.search is not None and not isinstance(self.search, Search):
+        if self.search is not None and not isinstance(self.search, Search | BuiltInSearch):
             raise ValueError("search must be a cpcjax.Search(init=..., suggest=..., learn=...)")
         if self.confidence is not None and self.beta is not None:
             raise ValueError(
@@ -85,7 +105,10 @@ class Settings(eqx.Module):
 
 
 def is_adaptive(settings: Settings) -> bool:
-    """Whether the default search serves. A prior, a fixed β or a rule of the paper's is SafeOpt."""
+    """Whether the settings leave the search to the defaults, which keep a bounded memory.
+
+    A prior, a fixed β or one of the paper's rules asks for SafeOpt's search instead.
+    """
     rules = settings.preset
     given = settings.search, settings.objective_prior, settings.outcome_prior, settings.beta
     is_plain = (rules.acquisition, rules.kernels, rules.model) == ("ucb", "fitted", "outcome")

@@ -6,10 +6,12 @@ from numbers import Real
 
 import numpy as np
 
-from cpcjax._inputs.tables import Cell, Cells, Table, read_table
 from cpcjax._inputs.values import require_count
+from cpcjax._tables.cells import Cell, Cells, Table
+from cpcjax._tables.read import read_column
 
-MIXING_STEPS = 200
+CHANGES_LEVEL = 0.1  # a move at least this long changes a category
+MIXING_STEPS = 200  # moves of the random walk that brings a point inside the constraints
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,12 @@ class Range:
     """The numbers from `low` to `high`, both included. If they are equal, that one value.
 
     Args:
-        log: Search evenly in the logarithm, as suits a learning rate.
-        integer: Whole numbers alone.
+        low: The lowest value, in the parameter's own units.
+        high: The highest value.
+        log: Whether to search evenly in the logarithm, as suits a learning rate or a
+            concentration. You still give and get the values themselves, and a Lipschitz constant
+            stays in their units.
+        integer: Whether to take whole numbers only.
     """
 
     low: float
@@ -41,11 +47,15 @@ class Range:
 class Space:
     """Typed parameters, to pass to a `Trial` as `candidates`.
 
+    The trial draws a table of candidates from the space when it starts, and stores that table.
+
     Args:
-        parameters: For each name a `Range`, a list of the values that it may take, or one value.
-        at_most: Linear constraints, each a dict of coefficients and a limit on their sum:
-            `({"sugar": 1, "salt": 1}, 1.0)`. Negate both for a lower limit.
-        points: How many candidates are drawn at the start. Repeats are dropped.
+        parameters: For each name a `Range`, a list of the values that it may take, or one fixed
+            value. A list may mix text and numbers, and each value comes back as you gave it.
+        at_most: Linear constraints on numeric parameters. Each is a dict of coefficients and the
+            most that their weighted sum may be, such as `({"sugar": 1, "salt": 1}, 1.0)`. For a
+            lower limit, negate both.
+        points: How many candidates are drawn, from 8 to 100,000. Repeats are dropped.
     """
 
     parameters: Mapping[str, Range | Sequence[Cell] | Cell]
@@ -68,18 +78,37 @@ class Space:
 
 
 def _levels(name: str, given: object) -> Cells:
-    table = read_table({name: given}, "parameter")
-    assert table is not None
-    return table[name]
+    """The values that a parameter lists."""
+    return read_column(given, f"parameter {name!r}")
 
 
 def _round(x: np.ndarray, digits: np.ndarray) -> np.ndarray:
+    """`np.round`, with a number of digits of its own for each value."""
     up, down = 10.0 ** np.maximum(digits, 0), 10.0 ** np.maximum(-digits, 0)
     return np.round(x * up / down) * down / up
 
 
 def log_scaled(space: Space) -> list[str]:
+    """The names of the parameters that are searched in the logarithm."""
     return [name for name, x in space.parameters.items() if isinstance(x, Range) and x.log]
+
+
+def listed(space: Space) -> Table:
+    """Every value of each parameter that lists some, whether or not a draw picks it."""
+    return {k: _levels(k, x) for k, x in space.parameters.items() if not isinstance(x, Range)}
+
+
+def blocks(space: Space) -> dict[str, int]:
+    """A number for each parameter, which is shared by those that the constraints tie together.
+
+    No constraint spans two blocks, so blocks from different members of the space make a member.
+    """
+    found = {name: i for i, name in enumerate(space.parameters)}
+    for coefficients, _ in space.at_most:
+        tied = {found[name] for name in coefficients}
+        found = {name: min(tied) if i in tied else i for name, i in found.items()}
+    numbers = sorted(set(found.values()))
+    return {str(name): numbers.index(i) for name, i in found.items()}
 
 
 class _Cube:
@@ -92,11 +121,12 @@ class _Cube:
         self.at_most = space.at_most
 
     def values(self, points: np.ndarray) -> Table:
+        """The parameters' values at these points. Each whole number gets an equal share."""
         table = {}
         for (name, axis), u in zip(self.axes.items(), points.T, strict=True):
             if isinstance(axis, Cells):
                 index = np.minimum(u * len(axis.values), len(axis.values) - 1).astype(int)
-                table[name] = axis._replace(values=axis.values[index])
+                table[name] = axis.take(index)
                 continue
             low, high = (
                 (np.ceil(axis.low), np.floor(axis.high)) if axis.integer else (axis.low, axis.high)
@@ -114,7 +144,7 @@ class _Cube:
         """Roughly where the first row of `usual` lies; the middle for what it does not tell."""
         point = np.full(len(self.axes), 0.5)
         for i, (name, axis) in enumerate(self.axes.items()):
-            value = usual[name].values[0] if name in usual else None
+            value = usual[name].take(np.arange(1)).tolist()[0] if name in usual else None
             if isinstance(axis, Cells) and value in axis.values.tolist():
                 point[i] = (axis.values.tolist().index(value) + 0.5) / len(axis.values)
             elif isinstance(axis, Range) and isinstance(value, Real) and axis.low < axis.high:
@@ -128,7 +158,7 @@ class _Cube:
         table = self.values(points)
         total = np.zeros(len(points))
         for coefficients, limit in self.at_most:
-            terms = np.array([c * table[name].values for name, c in coefficients.items()])
+            terms = np.array([c * table[name].numbers(name) for name, c in coefficients.items()])
             total += np.maximum(terms.sum(axis=0) - limit - 1e-12 * np.abs(terms).sum(axis=0), 0)
         return total
 
@@ -143,7 +173,11 @@ def draw(space: Space, usual: Table, seed: int) -> Table:
     points = rng.uniform(size=(space.points, len(cube.axes)))
     near, home = np.arange(space.points) % 2 == 1, cube.place(usual)
     lengths = np.geomspace(0.01, 0.4, space.points)[:, None] * rng.normal(size=points.shape)
-    points[near] = np.clip(home + lengths, 0, 1)[near]
+    nearby = np.clip(home + lengths, 0, 1)
+    # No level is nearer than another. A category keeps its level, or else takes any.
+    is_text = [isinstance(axis, Cells) and axis.kind == "text" for axis in cube.axes.values()]
+    nearby = np.where(is_text, np.where(np.abs(lengths) < CHANGES_LEVEL, home, points), nearby)
+    points[near] = nearby[near]
     excess = cube.excess(points)
     walkers = np.flatnonzero(excess > 0)
     for step in range(MIXING_STEPS if len(walkers) else 0):
@@ -162,4 +196,4 @@ def draw(space: Space, usual: Table, seed: int) -> Table:
     table = cube.values(points[excess == 0])
     rows = list(zip(*(cells.values.tolist() for cells in table.values()), strict=True))
     distinct = sorted({row: i for i, row in enumerate(rows)}.values())
-    return {name: cells._replace(values=cells.values[distinct]) for name, cells in table.items()}
+    return {name: cells.take(np.array(distinct)) for name, cells in table.items()}

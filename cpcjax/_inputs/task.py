@@ -11,9 +11,11 @@ import numpy as np
 from cpcjax._inputs import limits
 from cpcjax._inputs.candidates import Box, action_names, read_candidates
 from cpcjax._inputs.columns import Labels, Names, by_name
-from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
+from cpcjax._inputs.constraints import Constraint, read_constraints
+from cpcjax._inputs.earlier import Runs, read_runs
 from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
-from cpcjax._inputs.history import History, require_numbers
+from cpcjax._inputs.history import History, refuse_history_outside_limits, require_numbers
+from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.values import Data, Numbers, finite
 from cpcjax._inputs.weights import Weights, name_the_baseline
@@ -30,9 +32,16 @@ class Task(eqx.Module):
     safe_actions: Numbers | None
     names: Names = eqx.field(static=True)
     needs_names: bool = eqx.field(static=True, default=False)  # see `Layout`
+    # A trial's constants, placed by its encoder. Without them, every column is read as a number.
+    lipschitz: Lipschitz | None = None
+    earlier: Runs | None = None  # these two are for the search alone: see `Brief`
+    blocks: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    # False for a trial of format 1 or 2, whose stored ε and margins belong to the ridge regression.
+    may_pursue: bool = eqx.field(static=True, default=True)
 
     @property
     def action_shape(self) -> tuple[int, ...]:
+        """The shape of one action, as the user writes it."""
         given = self.candidates
         return given.lower.shape if isinstance(given, Box) else given.shape[1:]
 
@@ -59,6 +68,7 @@ class Task(eqx.Module):
         """
         size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
         rows, warm = self.history.action.shape[0] if self.history else 0, settings.preset.warm_start
+        rows += self.earlier["action"].shape[0] if self.earlier else 0
         steps, points = settings.steps + warm + 2, self.points
         if is_adaptive(settings) or settings.search is not None:
             rows, steps = rows + steps + points, min(steps, limits.MOST_ROWS + warm)
@@ -81,6 +91,7 @@ def read_task(
     predictor: Callable[..., Data] | Tabulated | None,
     weights: Weights | None,
     safe_actions: Data,
+    earlier: History | None = None,
 ) -> Task:
     """Check and convert what the user handed in."""
     names, candidates = action_names(candidates), read_candidates(candidates)
@@ -92,7 +103,7 @@ def read_task(
     if history is not None:
         _refuse_other_order(names, history._names.action, "the candidates")
         _refuse_other_order((weights or Weights())._names, history._names.context, "trial_contexts")
-        refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask)
+        refuse_history_outside_limits(history, constraints)
     shape = candidates.lower.shape if isinstance(candidates, Box) else candidates.shape[1:]
     known = Names() if history is None else history._names
     known = known._replace(action=names or known.action)
@@ -100,7 +111,8 @@ def read_task(
     safe_actions = by_name(safe_actions, known.action, "safe_actions")
     safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
     weights = name_the_baseline(weights or Weights(), known.action, math.prod(shape))
-    return Task(candidates, history, constraints, function, weights, safe_actions, known)
+    task = Task(candidates, history, constraints, function, weights, safe_actions, known)
+    return replace(task, earlier=read_runs(earlier, known))
 
 
 def _refuse_other_order(names: Labels, in_history: Labels, what: str) -> None:

@@ -7,6 +7,7 @@ the function again is quick, and shows both its code and those values.
 
 import hashlib
 import re
+import weakref
 from dataclasses import dataclass, field
 
 import equinox as eqx
@@ -28,15 +29,45 @@ def without_addresses(value: object) -> str:
 
 
 def _arrays(thing: Data) -> list[Data]:
-    """The arrays inside a traced program, which its text leaves out."""
+    """The constants inside a traced program. Its text leaves out those that are arrays."""
     if isinstance(thing, tuple | list):
         return [array for item in thing for array in _arrays(item)]
     if isinstance(thing, core.Literal):
-        return [thing.val] if np.ndim(thing.val) else []
+        return [thing.val] if isinstance(thing.val, np.ndarray | Array) else []
     if not hasattr(thing, "eqns"):
         return []
     inner = [[*equation.invars, *equation.params.values()] for equation in thing.eqns]
     return [*getattr(thing, "consts", ()), *_arrays(inner)]
+
+
+def _forget_conversions(arrays: list[Data]) -> bool:
+    """Make JAX convert the sources of these constants afresh. Returns whether it remembered any.
+
+    In single precision JAX narrows a 64-bit NumPy array to a copy, and hands out that same copy for
+    as long as any program holds it, even if the array has been edited since. It remembers the copy
+    by a weak reference, whose callback drops the entry. There is no public way to ask for that.
+    """
+    references = [
+        reference
+        for array in arrays
+        if isinstance(array, np.ndarray) and type(array).__module__.startswith("jax")
+        for reference in weakref.getweakrefs(array)
+        if type(reference.__callback__).__module__ == "nanobind"
+    ]
+    for reference in dict(zip(map(id, references), references, strict=True)).values():
+        reference.__callback__(reference)
+    return bool(references)
+
+
+def _trace(function: UserFunction, *arguments: Data) -> tuple[core.ClosedJaxpr, Data]:
+    """The function's program with the present values of all it reads, and its results' shapes."""
+
+    def once() -> tuple[core.ClosedJaxpr, Data]:
+        # JAX caches traces by the function's identity, so each one gets a new function.
+        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+
+    traced, shapes = once()
+    return once() if _forget_conversions(_arrays(traced)) else (traced, shapes)
 
 
 def _digest(program: Data, arrays: list[Data]) -> str:
@@ -48,19 +79,20 @@ def _digest(program: Data, arrays: list[Data]) -> str:
 
 
 def fingerprint(function: UserFunction, *arguments: Data) -> str:
-    """Changes with the function's code and with all that it reads, other than its arguments."""
+    """A hash of the function's code and of all that it reads, other than its arguments."""
     return shapes_and_fingerprint(function, *arguments)[1]
 
 
 def shapes_and_fingerprint(function: UserFunction, *arguments: Data) -> tuple[Data, str]:
     """The shapes of the function's results too, from the same trace."""
-    trace = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)  # never cached
-    traced, shapes = trace(*arguments)
+    traced, shapes = _trace(function, *arguments)
     return shapes, _digest(traced, _arrays(traced))
 
 
 @dataclass(frozen=True)
-class _Program:
+class _Traced:
+    """A traced function that compares by its digest, so that it can be a static argument."""
+
     digest: str
     jaxpr: core.Jaxpr = field(compare=False)
 
@@ -70,7 +102,7 @@ class _Frozen(eqx.Module):
 
     function: Function
     constants: list[Data]
-    program: _Program = eqx.field(static=True)
+    program: _Traced = eqx.field(static=True)
 
     def __call__(self, *row: Array | None) -> Array:
         leaves = jax.tree.leaves((self.function, row))
@@ -80,9 +112,9 @@ class _Frozen(eqx.Module):
 def _freeze(function: Data, *row: Data) -> Data:
     if not isinstance(function, Function):
         return function
-    traced = jax.make_jaxpr(lambda f, *row: jnp.asarray(f(*row)))(function, *row)
+    traced, _ = _trace(lambda f, *row: jnp.asarray(f(*row)), function, *row)
     inner = _arrays(traced)[len(traced.consts) :]
-    program = _Program(_digest(traced, inner), traced.jaxpr)
+    program = _Traced(_digest(traced, inner), traced.jaxpr)
     constants = [x if isinstance(x, Array) else np.array(x) for x in traced.consts]
     return _Frozen(function, constants, program)
 

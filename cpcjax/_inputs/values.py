@@ -9,9 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from cpcjax._tables.cells import CellError, as_matrix
+from cpcjax._tables.read import DATE_CURE, as_series, is_date, named_columns, read_column
+
 # Whatever a user may hand in for numbers: one, a list, an array, a series or a frame.
 Data = Any
 Numbers = np.ndarray | Array  # the same once read: NumPy if known, JAX if traced
+
+# The settings that are amounts of the outcome, which people are tempted to give as a percentage.
+_IN_OUTCOME_UNITS = ("omega", "threshold", "limits", "lipschitz")
 
 
 def is_concrete(tree: object) -> bool:
@@ -29,50 +35,87 @@ def _gaps_as_nan(value: Data) -> Data:
 
 
 def numbers(value: Data, name: str) -> Numbers:
-    """A floating-point array. Host data stay on the host, at their own precision."""
+    """A floating-point array, with NaN for a gap. `name` is what an error calls the value.
+
+    Known values stay NumPy arrays at their own precision, so that JAX does not round them yet.
+    """
     if isinstance(value, Mapping):
         raise ValueError(f"{name} must be an array here, not a dict: give its values in order")
     if not is_concrete(value):
         value = jnp.asarray(_gaps_as_nan(value))
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    if columns := named_columns(value):  # Each column is read by its own type.
+        cells = [(key, read_column(column, f"{name} {key!r}")) for key, column in columns]
+        return np.hstack([as_matrix({key: column}, name) for key, column in cells])
+    if as_series(value) is not None:
+        column = read_column(value, name)
+        return column.values if column.values.dtype == np.float32 else column.numbers(name)
     try:
         array = np.asarray(_gaps_as_nan(value))
-        if array.dtype.kind in "cmM":
-            raise TypeError(f"found {array.dtype}")
+        if array.dtype.kind in "mM" or (array.dtype == object and any(map(is_date, array.flat))):
+            raise TypeError(DATE_CURE)
+        if array.dtype.kind == "c":
+            raise TypeError("found complex numbers")
         return np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"{name} must be real numbers in rows of equal length ({error}): "
-            "encode text and dates as numbers"
-        ) from None
+        raise ValueError(f"{name} must be real numbers, in rows of equal length: {error}") from None
 
 
 def finite(value: Data, name: str) -> Numbers:
     """`numbers`, refusing NaN and infinity where the values are known."""
     array = numbers(value, name)
     if is_concrete(array) and not np.isfinite(array).all():
-        where = f" in row {np.argwhere(~np.isfinite(array))[0, 0]}" if array.ndim else ""
-        raise ValueError(f"{name} has a missing or infinite value{where}: drop or mend it")
+        if not array.ndim:
+            raise ValueError(f"{name} has a missing or infinite value: give a finite number")
+        row, *rest = np.argwhere(~np.isfinite(array))[0].tolist()
+        if len(rest) == 1:
+            columns = named_columns(value)
+            name += f" {columns[rest[0]][0]!r}" if columns else f", column {rest[0]},"
+        found = f"{name} has a missing or infinite value"
+        raise CellError(found, row, "fill it in, or drop the row")
     return array
 
 
 def require(
     name: str, value: Data, holds: Callable[[Numbers], Numbers], what: str, axes: int = 0
 ) -> None:
-    """Refuse a known value that is out of range. Traced ones become a status code later."""
+    """Refuse a known value that is out of range. A traced one becomes a status code later.
+
+    Args:
+        holds: Whether each number is in range.
+        what: That range in words, to follow "must be".
+        axes: The most axes that the value may have.
+    """
     if value is not None and is_concrete(value):
+        refuse_text(name, value)
         array = numbers(value, name)
         if array.ndim > axes or not np.all(np.isfinite(array) & holds(array)):
             raise ValueError(f"{name} must be {what}, not {value}")
 
 
+def refuse_text(name: str, value: object) -> None:
+    """Refuse a setting such as "5%", and say what kind of number is meant."""
+    for text in (leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, str)):
+        if name in _IN_OUTCOME_UNITS:
+            raise ValueError(
+                f"{name} must be a number in the outcome's own units, not the text {text!r}. For "
+                "5% of a typical outcome of 80, for example, give 4."
+            )
+        cure = (
+            "write a share as a fraction, such as 0.05 for 5%" if "%" in text else "drop the quotes"
+        )
+        raise ValueError(f"{name} must be a number, not the text {text!r}: {cure}")
+
+
 def require_count(name: str, value: object, least: int, most: float = np.inf) -> None:
+    """Refuse anything but a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or not least <= int(value) <= most:
         span = f"of at least {least}" if most == np.inf else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be a whole number {span}, not {value!r}")
 
 
 def require_choice(name: str, value: object, *choices: str) -> None:
+    """Refuse anything but one of these words."""
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}")
 

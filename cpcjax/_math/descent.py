@@ -6,10 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from cpcjax._math.arrays import Tree
+from cpcjax._math.arrays import Scalar, Tree
 
 
-def minimise(loss: Callable[[Tree], Array], start: Tree, steps: int, rate: float) -> Tree:
+def minimise(loss: Callable[[Tree], Array], start: Tree, steps: int, rate: Scalar) -> Tree:
     """Adam with a cosine decay. Its memory is short, or a steep start would stall the fit."""
     import optax  # slow to import, and a program from the cache does not need it
 

@@ -1,15 +1,25 @@
-"""The built-in Ŷ: ridge regression on linear and radial features, in closed form."""
+"""The built-in Ŷ: ridge regression on linear and radial features, in closed form.
+
+Radial features blur a kink, and lose an interaction among many idle columns. So projection pursuit
+is tried as well, and takes over for each target that it predicts clearly better.
+"""
 
 import math
+from dataclasses import replace
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cpcjax._math.arrays import dot, moments, ulp
+from cpcjax._math.pursuit import Pursuit, fit_pursuit
 
 CENTRES = 32
 PENALTIES = tuple(10.0**power for power in range(-7, 2))
+CLEARLY_BETTER = 0.8  # pursuit's leave-one-out squared error, as a share of the ridge regression's
+LEAST_PURSUIT_ROWS = 50
+LEAST_PURSUIT_COLUMNS = 3  # the radial features cover a plane well, and pursuit is slow to compile
 
 
 class Regression(eqx.Module):
@@ -20,10 +30,19 @@ class Regression(eqx.Module):
     centres: Float[Array, "centres d"]
     coefficients: Float[Array, "features k"]
     intercept: Float[Array, " k"]
+    pursuits: Pursuit | None = None  # one for each column, if they were tried
+    is_pursued: Bool[Array, " k"] | None = None  # whether it took over
+
+    def standardise(self, inputs: Array) -> Array:
+        return (inputs - self.shift) / self.scale
 
     def __call__(self, inputs: Array) -> Array:
-        features = _features((inputs - self.shift) / self.scale, self.centres)
-        return self.intercept + dot(features, self.coefficients)
+        standard = self.standardise(inputs)
+        ridge = self.intercept + dot(_features(standard, self.centres), self.coefficients)
+        if self.pursuits is None or self.is_pursued is None:
+            return ridge
+        pursued = jax.vmap(Pursuit.__call__, (0, None), 1)(self.pursuits, standard)
+        return jnp.where(self.is_pursued, pursued, ridge)
 
 
 def _features(inputs: Array, centres: Array) -> Array:
@@ -61,6 +80,21 @@ def fit_regression(
         shift, scale, centres, coefficients, target_mean - dot(feature_mean, coefficients)
     )
     return model, residuals[choice, :, columns].T
+
+
+def fit_best(inputs: Array, targets: Array, weights: Array) -> tuple[Regression, Array]:
+    """As `fit_regression`, with projection pursuit wherever that is clearly better."""
+    model, residuals = fit_regression(inputs, targets, weights)
+    if len(inputs) < LEAST_PURSUIT_ROWS or inputs.shape[1] < LEAST_PURSUIT_COLUMNS:
+        return model, residuals
+    share = weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+    standard = model.standardise(inputs)
+    pursuits, others = jax.lax.map(lambda y: fit_pursuit(standard, y, share), targets.T)
+    is_better = dot(others**2, share) < CLEARLY_BETTER * dot(share, residuals**2)
+    is_better &= LEAST_PURSUIT_ROWS * jnp.sum(share**2) <= 1 + 1e-3
+    is_better &= dot(share, residuals**2) > (1e-3 * moments(targets, weights, 0)[1]) ** 2
+    model = replace(model, pursuits=jax.tree.map(jnp.nan_to_num, pursuits), is_pursued=is_better)
+    return model, jnp.where(is_better, others.T, residuals)
 
 
 class Spread(eqx.Module):

@@ -1,27 +1,30 @@
-"""Which search the settings ask for."""
-
-from jaxtyping import PyTree
+"""The searches by name, and which of them the settings ask for."""
 
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.search import Search
 from cpcjax._inputs.settings import Settings, is_adaptive
-from cpcjax._records import Terms
-from cpcjax._search import adaptive, pooled, safeopt
-from cpcjax._search.beliefs import Beliefs
+from cpcjax._search.adaptive.search import AdaptiveSearch
+from cpcjax._search.algorithm import Algorithm, UsersSearch
+from cpcjax._search.either import Either
+from cpcjax._search.linear.search import LinearSearch
+from cpcjax._search.safeopt.search import SafeOptSearch
+
+SAFEOPT, ADAPTIVE, LINEAR = SafeOptSearch(), AdaptiveSearch(), LinearSearch()
+LINEAR_IF_NOISY = Either(LINEAR, ADAPTIVE)
 
 
-def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Search:
-    """The user's own, or the one that follows the preset's rules."""
+def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm:
+    """The search in `settings.search`, or else the one for which the settings are shorthand.
+
+    A prior, a fixed β or one of the paper's rules means SafeOpt. An average or a Lipschitz constant
+    is a promise made for noisy outcomes, so there the linear search may serve. Whether it does
+    depends on ω, which a sweep varies inside one compiled program.
+    """
+    if isinstance(settings.search, Search):
+        return UsersSearch(settings.search)
+    if isinstance(settings.search, Algorithm):
+        return settings.search
     if not is_adaptive(settings):
-        return settings.search or safeopt.SEARCH
+        return SAFEOPT
     expects_noise = any(c.average or c.lipschitz is not None for c in constraints)
-    return pooled.SEARCH if expects_noise else adaptive.SEARCH
-
-
-def believe(memory: PyTree, terms: Terms) -> Beliefs | None:
-    """A built-in search's posteriors and safe set. A user's search has none to show."""
-    if isinstance(memory, pooled.Memory):
-        return pooled.believe(memory, terms)
-    if isinstance(memory, adaptive.Memory):
-        return adaptive.believe(memory, terms)
-    return safeopt.believe(memory, terms) if isinstance(memory, safeopt.Memory) else None
+    return LINEAR_IF_NOISY if expects_noise else ADAPTIVE

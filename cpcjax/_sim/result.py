@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.rounding import slack
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.rows import Rows
 from cpcjax._reasons import Reason
+from cpcjax._records import Arm
 from cpcjax._sim.problem import Scene
 
 
@@ -24,67 +26,142 @@ class Taken(NamedTuple):
     reason: Int[Array, ""]
     is_flagged: Bool[Array, ""]
     gain_bound: Float[Array, " k"] | None
+    gain_bound_steps: Int[Array, ""] | None
+    running_decision: Int[Array, ""] | None
+    arm: Int[Array, ""] | int
+
+
+class Truth(NamedTuple):
+    """What the frozen policy and the baseline would both have done to one unit."""
+
+    gain: Float[Array, ""]  # in the objective
+    outcome: Float[Array, " k"]  # under the policy
+    baseline_outcome: Float[Array, " k"]
+    stays: Bool[Array, ""]  # the policy takes the baseline's action
 
 
 class Trace(NamedTuple):
-    """A run, step by step. Read it by name: it may gain fields."""
+    """A run, step by step. Read it by name, as it may gain fields.
+
+    Attributes:
+        action: The action that each step took.
+        objective: The objective that it had.
+        outcome: Its outcome, with a column for each constraint.
+        bound: What that outcome was compared with, as in `Proposal`.
+        beta: The caution that the guard asked for, in standard deviations.
+        reason: The `Reason` why the step took its action.
+        is_fallback: Whether it took the baseline's action.
+        is_flagged: Whether it used a flag.
+        is_violation: Whether it left the baseline, and really was more than ω worse than a
+            baseline would have been, or past a threshold.
+        is_shortfall: The same for a fallback, which may fall short of a second baseline or of a
+            threshold.
+        is_covered: Whether the bound held for every baseline.
+        gain_bound: Under the average, the lower confidence bound on the mean gain in the outcome
+            when this step was told, as in `Feedback`. Otherwise None.
+        shortfall: How much worse than the best baseline the outcome really was. It is None unless
+            a constraint is an average or has a Lipschitz constant.
+        gain_bound_steps: How many steps, from the first, `gain_bound` covers.
+        running_decision: With `Settings.confirm_at`, the verdict once this step was told: 1 for
+            adopt, −1 for reject and 0 for undecided. Otherwise None.
+    """
 
     action: Float[Array, "T *action"]
     objective: Float[Array, " T"]
     outcome: Float[Array, "T k"]
     bound: Float[Array, "T k"]
     beta: Float[Array, " T"]
-    reason: Int[Array, " T"]  # a `Reason`
+    reason: Int[Array, " T"]
     is_fallback: Bool[Array, " T"]
     is_flagged: Bool[Array, " T"]
-    is_violation: Bool[Array, " T"]  # really more than ω worse than a baseline
-    is_shortfall: Bool[Array, " T"]  # the same on a fallback, by another baseline or a threshold
-    is_covered: Bool[Array, " T"]  # the bound held for every baseline
-    # These two are None unless a constraint is an average or, for the second, has a slope.
-    gain_bound: Float[Array, "T k"] | None = None  # below the mean gain so far; NaN if no average
-    shortfall: Float[Array, "T k"] | None = (
-        None  # how much worse than the best baseline it really was
-    )
+    is_violation: Bool[Array, " T"]
+    is_shortfall: Bool[Array, " T"]
+    is_covered: Bool[Array, " T"]
+    gain_bound: Float[Array, "T k"] | None = None
+    shortfall: Float[Array, "T k"] | None = None
+    gain_bound_steps: Int[Array, " T"] | None = None
+    running_decision: Int[Array, " T"] | None = None
 
 
 class Result(NamedTuple):
-    """A run's totals, and its `trace`. Read it by name: it may gain fields."""
+    """The totals of a simulated run, and its `trace`. Read it by name, as it may gain fields.
+
+    Attributes:
+        flagged: How many steps were flagged.
+        violations: How many left the baseline and really were more than ω worse.
+        fallbacks: How many took the baseline's action, controls included.
+        fallback_shortfalls: How many of those fell short of a second baseline or of a threshold.
+        best_safe_objective: The highest objective on a step that was no violation. If every step
+            was one, it is the objective of the history's last baseline row.
+        mean_objective: The mean objective of the steps.
+        baseline_objective: The mean objective that the baseline would have had on the same units.
+        miscovered: On how many steps the bound missed the baseline's outcome.
+        infinite_bounds: On how many it was infinite, which forces a fallback.
+        effective_sample_size: How many equally weighted rows the calibration rows were worth at
+            the end; of several baselines, the least.
+        budget: The most flags that the run could take.
+        alpha_prime: α′, the share of α that was left for flags.
+        total_epsilon: Σε, the share that went to the bounds' misses.
+        status: 0, or the `Reason` why steps fell back to the end.
+        trace: Every step; see `Trace`.
+        shifted: 1 if the run ended with an alarm that it is unlike the history, and otherwise 0.
+        final_gain_bound: The last `gain_bound` of the first average, or None if there is none.
+        average_shortfall: The true mean of `Trace.shortfall` for the first average, or else for
+            the first constraint with a Lipschitz constant. None if there is neither.
+        decision: With `Settings.confirm_at`, the verdict at the end: 1 for adopt, −1 for reject
+            and 0 for undecided. This field and those below are None without it.
+        decision_is_right: 1 if the verdict adopted a policy that really was better and within its
+            constraints on the units that were evidence, or rejected one that was not. Otherwise 0.
+        estimated_gain: The verdict's estimate of the policy's gain in the objective.
+        estimated_gain_low: The lower end of its interval.
+        estimated_gain_high: The upper end.
+        true_gain: The policy's true mean gain on the units that were evidence.
+    """
 
     flagged: Int[Array, ""]
     violations: Int[Array, ""]
     fallbacks: Int[Array, ""]
     fallback_shortfalls: Int[Array, ""]
-    best_safe_objective: Float[Array, ""]  # the highest f on a step that was no violation, or x₀'s
+    best_safe_objective: Float[Array, ""]
     mean_objective: Float[Array, ""]
-    baseline_objective: Float[Array, ""]  # the mean f that the baseline would have had
+    baseline_objective: Float[Array, ""]
     miscovered: Int[Array, ""]
     infinite_bounds: Int[Array, ""]
-    effective_sample_size: Float[Array, ""]  # at the end; the least of any baseline
+    effective_sample_size: Float[Array, ""]
     budget: Int[Array, ""]
     alpha_prime: Float[Array, ""]
     total_epsilon: Float[Array, ""]
-    status: Int[Array, ""]  # 0, or the `Reason` why steps fell back to the end
+    status: Int[Array, ""]
     trace: Trace
-    shifted: Int[Array, ""]  # 1 if the run ended with an alarm that it is unlike the history
-    # Like the trace's, at the end. They are of the first average, or else the first with a slope.
+    shifted: Int[Array, ""]
     final_gain_bound: Float[Array, ""] | None = None
     average_shortfall: Float[Array, ""] | None = None
+    decision: Int[Array, ""] | None = None
+    decision_is_right: Int[Array, ""] | None = None
+    estimated_gain: Float[Array, ""] | None = None
+    estimated_gain_low: Float[Array, ""] | None = None
+    estimated_gain_high: Float[Array, ""] | None = None
+    true_gain: Float[Array, ""] | None = None
+
+
+def _truth_to_beat(guard: Guard, scenes: Scene, taken: Taken) -> Float[Array, "T k"]:
+    """The best of the baselines' true outcomes, or the threshold; oriented."""
+    best = jnp.max(guard.signs * scenes.outcomes, axis=1)
+    return jnp.where(guard.relative, best, guard.signs * taken.bound)
 
 
 def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
     """Compare each step with what the baselines would have had. `first` is x₀, or no row."""
     sign, fallback = guard.signs, taken.reason > Reason.PROBE
-    truth = jnp.where(guard.relative, jnp.max(sign * scenes.outcomes, axis=1), sign * taken.bound)
+    truth = _truth_to_beat(guard, scenes, taken)
     short = ~jnp.all(slack(sign * taken.outcome, truth, guard.omega) >= 0, axis=1)
-    watch = guard.watch
-    alarm = jnp.array(False) if watch is None else jnp.any(watch.has_shifted | watch.has_strayed)
-    averages, slopes = guard.averaged, [c.lipschitz is not None for c in guard.constraints]
-    shortfall, lead = None, int(np.argmax(averages if averages.any() else slopes))
-    if averages.any() or any(slopes):
+    averages, has_constant = guard.averaged, [c.lipschitz is not None for c in guard.constraints]
+    shortfall, lead = None, int(np.argmax(averages if averages.any() else has_constant))
+    if averages.any() or any(has_constant):
         shortfall = truth - sign * taken.outcome
     trace = Trace(
         shortfall=shortfall,
-        **taken._asdict(),
+        **{name: x for name, x in taken._asdict().items() if name != "arm"},
         is_fallback=fallback,
         is_violation=short & ~fallback,
         is_shortfall=short & fallback,
@@ -111,5 +188,33 @@ def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
         trace=trace,
         final_gain_bound=None if taken.gain_bound is None else taken.gain_bound[-1, lead],
         average_shortfall=None if shortfall is None else jnp.nanmean(shortfall[:, lead]),
-        shifted=alarm.astype(jnp.int32),
+        shifted=guard.doubts_the_history.astype(jnp.int32),
+    )
+
+
+def decision_code(verdict: Verdict) -> Int[Array, ""]:
+    return verdict.is_adopted.astype(jnp.int32) - verdict.is_rejected
+
+
+def with_verdict(
+    result: Result, guard: Guard, verdict: Verdict, scenes: Scene, taken: Taken, truths: Truth
+) -> Result:
+    """The result, with the verdict and whether it was right about the units that it speaks for."""
+    is_evidence, sign = jnp.asarray(taken.arm != Arm.NONE), guard.signs
+    gain = jnp.mean(truths.gain, where=is_evidence)
+    losses = sign * (truths.baseline_outcome - truths.outcome)
+    loss = jnp.mean(losses, axis=0, where=is_evidence[:, None])
+    passes = slack(sign * truths.outcome, _truth_to_beat(guard, scenes, taken), guard.omega) >= 0
+    passes |= guard.averaged | (truths.stays[:, None] & guard.relative)
+    share = jnp.mean(~passes.all(axis=1), where=is_evidence, dtype=guard.dtype)
+    is_good = (gain > 0) & (share <= guard.settings.alpha)
+    is_good &= jnp.all((loss <= guard.omega) | ~guard.averaged)
+    is_right = jnp.where(is_good, verdict.is_adopted, verdict.is_rejected)
+    return result._replace(
+        decision=decision_code(verdict),
+        decision_is_right=is_right.astype(jnp.int32),
+        estimated_gain=verdict.objective.estimate,
+        estimated_gain_low=verdict.objective.low,
+        estimated_gain_high=verdict.objective.high,
+        true_gain=gain,
     )

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._guard import ledger, renewal
-from cpcjax._guard.budget import raise_for_status
-from cpcjax._guard.ledger import Outlook
+from cpcjax._guard import permit, renewal
+from cpcjax._guard.monitors.betting import FALSE_ALARM
+from cpcjax._guard.permit import Situation
 from cpcjax._guard.state import Guard
-from cpcjax._guard.watch import FALSE_ALARM
 from cpcjax._inputs.change import Drift
 from cpcjax._inputs.functions import Function, function_of
 from cpcjax._inputs.rows import Rows, read_fresh
@@ -21,6 +20,8 @@ from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import called_once, fingerprint, shapes_and_fingerprint
 from cpcjax._inputs.values import Data, as_key, is_concrete
+from cpcjax._math.arrays import same_action
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import (
     Problem,
@@ -32,16 +33,19 @@ from cpcjax._sim.problem import (
     draw_task,
     observe,
 )
-from cpcjax._sim.result import Result, judge
+from cpcjax._sim.result import Result, Truth, judge, with_verdict
 from cpcjax._sim.timing import Sent, play
 from cpcjax._step import step
 from cpcjax._step.state import State
+from cpcjax._step.status import raise_for_status
 from cpcjax._streams import Stream
 from cpcjax._warn import warn
 from cpcjax.gp._kernels import holds_own_code
 
 METHODS = ("cpc", "oracle", "bo")
-FORESEEN = 1000  # steps at once: each is compared with hundreds of the history's rows
+AT_ONCE = (
+    1000  # steps that are situated together: each is compared with hundreds of the history's rows
+)
 
 
 class Setup(NamedTuple):
@@ -55,6 +59,7 @@ class Setup(NamedTuple):
     key: Array  # for the windows after changepoints
 
 
+@usual_promotion()
 def run(problem: ProblemLike, settings: Settings, seed: Data = 0, *, method: str = "cpc") -> Result:
     """Simulate one run. Pure: it works under `jit`, and under `vmap` over seeds and settings.
 
@@ -95,8 +100,9 @@ def warn_of_failed_runs(shifted: np.ndarray, status: np.ndarray) -> None:
     if (share := shifted.mean(axis=-1).max()) > 2 * FALSE_ALARM:
         runs = "this run" if shifted.size == 1 else f"up to {share:.0%} of the runs"
         warn(
-            f"in {runs} the contexts or the baseline's actions were unlike the history's, so steps "
-            "had no bound: see `shifted` and `reason`, and use Weights, a Changepoint or Drift"
+            f"in {runs} the contexts, or the baseline's actions or outcomes, were unlike the "
+            "history's, so steps had no bound: see `shifted` and `reason`, and use Weights, a "
+            "Changepoint or Drift"
         )
     if np.any(status == Reason.OUTSIDE_LIMITS):
         warn(f"{Reason.OUTSIDE_LIMITS}. The steps after it fell back.")
@@ -175,44 +181,46 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
     is_oracle, is_guarded = method == METHODS.index("oracle"), method != METHODS.index("bo")
     state = step.start(setup.state, settings, exact=is_oracle)
 
-    def foresee(guard: Guard, scene: Scene) -> Outlook:
-        """The guard's outlook. The oracle's bound is the truth, so it has nothing to watch for."""
-        outlook = ledger.foresee(guard, *_as_vectors(guard, scene))
-        bound, seen = outlook.bound, outlook.sighting
-        truth = jnp.where(guard.relative, jnp.max(guard.signs * scene.outcomes, 0), bound.value)
-        reason = jnp.where(jnp.isfinite(truth).all(), Reason.CANDIDATE, Reason.INVALID_INPUT)
-        exact = bound._replace(value=truth, reason=reason)
-        return outlook._replace(
-            bound=jax.tree.map(lambda a, b: jnp.where(is_oracle, a, b), exact, bound),
-            sighting=seen and seen._replace(visits=seen.visits & jnp.logical_not(is_oracle)),
-        )
+    def situate(guard: Guard, scene: Scene) -> Situation:
+        situation = permit.situate(guard, *_as_vectors(guard, scene))
+        return permit.with_truth(guard, situation, scene.outcomes, use=is_oracle)
 
-    def ask(state: State, scene: Scene, outlook: Outlook | None) -> tuple[State, Outlook, Sent]:
+    def ask(state: State, scene: Scene, known: Situation | None) -> tuple[State, Situation, Sent]:
         guard = state.guard
         if settings.changepoint is not None:
-            due = ledger.at_changepoint(guard)
+            due = permit.at_changepoint(guard)
             guard = jax.lax.cond(due, lambda old: _renew(setup, old), lambda old: old, guard)
             state = replace(state, guard=guard)
-        outlook = outlook or foresee(guard, scene)
-        proposal = step.ask(
-            state, outlook.context, outlook.baselines, outlook=outlook, is_guarded=is_guarded
-        )
+        now = known or situate(guard, scene)
+        proposal = step.ask(state, now.context, now.baselines, situation=now, is_guarded=is_guarded)
         objective, outcome = jax.lax.cond(
             proposal.is_fallback,
             lambda: (scene.objectives[0], scene.outcomes[0]),
             lambda: observe(setup.problem, scene.noise, scene.context, proposal.action),
         )
-        return state, outlook, Sent(proposal, objective, outcome)
+        return state, now, Sent(proposal, objective, outcome)
 
-    # Unless the calibration changes on the way, no outlook depends on a decision.
+    # Unless the calibration changes on the way, no step's situation depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
-    outlooks, ahead = None, partial(foresee, state.guard)
-    if fixed and settings.steps <= FORESEEN:
-        outlooks = jax.vmap(ahead)(setup.scenes)
+    situations, ahead = None, partial(situate, state.guard)
+    if fixed and settings.steps <= AT_ONCE:
+        situations = jax.vmap(ahead)(setup.scenes)
     elif fixed:
-        outlooks = jax.lax.map(ahead, setup.scenes, batch_size=FORESEEN)
-    state, taken = play(ask, state, setup.scenes, outlooks)
-    return judge(state.guard, setup.first, setup.scenes, taken)
+        situations = jax.lax.map(ahead, setup.scenes, batch_size=AT_ONCE)
+    state, taken = play(ask, state, setup.scenes, situations)
+    result = judge(state.guard, setup.first, setup.scenes, taken)
+    if state.guard.comparison is None:
+        return result
+
+    def truth(scene: Scene) -> Truth:
+        """Both arms get the same draw of noise, which leaves their difference with little."""
+        action = step.policy(state, situate(state.guard, scene)).action
+        actions = action.reshape(scene.baselines[0].shape), scene.baselines[0]
+        own, usual = (observe(setup.problem, scene.noise, scene.context, x) for x in actions)
+        return Truth(own[0] - usual[0], own[1], usual[1], same_action(action, actions[1].ravel()))
+
+    truths = jax.lax.map(truth, setup.scenes)
+    return with_verdict(result, state.guard, step.verdict(state), setup.scenes, taken, truths)
 
 
 def _as_vectors(guard: Guard, scene: Scene) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._guard.ledger import Outlook
+from cpcjax._guard.permit import Situation
 from cpcjax._math.arrays import Tree, put, take
 from cpcjax._records import Proposal
 from cpcjax._sim.problem import Scene
-from cpcjax._sim.result import Taken
+from cpcjax._sim.result import Taken, decision_code
 from cpcjax._step import step
 from cpcjax._step.state import State
 
@@ -25,11 +25,11 @@ class Sent(NamedTuple):
     outcome: Float[Array, " k"]
 
 
-Ask = Callable[[State, Scene, Outlook | None], tuple[State, Outlook, Sent]]
+Ask = Callable[[State, Scene, Situation | None], tuple[State, Situation, Sent]]
 
 
-def _tell(state: State, outlook: Outlook, sent: Sent) -> tuple[State, Taken]:
-    state, feedback = step.tell(state, *sent, outlook=outlook)
+def _tell(state: State, situation: Situation, sent: Sent) -> tuple[State, Taken]:
+    state, feedback = step.tell(state, *sent, situation=situation)
     return state, Taken(
         action=sent.proposal.action,
         objective=sent.objective,
@@ -39,15 +39,26 @@ def _tell(state: State, outlook: Outlook, sent: Sent) -> tuple[State, Taken]:
         reason=sent.proposal.reason,
         is_flagged=feedback.is_flagged,
         gain_bound=feedback.gain_bound,
+        gain_bound_steps=feedback.gain_bound_steps,
+        arm=sent.proposal.arm,
+        running_decision=None
+        if state.guard.comparison is None
+        else decision_code(step.verdict(state)),
     )
 
 
-def play(ask: Ask, state: State, scenes: Scene, outlooks: Outlook | None) -> tuple[State, Taken]:
+def play(
+    ask: Ask, state: State, scenes: Scene, situations: Situation | None
+) -> tuple[State, Taken]:
     """Every step, asked and told as the settings' `batch` and `delay` say."""
     settings = state.guard.settings
     if settings.batch == 1 and settings.delay == 0:
-        state = replace(state, guard=replace(state.guard, waiting=None), queue=None)
-        return jax.lax.scan(lambda now, given: _tell(*ask(now, *given)), state, (scenes, outlooks))
+        state = replace(
+            state, guard=state.guard.without_waiting(), search=state.search.without_waiting()
+        )
+        return jax.lax.scan(
+            lambda now, given: _tell(*ask(now, *given)), state, (scenes, situations)
+        )
 
     def told_before(t: Array) -> Array:
         """How many outcomes are in before step t is asked. At the end, all are."""
@@ -57,12 +68,12 @@ def play(ask: Ask, state: State, scenes: Scene, outlooks: Outlook | None) -> tup
     def record(rows: Tree, t: Array, row: Tree) -> Tree:
         return jax.tree.map(lambda column, x: put(column, t, jnp.asarray(x)), rows, row)
 
-    def one_step(t: Array, carry: tuple[State, tuple[Outlook, Sent], Taken]) -> object:
+    def one_step(t: Array, carry: tuple[State, tuple[Situation, Sent], Taken]) -> object:
         now, asked, taken = carry
-        now, outlook, sent = ask(now, *jax.tree.map(lambda x: take(x, t), (scenes, outlooks)))
+        now, situation, sent = ask(now, *jax.tree.map(lambda x: take(x, t), (scenes, situations)))
         now, asked = (
-            step.hold(now, sent.proposal, outlook=outlook),
-            record(asked, t, (outlook, sent)),
+            step.hold(now, sent.proposal, situation=situation),
+            record(asked, t, (situation, sent)),
         )
 
         def tell(i: Array, carry: tuple[State, Taken]) -> object:
@@ -73,8 +84,8 @@ def play(ask: Ask, state: State, scenes: Scene, outlooks: Outlook | None) -> tup
         return now, asked, taken
 
     def shapes(state: State) -> object:
-        state, outlook, sent = ask(state, *jax.tree.map(lambda x: x[0], (scenes, outlooks)))
-        return (outlook, sent), _tell(state, outlook, sent)[1]
+        state, situation, sent = ask(state, *jax.tree.map(lambda x: x[0], (scenes, situations)))
+        return (situation, sent), _tell(state, situation, sent)[1]
 
     rows = jax.eval_shape(shapes, state)
     empty = jax.tree.map(lambda x: jnp.zeros((settings.steps, *x.shape), x.dtype), rows)

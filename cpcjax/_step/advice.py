@@ -1,14 +1,20 @@
-"""On the host: an alarm of the watch, in words. What is unlike the history, and what to do."""
+"""On the host: why steps fall back, in words, with what to do about it."""
+
+from collections import Counter
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from cpcjax._guard import overlap
-from cpcjax._guard.regions import CELLS
+from cpcjax._guard.monitors import overlap
+from cpcjax._guard.monitors.regions import CELLS
+from cpcjax._guard.monitors.shift import ShiftMonitor
 from cpcjax._guard.state import Guard
-from cpcjax._guard.watch import Watch
 from cpcjax._inputs.layout import Layout
+from cpcjax._reasons import Reason
+from cpcjax._records import Proposal
 
+LEAST_ROUND = 4  # a smaller one that falls back is not worth a warning
 RENEW = "recalibrate on fresh baseline outcomes from the present population"
 NAME_THE_BASELINE = (
     "a history of several treatments is not the baseline's unless it mixes them alike, so keep the "
@@ -32,32 +38,34 @@ def column_labels(layout: Layout) -> list[str]:
 
 
 def explain_alarm(guard: Guard) -> str | None:
-    """The warning that the watch calls for, if any."""
-    if guard.watch is None:
+    """The warning that the monitors call for, if any."""
+    if guard.monitors.outcome is not None and guard.monitors.outcome.has_risen:
+        return f"{Reason.OUTCOME_SHIFT}. Until then, every step falls back."
+    if (monitor := guard.monitors.shift) is None:
         return None
-    shifted, strayed = jax.device_get((guard.watch.has_shifted, guard.watch.has_strayed))
+    shifted, strayed = jax.device_get((monitor.has_shifted, monitor.has_strayed))
     if not (shifted.any() or strayed.any()):
         return None
     baseline = int(np.argmax(shifted if shifted.any() else strayed))
-    watch = jax.tree.map(lambda x: x[baseline], jax.device_get(guard.watch))
+    monitor = jax.tree.map(lambda x: x[baseline], jax.device_get(monitor))
     labels = column_labels(guard.layout)
-    cause, cure = _shift(watch, labels) if shifted.any() else (None, RENEW)
-    cause = cause or describe_point(watch.support, watch.odd_one, labels)
+    cause, cure = _shift(monitor, labels) if shifted.any() else (None, RENEW)
+    cause = cause or describe_point(monitor.support, monitor.odd_one, labels)
     whose = "the history" if len(shifted) == 1 else f"the history of baseline {baseline}"
     which = "every step" if shifted.any() else "each step that is far from it"
     effect = f"{which} falls back, unless the outcome has limits to stand in for the bound"
     if guard.averaged.any():
         effect, cure = f"{which} falls back", "the average cannot be renewed, so start a new trial"
-    elif guard.slopes is not None:
-        effect += ", or the action is within the vouched slope's reach"
+    elif guard.lipschitz is not None:
+        effect += ", or the Lipschitz constant shows the action to be safe"
     if not guard.settings.preset._enforces_overlap:
         effect = "these rules go on all the same, and the guarantee no longer holds"
     return f"the steps are unlike {whose} ({cause}), so it cannot bound them: {effect}; {cure}"
 
 
-def _shift(watch: Watch, labels: list[str]) -> tuple[str | None, str]:
-    """The richest gambler's region as a cause, if it lies in one column; and the cure."""
-    region, support = int(np.argmax(watch.wealth[:, :-1].sum(axis=0))), watch.support
+def _shift(monitor: ShiftMonitor, labels: list[str]) -> tuple[str | None, str]:
+    """The region whose bets have won most, as a cause, if it lies in one column; and the cure."""
+    region, support = int(np.argmax(monitor.wealth[:, :-1].sum(axis=0))), monitor.support
     column, cell = divmod(region, CELLS)
     if region == len(labels) * (CELLS + 1):
         return None, RENEW
@@ -67,7 +75,7 @@ def _shift(watch: Watch, labels: list[str]) -> tuple[str | None, str]:
             f"where its values, {support.low[column]:.4g} to {support.high[column]:.4g}, are not"
         )
     else:
-        cuts = watch.regions.cuts[column]
+        cuts = monitor.regions.cuts[column]
         low, high = cuts[max((cell - 1) // 2, 0)], cuts[min(cell // 2, len(cuts) - 1)]
         where = f"at {low:.4g}" if low == high else f"between {low:.4g} and {high:.4g}"
         where = {0: f"below {high:.4g}", CELLS - 1: f"above {low:.4g}"}.get(cell, where)
@@ -98,3 +106,33 @@ def describe_point(support: overlap.Support, point: jax.Array, labels: list[str]
     pull = np.abs(support.whitener @ offsets[np.argmin(np.sum(offsets**2, axis=1))])
     together = [labels[j] for j in sorted(np.argsort(-pull)[:4]) if pull[j] >= 0.3 * pull.max()]
     return f"the history has no such combination of {' and '.join(together)}"
+
+
+def explain_round(guard: Guard, proposals: Sequence[Proposal]) -> str | None:
+    """If most of a round fell back: why, and what would free it.
+
+    Controls and scheduled steps are meant to fall back, and are not counted.
+    """
+    intended = Reason.CONTROL, Reason.SCHEDULED
+    reasons = [Reason(int(proposal.reason)) for proposal in proposals]
+    tried = [reason for reason in reasons if reason not in intended]
+    refused = Counter(reason for reason in tried if reason > Reason.PROBE)
+    if len(proposals) < LEAST_ROUND or 2 * refused.total() <= len(tried):
+        return None
+    ((reason, count),) = refused.most_common(1)
+    why, moved = str(reason), len(tried) - refused.total()
+    if reason is Reason.BASELINE_CHOSEN:
+        why += ". Nothing is wrong with the trial: only better candidates would change that"
+    elif reason is Reason.AWAITING:
+        limit, cures = "the flags that are left", "a larger alpha, a Lipschitz constant"
+        if guard.averaged.any() and guard.most_flags < max(int(guard.schedule.budget), 1):
+            limit, cures = "the allowance that is left", "a larger omega, narrower limits"
+        why = (
+            "an awaited step counts as the worst that it could be, and the steps now awaited "
+            f"would use up {limit}. Good results free it again as you tell them. Smaller rounds, "
+            f"{cures} or a longer trial would let more of each round move"
+        )
+    return (
+        f"only {moved} of these {len(proposals)} units leave the baseline. For {count} "
+        f"the reason is {reason.name}: {why}"
+    )

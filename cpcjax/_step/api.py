@@ -1,4 +1,8 @@
-"""The public pure functions. Each reads its arguments, and calls its namesake under `jit`."""
+"""The public pure functions. Each checks its arguments, and calls its namesake under `jit`.
+
+Where the values are known, a problem raises or warns here on the host. Under the caller's own `jit`
+it cannot, and becomes a `Reason` that makes steps fall back.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,33 +11,42 @@ from typing import Concatenate, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from cpcjax._guard import charge, renewal
-from cpcjax._guard.budget import raise_for_status
+from cpcjax._guard import renewal
+from cpcjax._guard.confirm import excludes_the_same, is_frozen
+from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.exclusion import Exclusion, read_exclusion
 from cpcjax._inputs.history import History
 from cpcjax._inputs.precision import check_precision
 from cpcjax._inputs.rows import read_fresh
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import read_task
 from cpcjax._inputs.tracing import freeze
-from cpcjax._inputs.values import Data, as_key, finite, is_concrete, read_row
+from cpcjax._inputs.values import Data, Numbers, as_key, finite, is_concrete, read_row
 from cpcjax._inputs.weights import Weights
+from cpcjax._math import arrays
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
-from cpcjax._step import step
+from cpcjax._step import estimates, step
 from cpcjax._step.advice import explain_alarm
 from cpcjax._step.state import State
+from cpcjax._step.status import raise_for_status
 from cpcjax._warn import warn
 
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
-_recommend, _reweight = jax.jit(step.recommend), jax.jit(renewal.reweight)
+_recommend, _reweight = jax.jit(estimates.recommend), jax.jit(renewal.reweight)
 _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
-_hold, _as_taken = jax.jit(step.hold), jax.jit(charge.as_taken)
+_recommend_for_history = jax.jit(estimates.recommend_for_history)
+_confirm, _verdict = jax.jit(step.confirm), jax.jit(step.verdict)
+_hold, _as_taken = jax.jit(step.hold), jax.jit(step.as_taken)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
+@usual_promotion()
 def init(
     candidates: Data,
     history: History | None,
@@ -44,6 +57,7 @@ def init(
     predictor: Callable[..., Data] | None = None,
     weights: Weights | None = None,
     safe_actions: Data = None,
+    earlier: History | None = None,
 ) -> State:
     """Calibrate the bound on the history, and start the search.
 
@@ -56,18 +70,21 @@ def init(
         predictor: Your own Ŷ: (context, action) → outcome, for one row, in JAX. It must not have
             been fitted on the calibration rows.
         weights: For a history from another policy or population.
-        safe_actions: Actions that you vouch for. They are always allowed and never flagged.
+        safe_actions: Actions that you know to be safe. They are always allowed and never flagged.
+        earlier: Up to 20,000 earlier runs of any actions, which give the search a start. The guard
+            never sees them, so misleading ones can cost gain, and cannot cost the promise.
 
     Raises:
         ValueError: For bad input. Under `jit` or `vmap` bad values cannot raise: they set
             `state.status` to a `Reason`, and every step falls back.
     """
-    task = freeze(read_task(candidates, history, constraints, predictor, weights, safe_actions))
+    task = freeze(
+        read_task(candidates, history, constraints, predictor, weights, safe_actions, earlier)
+    )
     blurred = check_precision(task.candidates, history, task.dtype)
     state = _init(task, settings, as_key(seed))
     if blurred is not False:
-        status = jnp.where(blurred, jnp.int32(Reason.INVALID_HISTORY), state.status)
-        state = replace(state, guard=replace(state.guard, status=status))
+        state = replace(state, guard=state.guard.halted(Reason.INVALID_HISTORY, when=blurred))
     return checked(state)
 
 
@@ -77,6 +94,7 @@ def _in_its_precision(
     """A float64 state, such as a trial's, would be cut to float32 where x64 is off."""
 
     @functools.wraps(function)
+    @usual_promotion()
     def wrapped(state: State, *arguments: _P.args, **options: _P.kwargs) -> _R:
         if state.guard.dtype == jax.dtypes.canonicalize_dtype(state.guard.dtype):
             return function(state, *arguments, **options)
@@ -102,18 +120,36 @@ def checked(state: State) -> State:
 
 @_in_its_precision
 def ask(
-    state: State, *, context: Data = None, baseline_action: Data, suggestion: Data = None
+    state: State,
+    *,
+    context: Data = None,
+    baseline_action: Data,
+    suggestion: Data = None,
+    exclude: Data = None,
 ) -> Proposal:
-    """The next action, given the context and what the baseline, or each baseline, would do.
+    """Propose an action for the next unit. This changes nothing until you `tell` or `hold` it.
 
-    With `suggestion`, your own policy takes the place of the search. Its action need not be a
-    candidate. It is taken while the guard allows it; otherwise the baseline's is, with the reason.
+    Args:
+        state: The present state.
+        context: What is known of the unit, like one row of the history's contexts.
+        baseline_action: What the baseline would do with it, which is the fallback. With several
+            baselines, give a row for each.
+        suggestion: An action of your own policy, to use in place of the search. It need not be a
+            candidate. It is taken if the guard allows it, and otherwise the step falls back.
+        exclude: Actions that this step must not take: rows like the candidates, or a dict from a
+            column's name to its values, of which a `Range` is an interval. The guard refuses them
+            whoever suggests them. The fallback is never excluded.
     """
     layout = state.guard.layout
     if suggestion is not None:
+        refuse_suggestion_once_frozen(state)
         suggestion = layout.read_action(suggestion, "suggestion")
     context, baselines = layout.read_context(context), layout.read_baselines(baseline_action)
-    return _ask(state, context, baselines, suggestion)
+    return _ask(state, context, baselines, suggestion, _excluded(state, exclude))
+
+
+def _excluded(state: State, exclude: Data) -> Exclusion | None:
+    return None if exclude is None else read_exclusion(exclude, state.guard.layout.plain_encoder)
 
 
 @_in_its_precision
@@ -121,6 +157,10 @@ def hold(state: State, proposal: Proposal) -> State:
     """Count a proposal as taken, so that you can `ask` again before its outcome is in.
 
     `tell` it later, in any order. Until then it counts as the worst that it could be.
+
+    Args:
+        state: The state that the proposal was asked of.
+        proposal: What `ask` returned.
 
     Raises:
         ValueError: If the proposal was not asked of this state. Under `jit` that sets
@@ -134,7 +174,7 @@ def hold(state: State, proposal: Proposal) -> State:
 
 def _as_arrays(proposal: Proposal) -> Proposal:
     """A trial's proposal also holds names, which cannot enter compiled code."""
-    return proposal._replace(named=None)
+    return proposal._replace(named=None, gain=None)
 
 
 @_in_its_precision
@@ -143,11 +183,20 @@ def tell(
 ) -> tuple[State, Feedback]:
     """Record what happened. NaN stands for a missing value.
 
-    A missing outcome counts as flagged, unless the step was a fallback. Pass `action` if another
-    action than the proposed one was taken: its flag counts too, but the budget cannot prevent it.
-
     It warns of a shift, of an outcome outside its limits, and of a proposal that was made for
     another step. Under `jit` the last two are `feedback.reason`, and a shift is the next steps'.
+
+    Args:
+        state: The present state.
+        proposal: What `ask` returned for this unit.
+        objective: The value of the quantity to maximise.
+        outcome: The value that the promise is about, or one for each constraint. A missing one
+            counts as the worst that it could be, unless the step was a fallback.
+        action: The action that was taken, if it was not the proposed one. Its flag counts too, but
+            the budget could not prevent it.
+
+    Returns:
+        The next state, and how the step turned out.
     """
     guard, proposal = state.guard, _as_arrays(proposal)
     objective = read_row(objective, (), "objective")[0]
@@ -160,19 +209,126 @@ def tell(
     if is_concrete(feedback):
         if reason := int(feedback.reason):
             warn(str(Reason(reason)))
-        if guard.watch and after.guard.watch.alarms() > guard.watch.alarms():
+        if after.guard.alarms() > guard.alarms():
             warn(str(explain_alarm(after.guard)))
     return after, feedback
 
 
 @_in_its_precision
-def recommend(state: State, *, context: Data = None, baseline_action: Data) -> Proposal:
-    """The safe action with the highest lower bound on f, or else the baseline's action.
+def recommend(
+    state: State, *, context: Data = None, baseline_action: Data, exclude: Data = None
+) -> Proposal:
+    """The best action so far that the search holds to be safe, or else the baseline's action.
 
-    The guarantee covers the steps taken. It says nothing of this recommendation.
+    This is not a step, and spends nothing. The guarantee covers the steps taken, and says nothing
+    of a recommendation: `confirm` it for that. After `confirm`, this is the frozen policy.
+
+    Args:
+        state: The present state.
+        context: The unit to recommend for. Leave it out to get the best single action for units
+            like the history's.
+        baseline_action: What the baseline would do; with several baselines, a row for each.
+        exclude: Actions not to recommend, as in `ask`. Where the frozen policy takes one, you get
+            the baseline's action.
+
+    Returns:
+        A proposal, whose `gain` is the model's estimate of the gain in the objective.
     """
     layout = state.guard.layout
-    return _recommend(state, layout.read_context(context), layout.read_baselines(baseline_action))
+    baselines, excluded = layout.read_baselines(baseline_action), _excluded(state, exclude)
+    if context is None and layout.context is not None and state.guard.calibration is not None:
+        return _recommend_for_history(state, baselines, excluded)
+    return _recommend(state, layout.read_context(context), baselines, excluded)
+
+
+@_in_its_precision
+def confirm(state: State, *, action: Data = None, exclude: Data = None) -> State:
+    """Freeze a policy, and make the remaining steps a randomised comparison with the baseline.
+
+    From here on the search learns no more. A fair coin makes each step a control, or offers it the
+    policy's action under the guard, whose promise holds throughout. `verdict` reads the result.
+
+    Confirming another policy later starts afresh, with half the chance of a wrong adoption that
+    the one before had. Inside a scan, use `Settings.confirm_at`, as this changes the state's
+    structure.
+
+    Args:
+        state: The present state. Tell the outcomes that are awaited first, if the policy should
+            learn from them.
+        action: The one action to give every unit. By default the policy is `recommend`'s answer
+            for each context.
+        exclude: Actions that this answer must never be, as in `ask`.
+
+    Raises:
+        ValueError: If no steps are left. Under `jit` the verdict then stays as it was.
+    """
+    refuse_action_with_exclusion(action, excluded := _excluded(state, exclude))
+    if action is not None:
+        action = state.guard.layout.read_action(action, "action")
+    if is_concrete((state, action, excluded)):
+        with jax.ensure_compile_time_eval():
+            refuse_late_confirmation(state)
+            if not is_new_confirmation(state, action, excluded):
+                return state
+    return _confirm(state, action, excluded)
+
+
+def refuse_action_with_exclusion(action: Data, excluded: Exclusion | None) -> None:
+    if action is not None and excluded is not None:
+        raise ValueError(
+            "exclude narrows the recommendation, and a policy of one action has no use for it: "
+            "give confirm one of the two"
+        )
+
+
+def refuse_late_confirmation(state: State) -> None:
+    if state.guard.issued >= (steps := state.guard.settings.steps):
+        raise ValueError(
+            f"all {steps} steps have been asked, so none is left for a confirmation: start a new "
+            "trial, and confirm the action there from its first step"
+        )
+
+
+def is_new_confirmation(state: State, action: Numbers | None, excluded: Exclusion | None) -> bool:
+    """On the host: whether `confirm` would change anything. It says so if evidence is set aside."""
+    guard = state.guard
+    if guard.comparison is None or not is_frozen(guard):
+        return True
+    wanted = np.asarray(np.nan if action is None else action, guard.dtype)
+    is_same = np.allclose(guard.comparison.action, wanted, rtol=0, atol=0, equal_nan=True)
+    if is_same and excludes_the_same(guard.comparison.excluded, arrays.cast(excluded, guard.dtype)):
+        warn("this policy is frozen already, so its confirmation goes on with the evidence it has")
+        return False
+    if guard.issued > guard.comparison.start:
+        warn(
+            "another policy was being confirmed, so this confirmation starts afresh, and must meet "
+            f"a stricter standard. The earlier verdict was:\n{verdict(state)}"
+        )
+    return True
+
+
+def refuse_suggestion_once_frozen(state: State, steps: int = 1) -> None:
+    """If any of the next `steps` belongs to a confirmation. Under `jit` it is ignored instead."""
+    guard = state.guard
+    if guard.comparison is None or not is_concrete(guard):
+        return
+    with jax.ensure_compile_time_eval():
+        if guard.issued + steps > guard.comparison.start:
+            raise ValueError(
+                "a policy is frozen for confirmation, so a suggestion cannot be taken: leave it "
+                "out, or confirm that action"
+            )
+
+
+@_in_its_precision
+def verdict(state: State) -> Verdict:
+    """Whether to adopt the policy that `confirm` froze, from the results that are in.
+
+    It may be read after every step: the chance that it ever adopts a policy which is no better
+    than the baseline, or which breaks a constraint, is at most 0.05, or 1 − `confidence`. Before
+    `confirm` it is undecided, and says how many steps to keep for a confirmation.
+    """
+    return _verdict(state)
 
 
 @_in_its_precision

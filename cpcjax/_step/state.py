@@ -1,30 +1,35 @@
 """The optimiser's state."""
 
+from contextlib import nullcontext
+
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PyTree
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from cpcjax._guard.state import Guard
-from cpcjax._step.queue import Queue
+from cpcjax._math.promotion import usual_promotion
+from cpcjax._search.interface import SearchState
 
 
 class State(eqx.Module):
-    """Everything that the next step needs: an immutable pytree.
+    """Everything that the next step needs, as an immutable pytree.
 
-    `step`, `flags`, `status`, `budget`, `epsilon` and `effective_sample_size` are public. The
-    rest may change between releases.
+    Its properties are public. Its fields may change between releases, so do not store a state:
+    a `Trial` with a path keeps a run in a form that later releases can open.
     """
 
     guard: Guard
-    memory: PyTree  # the search's
-    queue: Queue | None  # None where the guard has no list of awaited steps
+    search: SearchState
 
     @property
     def step(self) -> Int[Array, ""]:
-        """Steps taken and told."""
+        """How many steps have been told."""
         return self.guard.step
 
     @property
     def flags(self) -> Int[Array, ""]:
+        """How many of those were flagged."""
         return self.guard.flags
 
     @property
@@ -34,15 +39,20 @@ class State(eqx.Module):
 
     @property
     def budget(self) -> Int[Array, ""]:
-        """The most flags that this run can take: fewer than α′T. With a fixed β, T."""
+        """The most flags that this run can take, which is fewer than α′T. With a fixed β it is
+        T."""
         return self.guard.schedule.budget
 
     @property
     def epsilon(self) -> Float[Array, " m"]:
-        """The miscoverage of each baseline's bound."""
+        """For each baseline, the chance that its bound misses the outcome that it would have
+        had."""
         return self.guard.epsilon
 
     @property
     def effective_sample_size(self) -> Float[Array, " m"]:
         """How many equally weighted rows each baseline's calibration rows are now worth."""
-        return self.guard.effective_sample_size
+        # A trial's state is in float64, even in a program that computes in float32.
+        is_double = self.guard.dtype == np.float64
+        with jax.enable_x64(True) if is_double else nullcontext(), usual_promotion():
+            return self.guard.effective_sample_size

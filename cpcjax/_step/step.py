@@ -1,27 +1,41 @@
 """SafeOpt-CPC: the only copy of the algorithm. Sweeps, trials and the pure functions all run this.
 
-ask:   terms = assess(guard, outlook)  →  wish = suggest(memory, terms)  →  permit(guard, wish)
-tell:  charge(guard, outcome)          and  learn(memory, observation)
+ask    The guard sets the terms, the search suggests an action, and the guard permits or refuses it.
+hold   The guard counts the step at its worst, so that more can be asked before it is told.
+tell   The guard charges the outcome, and the search learns from it.
 
-The guard takes nothing from the search but a wish.
+The guard takes nothing from the search but a suggestion, so no search can break the guarantee.
+After `confirm` the search learns no more, and its frozen recommendation makes the suggestions.
 """
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._guard import charge, ledger
+from cpcjax._guard import charge, permit
+from cpcjax._guard import confirm as confirming
 from cpcjax._guard import state as guarding
+from cpcjax._guard.bound.calibration import Bound
+from cpcjax._guard.confirmation.verdict import Verdict
+from cpcjax._guard.permit import Situation
+from cpcjax._guard.promises.ledger import Observed
+from cpcjax._inputs import earlier
 from cpcjax._inputs.arrange import arrange
+from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Rows
-from cpcjax._inputs.search import Search
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
-from cpcjax._inputs.values import Data, read_row
+from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import cast
-from cpcjax._records import Brief, Feedback, Observation, Proposal, Terms, Wish
-from cpcjax._search.choose import choose
-from cpcjax._step import queue
+from cpcjax._records import Brief, Feedback, Observation, Proposal, Suggestion, Terms
+from cpcjax._search import interface as search
+from cpcjax._search.beliefs import Beliefs
+from cpcjax._search.interface import SearchState
 from cpcjax._step.state import State
 from cpcjax._streams import Stream
 
@@ -36,10 +50,11 @@ def prepare(
 ) -> tuple[State, Rows]:
     """The half of `init` that all of a seed's runs share, whatever α, ε, η and ω; and x₀."""
     inputs, settings = arrange(task, settings, key), cast(settings, task.dtype)
-    guard, first = guarding.init(inputs, settings, key, always_watch)
+    (guard, is_usual), rows = guarding.init(inputs, settings, key, always_watch), inputs.rows
+    first = rows[len(rows) - 1 - jnp.argmax(is_usual[::-1, :1], axis=0)] if len(rows) else rows
     brief = Brief(
         candidates=inputs.candidates,
-        history=inputs.rows,
+        history=rows,
         steps=settings.steps,
         key=Stream.SEARCH.of(key),
         safe_actions=inputs.safe_actions,
@@ -47,17 +62,29 @@ def prepare(
         first=first,
         constraints=inputs.constraints,
         settings=settings,
+        earlier=earlier.as_rows(task.earlier, inputs.layout, inputs.constraints, task.dtype),
+        is_usual=is_usual.any(axis=1),
+        blocks=task.blocks,
+        has_other_treatments=inputs.weights.baseline_propensity is not None,
     )
-    # Arrays cannot be changed, and their containers are copies, so the guard's stay its own.
-    memory = choose(settings, inputs.constraints).init(jax.tree.map(lambda leaf: leaf, brief))
-    return State(guard, memory, queue.init(inputs.rows)), first
+    return State(guard, search.init(choice(guard), brief)), first
 
 
 def start(state: State, settings: Settings, exact: Array | bool = False) -> State:
     """The other half: take α, ε, η and ω. With `exact`, bounds will be the truth, so ε = 0."""
-    guard, search = guarding.start(state.guard, settings, exact), _search(state.guard)
-    memory = state.memory if search.start is None else search.start(state.memory, guard.omega)
-    return State(guard, memory, state.queue)
+    guard = confirming.schedule(guarding.start(state.guard, settings, exact))
+    if guard.comparison is not None:
+        require_a_policy(state)
+    return State(guard, search.start(choice(guard), state.search, guard.omega))
+
+
+def situate(
+    state: State, context: Numbers, baselines: Numbers, excluded: Exclusion | None = None
+) -> Situation:
+    unit, excluded = cast(
+        (list(map(jnp.asarray, (context, baselines))), excluded), state.guard.dtype
+    )
+    return permit.situate(state.guard, *unit)._replace(excluded=excluded)
 
 
 def ask(
@@ -65,35 +92,52 @@ def ask(
     context: Array,
     baselines: Array,
     suggestion: Array | None = None,
+    excluded: Exclusion | None = None,
     *,
-    outlook: ledger.Outlook | None = None,
+    situation: Situation | None = None,
     is_guarded: Array | bool = True,
 ) -> Proposal:
     """The suggestion, or else the search's, if the guard allows it; otherwise the fallback.
 
-    A simulator may hand in an `outlook` that it has computed ahead, and may lift the guard.
+    A simulator may hand in a `situation` that it has computed ahead, and may lift the guard.
     """
-    guard, search = state.guard, _search(state.guard)
-    outlook = outlook or ledger.foresee(guard, *cast((context, baselines), guard.dtype))
-    terms = ledger.assess(guard, outlook)._replace(is_guarded=is_guarded)
-    if state.queue is not None and guard.waiting is not None:
-        terms = terms._replace(pending=queue.pending(state.queue, guard.waiting))
-    if suggestion is not None:
-        return ledger.permit(guard, outlook, terms, _as_wish(suggestion, terms))
-    wish = jax.lax.cond(
-        ledger.has_choice(guard, terms),
-        lambda: _as_wish(search.suggest(state.memory, terms), terms),
-        lambda: _stay(terms),
+    guard, situation = state.guard, situation or situate(state, context, baselines, excluded)
+    terms = permit.assess(guard, situation)._replace(is_guarded=is_guarded)
+
+    def explore() -> Suggestion:
+        if suggestion is not None:
+            return search.as_suggestion(suggestion, terms)
+        return jax.lax.cond(
+            permit.has_choice(guard, terms) & ~permit.is_control(guard, terms),
+            lambda: search.suggest(choice(guard), state.search, terms),
+            lambda: search.stay(terms),
+        )
+
+    if guard.comparison is None:
+        return permit.permit(guard, situation, terms, explore())
+    chosen = jax.lax.cond(permit.is_confirming(guard), lambda: policy(state, situation), explore)
+    return permit.permit(guard, situation, terms, chosen)
+
+
+def hold(
+    state: State,
+    proposal: Proposal,
+    *,
+    situation: Situation | None = None,
+    monitored: tuple[Array, Array] | None = None,
+) -> State:
+    """Let more steps be asked before this one is told.
+
+    `monitored` is the context and the baselines' actions of another unit of the same batch, for
+    the shift monitor to see in place of this one's. It sees a sorted batch shuffled in that way.
+    """
+    guard, placement = state.guard, situation and situation.placement
+    if monitored is not None and guard.monitors.shift is not None:
+        placement = guard.monitors.shift.place(*monitored)
+    return _unless_frozen(
+        State(charge.hold(guard, proposal, placement), state.search),
+        lambda known: search.hold(choice(guard), known, proposal, guard.issued),
     )
-    return ledger.permit(guard, outlook, terms, wish)
-
-
-def hold(state: State, proposal: Proposal, *, outlook: ledger.Outlook | None = None) -> State:
-    """Let more steps be asked before this one is told."""
-    guard = state.guard
-    assert state.queue is not None and guard.waiting is not None
-    after = charge.hold(guard, proposal, None if outlook is None else outlook.sighting)
-    return State(after, state.memory, queue.add(state.queue, guard.waiting, proposal, guard.issued))
 
 
 def tell(
@@ -102,54 +146,101 @@ def tell(
     objective: Array,
     outcome: Array,
     *,
-    outlook: ledger.Outlook | None = None,
+    situation: Situation | None = None,
     forgive_rounding: Array | bool = True,
+    lipschitz: Lipschitz | None = None,
 ) -> tuple[State, Feedback]:
-    """Count the step's flag, and let the search learn from it."""
-    before = state.guard
-    outcome = before.signs * outcome.astype(before.dtype)
-    sighting = None if outlook is None else outlook.sighting
-    guard, feedback = charge.charge(before, proposal, outcome, sighting, forgive_rounding)
+    """Charge the step's outcome, and let the search learn from it.
+
+    The last two arguments judge a stored step by the rules under which it was first told.
+    """
+    before, placement = state.guard, situation and situation.placement
+    objective, outcome = objective.astype(before.dtype), before.signs * outcome.astype(before.dtype)
+    observed = Observed(outcome, forgive_rounding=forgive_rounding, lipschitz=lipschitz)
+    guard, feedback = charge.charge(before, proposal, objective, observed, placement)
     seen = Observation(
         step=before.issued if proposal.step is None else proposal.step,
         context=jnp.ravel(proposal.context),
         action=jnp.ravel(proposal.action),
         baseline_action=jnp.ravel(proposal.baseline_action),
-        objective=objective.astype(before.dtype),
+        objective=objective,
         outcome=outcome,
         q=feedback.q,
         is_flagged=feedback.is_flagged,
         is_fallback=feedback.is_fallback,
     )
-    return State(guard, _search(before).learn(state.memory, seen), state.queue), feedback
+    after = State(guard, state.search)
+    return _unless_frozen(after, lambda known: search.learn(choice(guard), known, seen)), feedback
 
 
-def recommend(state: State, context: Array, baselines: Array) -> Proposal:
-    """The search's best action so far. It is no step, so it has its own β and spends nothing."""
-    guard, search = state.guard, _search(state.guard)
-    outlook = ledger.foresee(guard, *cast((context, baselines), guard.dtype))
-    terms = ledger.assess(guard, outlook, is_step=False)
-    if (beta := guard.settings.preset.recommend_beta) is not None:
-        terms = terms._replace(beta=jnp.asarray(beta))
-    if search.recommend is None:
-        return ledger.permit(guard, outlook, terms, _stay(terms))
-    return ledger.permit(
-        guard, outlook, terms, _as_wish(search.recommend(state.memory, terms), terms)
-    )
+def _unless_frozen(state: State, change: Callable[[SearchState], SearchState]) -> State:
+    """Change what the search knows, unless a confirmation has frozen it."""
+    guard = confirming.follow(state.guard)
+    if guard.comparison is None:
+        return State(guard, change(state.search))
+    is_frozen = confirming.is_frozen(guard)
+    return State(guard, jax.lax.cond(is_frozen, lambda same: same, change, state.search))
 
 
-def _search(guard: guarding.Guard) -> Search:
-    return choose(guard.settings, guard.constraints)
+def policy(state: State, situation: Situation) -> Suggestion:
+    """What is recommended for this unit: the action that `confirm` froze, or else the search's."""
+    guard = state.guard
+    terms = confirming.recommendation_terms(guard, situation)
+    chosen = search.recommend(choice(guard), state.search, terms)
+    if guard.comparison is None:
+        return chosen
+    fixed = search.as_suggestion(guard.comparison.action, terms)
+    return jax.tree.map(partial(jnp.where, jnp.isnan(fixed.action).any()), chosen, fixed)
 
 
-def _stay(terms: Terms) -> Wish:
-    return Wish(terms.baseline_action, is_probe=jnp.array(False), any_safe=jnp.array(False))
+def confirm(state: State, action: Array | None = None, excluded: Exclusion | None = None) -> State:
+    """Freeze this action, or else the recommendation for each context among those not excluded."""
+    if action is None:
+        require_a_policy(state)
+    return replace(state, guard=confirming.confirm(state.guard, action, excluded))
 
 
-def _as_wish(suggested: Wish | Data, terms: Terms) -> Wish:
-    """Whatever a search returned, with the shape and types that the guard expects."""
-    if not isinstance(suggested, Wish):
-        suggested = Wish(suggested, is_probe=jnp.array(False), any_safe=jnp.array(True))
-    like = terms.baseline_action
-    action = jnp.asarray(read_row(suggested.action, like.shape, "the suggested action"), like.dtype)
-    return Wish(action, jnp.any(suggested.is_probe), jnp.any(suggested.any_safe))
+def with_policy_of(state: State, frozen: State) -> State:
+    """The state, with the policy that another one froze.
+
+    A correction replays a trial. The policy must stay the one that the evidence is about, even if
+    the corrected result is one that the search had learnt from.
+    """
+    return State(confirming.with_policy_of(state.guard, frozen.guard), frozen.search)
+
+
+def verdict(state: State) -> Verdict:
+    return confirming.verdict(state.guard)
+
+
+def require_a_policy(state: State) -> None:
+    if not search.can_recommend(choice(state.guard)):
+        raise ValueError(
+            "your search recommends nothing, so there is no policy to confirm: give it "
+            "Search(recommend=...), or name the action in confirm(action=...)"
+        )
+
+
+def as_taken(guard: guarding.Guard, proposal: Proposal, action: Array) -> Proposal:
+    """The proposal, with the action that the user says was taken."""
+    return charge.as_taken(guard, proposal, action)
+
+
+def terms_at(state: State, context: Array, baselines: Array) -> Terms:
+    """The guard's terms for a step in this context, as a search would be handed them."""
+    return permit.assess(state.guard, situate(state, context, baselines))
+
+
+def beliefs_at(state: State, proposal: Proposal) -> Beliefs | None:
+    """A built-in search's posteriors as they were, or would now be, under this proposal's terms."""
+    guard = state.guard
+    bound = Bound(guard.signs * proposal.bound, guard.signs * proposal.prediction, jnp.int32(0))
+    baselines = proposal.baseline_action.reshape(1, -1)
+    terms = permit.assess(guard, Situation(proposal.context.ravel(), baselines, bound, None))
+    terms = terms._replace(beta=proposal.beta, bound=bound.value)
+    return search.believe(choice(guard), state.search, terms)
+
+
+def choice(guard: guarding.Guard) -> search.Choice:
+    """All that decides which search runs."""
+    return guard.settings, guard.constraints

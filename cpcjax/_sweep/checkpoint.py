@@ -16,7 +16,7 @@ Chunk = dict[str, np.ndarray]
 
 
 def stored_chunk_size(folder: Path) -> int | None:
-    """That of the sweep which was started here, if there is one and it can be read."""
+    """The chunk size of the sweep that was started in this folder, if that can be read."""
     try:
         size = json.loads((folder / MANIFEST).read_text())["chunk_size"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -24,8 +24,22 @@ def stored_chunk_size(folder: Path) -> int | None:
     return size if type(size) is int and size > 0 else None
 
 
+def agrees(fresh: Chunk, stored: Chunk) -> bool:
+    """Whether a chunk came out as it was stored, up to rounding and what `read` had to fill in."""
+    return all(
+        name in stored
+        and values.shape == stored[name].shape
+        and np.allclose(values, stored[name], rtol=1e-4, atol=1e-8, equal_nan=True)
+        for name, values in fresh.items()
+        if name != "gain_bound_steps"
+    )
+
+
 class Checkpoint:
-    """A folder with `checkpoint.json`, which says what is being swept, and a file a chunk."""
+    """A folder with a file for each finished chunk, and `checkpoint.json` to describe the sweep.
+
+    A folder that describes another sweep is refused, so that two are never mixed.
+    """
 
     def __init__(self, folder: Path, description: dict[str, object]) -> None:
         self.folder, self.manifest = folder, folder / MANIFEST
@@ -44,6 +58,7 @@ class Checkpoint:
             raise self.mismatch(", ".join(changed))
 
     def mismatch(self, what: str) -> ValueError:
+        """The error for a sweep that differs from the stored one in `what`."""
         return ValueError(
             f"cannot resume {self.folder}: it was started with other {what}; "
             "repeat those, or use a new folder"
@@ -59,11 +74,14 @@ class Checkpoint:
                 chunk = {name: stored[name] for name in stored.files if name != "format_version"}
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
-        if "status" in chunk:  # 0.1.0 had no watch, so it raised no alarm
+        if "status" in chunk:  # 0.1.0 had no shift monitor, so it raised no alarm
             chunk.setdefault("shifted", np.zeros_like(chunk["status"]))
+        if "gain_bound" in chunk:  # 0.2.0 did not record which steps each bound covers
+            chunk.setdefault("gain_bound_steps", np.zeros(chunk["gain_bound"].shape[:-1], np.int32))
         return chunk if self.manifest.exists() else None
 
     def write(self, index: int, chunk: Chunk) -> None:
+        """Store a chunk. The description goes first, so no chunk is ever there without it."""
         if not self.manifest.exists():
             write_atomically(self.manifest, json.dumps(self.description, indent=1).encode())
         content = io.BytesIO()

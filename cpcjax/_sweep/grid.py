@@ -7,34 +7,49 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.values import finite
+from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import as_pytree, method_index
 
+Values = ArrayLike | Sequence[float]  # of one axis
+
 # These leave a seed's set-up as it is, so all their values share it.
-INNER = ("omega", "alpha", "epsilon", "eta", "confidence", "beta")
+INNER = ("omega", "alpha", "epsilon", "eta", "confidence", "beta", "control", "confirm_at")
 
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    """`outer` points each have a set-up of their own; methods and `inner` points share one."""
+    """The points of a sweep.
+
+    Attributes:
+        methods: The methods' names.
+        inner: The axes whose values share a seed's set-up, and so run in the same call.
+        outer: The other axes. Each of their points has a set-up, and calls, of its own.
+        arguments: For each outer point: the problem, the settings of all variants stacked into
+            arrays, and the index of each variant's method.
+    """
 
     methods: tuple[str, ...]
     inner: dict[str, np.ndarray]
     outer: dict[str, np.ndarray]
-    arguments: list[tuple[Any, Settings, np.ndarray]]  # problem, stacked settings, method indices
+    arguments: list[tuple[ProblemLike, Settings, np.ndarray]]
 
     @property
     def variants(self) -> int:
+        """How many runs share one set-up: the methods times the inner points."""
         return len(self.arguments[0][2])
 
 
-def read_axes(settings: Settings, omega: Any, over: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """Each axis as a vector. ω is always one of them."""
-    axes = {"omega": settings.omega if omega is None else omega, **over}
+def read_axes(
+    settings: Settings, omega: Values | None, over: Mapping[str, Values]
+) -> dict[str, np.ndarray]:
+    """Check the axes, and return each as a vector of floats. ω is always one of them."""
+    given = {"omega": settings.omega if omega is None else omega, **over}
     axes = {
-        name: np.atleast_1d(finite(values, name)).astype(float) for name, values in axes.items()
+        name: np.atleast_1d(finite(values, name)).astype(float) for name, values in given.items()
     }
     parts = [
         part for name in axes for part in name.split("+") if part != "omega" or name != "omega"
@@ -48,8 +63,9 @@ def read_axes(settings: Settings, omega: Any, over: Mapping[str, Any]) -> dict[s
 
 
 def make_grid(
-    problem: Any, settings: Settings, methods: Sequence[str], axes: dict[str, np.ndarray]
+    problem: ProblemLike, settings: Settings, methods: Sequence[str], axes: dict[str, np.ndarray]
 ) -> Grid:
+    """Build the settings and the problem at every point, so that a bad value fails at once."""
     indices = [method_index(method) for method in methods]
     if not indices or len(set(indices)) < len(indices):
         raise ValueError(f"methods must name one or more different methods, not {methods}")
@@ -65,7 +81,7 @@ def make_grid(
     return Grid(tuple(methods), inner, outer, arguments)
 
 
-def _array(leaf: Any) -> np.ndarray:
+def _array(leaf: ArrayLike) -> np.ndarray:
     """Python numbers become floats, so that 1 and 1.0 are one compilation."""
     return np.asarray(leaf, float if type(leaf) in (int, float) else None)
 
@@ -74,7 +90,10 @@ def _points(axes: dict[str, np.ndarray]) -> list[dict[str, float]]:
     return [dict(zip(axes, map(float, p), strict=True)) for p in itertools.product(*axes.values())]
 
 
-def _assign(problem: Any, settings: Settings, point: dict[str, float]) -> tuple[Any, Settings]:
+def _assign(
+    problem: ProblemLike, settings: Settings, point: dict[str, float]
+) -> tuple[ProblemLike, Settings]:
+    """Set each named number. A name such as "a+b" sets both a and b to the same value."""
     for names, value in point.items():
         for name in names.split("+"):
             path = name.split(".")

@@ -5,27 +5,31 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from cpcjax._host import codec
 from cpcjax._inputs import limits
 from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.tracing import without_addresses
+from cpcjax._inputs.values import require_count
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import fingerprint_of, survey
 from cpcjax._sweep.grid import Grid, make_grid
 from cpcjax._sweep.program import Mode
 from cpcjax._version import __version__
 
+# A chunk should be long enough to hide the cost of a call, and short enough that the cores finish
+# together and an interruption loses little. None of these numbers affects a result.
 CPU_CHUNK_RUNS = 32
 SMALL_RUN_BYTES = 5e6  # larger runs take longer, so a chunk holds fewer
 ADAPTIVE_CHUNK_STEPS = 400  # the default search's steps take longer too
-SMALL_PRODUCT = 20_000  # candidates × steps
+SMALL_PRODUCT = 20_000  # candidates × steps, up to which a step's matrix products count as small
 ACCELERATOR_CHUNK_BYTES = 2e9
-SEED_LIMIT = 2**31
+SEED_LIMIT = 2**31  # seeds are 32-bit integers
 
 
 @dataclass(frozen=True)
@@ -40,14 +44,23 @@ class Job:
     workers: int
     code: str  # the fingerprint of the user's functions
     is_size_given: bool  # if not, a checkpoint keeps the chunk size that it was started with
+    seed_bytes: float  # the memory that each seed of a chunk takes, on all local devices together
+
+    def __post_init__(self) -> None:
+        limits.refuse_over_limit(
+            self.chunk_size * self.seed_bytes,
+            f"a chunk of {self.chunk_size:,} seeds",
+            "use a smaller chunk_size, and a new folder for the checkpoint",
+        )
 
     @property
     def blocks(self) -> int:
+        """How many chunks it takes to run all the seeds at one outer point."""
         return math.ceil(len(self.seeds) / self.chunk_size)
 
     def resumed(self, chunk_size: int | None) -> "Job":
-        """With a checkpoint's chunk size, which another release may have chosen."""
-        if self.is_size_given or chunk_size is None or chunk_size > CPU_CHUNK_RUNS:
+        """The job with a checkpoint's chunk size, unless the user asked for another."""
+        if self.is_size_given or chunk_size is None:
             return self
         return replace(self, chunk_size=chunk_size)
 
@@ -55,13 +68,14 @@ class Job:
         start = chunk % self.blocks * self.chunk_size
         return self.seeds[start : start + self.chunk_size]
 
-    def arguments(self, chunks: Sequence[int]) -> tuple[Any, ...]:
+    def arguments(self, chunks: Sequence[int]) -> tuple[PyTree, ...]:
         """The program's arguments for up to one chunk a device. Repeats fill what is left over."""
         seeds = np.concatenate([np.resize(self.seeds_of(i), self.chunk_size) for i in chunks])
         seeds = np.resize(seeds, self.chunk_size * jax.local_device_count())
         return seeds, *self.grid.arguments[chunks[0] // self.blocks]
 
     def describe(self) -> dict[str, object]:
+        """What a checkpoint must agree with. Large arrays are given by their hashes."""
         leaves = jax.tree.leaves(self.grid.arguments[0][0])
         return {
             "settings": self.settings,
@@ -77,12 +91,13 @@ class Job:
         }
 
     def digest(self) -> bytes:
-        """Of all that decides the results, for processes to compare."""
+        """A hash of all that decides the results, for the processes of one sweep to compare."""
         structure = without_addresses(jax.tree.structure(self.grid.arguments[0][0]))
         parts = self.describe(), structure, self.code, __version__
         return hashlib.sha256(codec.dumps(parts).encode()).digest()
 
 
+@usual_promotion()
 def plan_job(
     problem: ProblemLike,
     settings: Settings,
@@ -95,14 +110,17 @@ def plan_job(
     """Check the request, and refuse one that is too large before anything is allocated."""
     methods = (methods,) if isinstance(methods, str) else methods
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
-    if np.ndim(seeds[:1]) != 1 or not len(seeds) or (chunk_size is not None and chunk_size < 1):
-        raise ValueError("a sweep needs at least one seed, and a chunk_size of at least 1")
+    if np.ndim(seeds[:1]) != 1 or not len(seeds):
+        raise ValueError("a sweep needs at least one seed: give a count, or a list of seeds")
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size, 1)
     task, own_code = survey(problem, settings)
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
     runs = len(seeds) * len(methods) * math.prod(len(axis) for axis in axes.values())
-    kept = 3 * runs * (120 + traces * settings.steps * step_bytes)
+    result_bytes = 120 + traces * settings.steps * step_bytes
+    kept = 3 * runs * result_bytes  # the chunks, their concatenation, and the dataset
     limits.refuse_over_limit(
         kept + one_run, f"a sweep of {runs:,} runs", "split the seeds, or drop the traces"
     )
@@ -126,7 +144,9 @@ def plan_job(
     code = fingerprint_of(problem, settings, own_code)
     mode = Mode(wide, task.points * settings.steps <= SMALL_PRODUCT, traces)
     numbers, is_given = numbers.astype(np.int32), chunk_size is not None
-    return Job(grid, settings, numbers, mode, chunk_size or size, workers, code, is_given)
+    seed_bytes = devices * grid.variants * result_bytes
+    size = size if chunk_size is None else int(chunk_size)
+    return Job(grid, settings, numbers, mode, size, workers, code, is_given, seed_bytes)
 
 
 def _cores() -> int:

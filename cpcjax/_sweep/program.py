@@ -2,42 +2,56 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from cpcjax._host import programs
 from cpcjax._host.compiler import options
 from cpcjax._host.recent import remembered
 from cpcjax._inputs.settings import Settings
+from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import set_up, simulate
 
 
 class Mode(NamedTuple):
     """What a program depends on, besides its arguments."""
 
-    wide: bool  # all of a chunk's runs at once
+    wide: bool  # run all of a chunk at once, under `vmap`
     small: bool  # a step's matrix products are small
-    traces: bool
+    traces: bool  # keep every step, and not only the totals
 
 
-class Program(NamedTuple):
+class ChunkRunner(NamedTuple):
+    """A compiled `run_chunk`, for one device or for many."""
+
     call: Callable[..., dict[str, Array]]
     thread_safe: bool  # whether several calls may run at once
 
 
 def run_chunk(
-    seeds: Array, problem: Any, variants: Settings, methods: Array, *, wide: bool, traces: bool
+    seeds: Array,
+    problem: ProblemLike,
+    variants: Settings,
+    methods: Array,
+    *,
+    wide: bool,
+    traces: bool,
 ) -> dict[str, Array]:
-    """Every variant of every seed, as arrays of (seeds, variants, ...).
+    """Run every variant of every seed, and return arrays of shape (seeds, variants, ...).
 
-    An accelerator wants them `wide`, all at once. A CPU wants one run at a time: its state then
-    stays in the cache, and it skips the branches that it does not take.
+    A variant is a method and a point on the inner axes. A seed's variants share its set-up: the
+    problem, the history and the fitted predictor.
+
+    An accelerator is fastest with `wide`, which runs them all at once. A CPU is fastest with one
+    run at a time, whose state stays in the processor's cache and which skips the branches that it
+    does not take.
     """
 
-    def each(function: Callable[[Any], Any], items: Any) -> Any:
+    def each(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
         return jax.vmap(function)(items) if wide else jax.lax.map(function, items)
 
     def one_seed(seed: Array) -> dict[str, Array]:
@@ -50,7 +64,7 @@ def run_chunk(
     return each(one_seed, seeds)
 
 
-def build(example: tuple[Any, ...], mode: Mode, code: str, keep: bool) -> Program:
+def build(example: tuple[PyTree, ...], mode: Mode, code: str, keep: bool) -> ChunkRunner:
     """Compile for arguments like `example`. The seeds are split between the local devices.
 
     A program is used again only while `code`, the fingerprint of the user's functions, is the same.
@@ -60,17 +74,20 @@ def build(example: tuple[Any, ...], mode: Mode, code: str, keep: bool) -> Progra
     if jax.local_device_count() > 1:
         return _for_many_devices(given, mode, code)
     program = _for_one_device(given, mode, code).prepare(keep)
-    return Program(program, program.thread_safe)
+    return ChunkRunner(program, program.thread_safe)
 
 
 @remembered
 def _for_one_device(given: programs.Signature, mode: Mode, code: str) -> programs.Program:
+    """`code` is not used here. As an argument, it is part of the key that the program has."""
     chunk = functools.partial(run_chunk, wide=mode.wide, traces=mode.traces)
     return programs.Program(chunk, given, mode.small)
 
 
 @remembered
-def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> Program:
+def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> ChunkRunner:
+    """Split the seeds between the local devices, and give each a copy of everything else."""
+
     def chunk(*leaves: Array) -> dict[str, Array]:
         arguments = jax.tree.unflatten(given.structure, leaves)
         return run_chunk(*arguments, wide=mode.wide, traces=mode.traces)
@@ -86,7 +103,7 @@ def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> Progr
     lowered = jax.jit(shared, compiler_options=options(mode.small)).lower(*placed)
     compiled = lowered.compile()
 
-    def call(*arguments: Any) -> dict[str, Array]:
+    def call(*arguments: PyTree) -> dict[str, Array]:
         return compiled(*jax.device_put(jax.tree.leaves(arguments), places))
 
-    return Program(call, programs.is_thread_safe(lowered))
+    return ChunkRunner(call, programs.is_thread_safe(lowered))

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -54,19 +54,21 @@ def to_dataset(
 
 
 def _totals(dataset: "xarray.Dataset") -> list[str]:
-    """Some are there only for some constraints, and an older release stored fewer."""
+    """The totals in this dataset. Which there are depends on its promises and its release."""
     return [name for name in TOTALS if name in dataset]
 
 
 def runs_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
-    """One row a run."""
+    """A table with one row for each run: its place on the axes, and its totals."""
     table = dataset[_totals(dataset)].to_dataframe(list(dataset["flagged"].dims)).reset_index()
     table.insert(1, "seed", table.pop("seed"))
     table.insert(len(dataset["flagged"].dims), "steps", dataset.attrs["steps"])
     return table.rename(columns={METHOD_AXIS: "method"})
 
 
-def interval(values: Any, axis: int = -1) -> tuple[np.ndarray, np.ndarray]:
+def interval(
+    values: "np.ndarray | xarray.DataArray", axis: int = -1
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean over seeds, and the half-width of its 95% t-interval: NaN for one seed."""
     from scipy.special import stdtrit
 
@@ -89,12 +91,13 @@ def summary_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
 
 
 def write_table(table: "pandas.DataFrame", path: Path) -> None:
+    """Write a CSV file, with the format's version as its last column."""
     content = table.assign(format_version=FORMAT_VERSION).to_csv(index=False)
     write_atomically(path, content.encode())
 
 
-def write_request(folder: Path, command: dict[str, Any], settings: Any) -> None:
-    """`settings.json`: what was asked for, and of which versions."""
+def write_request(folder: Path, command: dict[str, object], settings: object) -> None:
+    """Write `settings.json`, which records the command, its settings and the versions."""
     record = {
         "format_version": FORMAT_VERSION,
         "command": command,
@@ -112,7 +115,15 @@ def save(dataset: "xarray.Dataset", folder: Path) -> None:
 
 
 def load_sweep(path: PathLike) -> "xarray.Dataset":
-    """The dataset that `cpcjax sweep` stored, from its folder or a netCDF file."""
+    """Read the results of a sweep.
+
+    Args:
+        path: The folder that `cpcjax sweep` wrote, or a file that was written with
+            `dataset.to_netcdf(path, engine="scipy")`.
+
+    Returns:
+        The dataset, as `sweep` returns it.
+    """
     import xarray
 
     path = as_path(path)

@@ -3,36 +3,38 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from cpcjax._guard.budget import raise_for_status
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._host.threads import one_blas_thread
 from cpcjax._inputs.settings import Settings
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import warn_of_failed_runs
+from cpcjax._step.status import raise_for_status
 from cpcjax._sweep import program, results
-from cpcjax._sweep.checkpoint import Checkpoint, Chunk, stored_chunk_size
-from cpcjax._sweep.grid import read_axes
+from cpcjax._sweep.checkpoint import Checkpoint, Chunk, agrees, stored_chunk_size
+from cpcjax._sweep.grid import Values, read_axes
 from cpcjax._sweep.job import Job, plan_job
 
 if TYPE_CHECKING:
     import xarray
 
 
+@usual_promotion()
 def sweep(
     problem: ProblemLike,
     settings: Settings,
     *,
     seeds: int | Sequence[int] = 100,
     methods: Sequence[str] = ("cpc",),
-    omega: Any = None,
-    over: Mapping[str, Any] | None = None,
+    omega: Values | None = None,
+    over: Mapping[str, Values] | None = None,
     traces: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -44,17 +46,18 @@ def sweep(
     and each gets the whole result.
 
     Args:
-        problem: A `Problem`, or a function from a key to one.
+        problem: A `Problem`, or a function that draws one from a JAX key.
         settings: The values of whatever is not swept.
-        seeds: How many, from 0; or the seeds themselves.
-        methods: Any of "cpc", "oracle" and "bo".
-        omega: Values of ω.
+        seeds: How many seeds to run, counting from 0, or a list of the seeds themselves.
+        methods: Any of "cpc", which is cpcjax; "oracle", which is told the baseline's true outcome;
+            and "bo", which is Bayesian optimization with no safety constraint.
+        omega: The tolerances to try, in the outcome's units. By default, that of the settings.
         over: More axes, by name: "alpha", "drift.gamma", "problem.noise". A name such as
             "changepoint.at+problem.shift_at" moves several numbers together.
         traces: Whether to keep every step, or only each run's totals.
-        chunk_size: Seeds in one call on one device. Results do not depend on it.
+        chunk_size: How many seeds one call runs on one device. Results do not depend on it.
         checkpoint: A folder for finished chunks. The same call resumes from it.
-        progress: Called with the runs done and the runs in all.
+        progress: A function that is called with the number of runs done, and the number in all.
 
     Returns:
         The fields of `Result` over (methods, omega, the other axes, seed), and those of its trace
@@ -72,6 +75,7 @@ def sweep(
     return execute(job, checkpoint, progress)
 
 
+@usual_promotion()
 def execute(
     job: Job,
     checkpoint: PathLike | None = None,
@@ -91,11 +95,9 @@ def execute(
     done = {i: chunk for i in mine if store and (chunk := store.read(i))}
     built = program.build(job.arguments([0]), job.mode, job.code, keep)
     if store and done:
-        # Functions cannot be compared, but their results can.
+        # The checkpoint cannot hold the user's functions, so recompute a chunk and compare.
         index, fresh = next(_compute(job, built, [min(done)]))
-        if not all(
-            np.allclose(v, done[index].get(k, np.nan), 1e-4, 1e-8, True) for k, v in fresh.items()
-        ):
+        if not agrees(fresh, done[index]):
             raise store.mismatch("code: a stored chunk no longer comes out the same")
     sizes = {i: len(job.seeds_of(i)) * job.grid.variants for i in mine}
     finished, total = sum(sizes[i] for i in done), sum(sizes.values())
@@ -115,7 +117,7 @@ def execute(
 
 
 def _refuse_other_jobs(job: Job) -> None:
-    """Processes that were started with different arguments would gather nonsense, or hang."""
+    """Refuse processes that were given different sweeps: they would mix results, or hang."""
     if jax.process_count() > 1:
         digests = multihost_utils.process_allgather(np.frombuffer(job.digest(), np.uint8))
         if others := np.flatnonzero((digests != digests[0]).any(axis=1)).tolist():
@@ -125,7 +127,9 @@ def _refuse_other_jobs(job: Job) -> None:
             )
 
 
-def _compute(job: Job, built: program.Program, chunks: list[int]) -> Iterator[tuple[int, Chunk]]:
+def _compute(
+    job: Job, built: program.ChunkRunner, chunks: list[int]
+) -> Iterator[tuple[int, Chunk]]:
     """Yield the chunks in order. XLA releases the interpreter lock, so threads fill the cores."""
     batches: list[list[int]] = []
     for index in chunks:
@@ -156,6 +160,7 @@ def _compute(job: Job, built: program.Program, chunks: list[int]) -> Iterator[tu
 
 
 def _raise_for_any_status(job: Job, chunk: int, arrays: Chunk) -> None:
+    """Raise for the first run that could not start, which compiled code can only report."""
     cannot_start = ~np.isin(arrays["status"], (0, Reason.OUTSIDE_LIMITS))
     for seed, variant in np.argwhere(cannot_start)[:1]:
         stacked = job.grid.arguments[chunk // job.blocks][1]
@@ -165,7 +170,7 @@ def _raise_for_any_status(job: Job, chunk: int, arrays: Chunk) -> None:
 
 
 def _gather(done: dict[int, Chunk], count: int) -> dict[int, Chunk]:
-    """Every process's chunks. Each sends as many as the busiest, repeating its last."""
+    """Collect every process's chunks. All must send equally many, so some repeat their last."""
     processes, own = jax.process_count(), [done[i] for i in sorted(done)]
     own += own[-1:] * (math.ceil(count / processes) - len(own))
     stacked = {name: np.stack([chunk[name] for chunk in own]) for name in own[0]}

@@ -1,22 +1,29 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from cpcjax._guard.average import Account
 from cpcjax._host import codec, programs
+from cpcjax._inputs import space
 from cpcjax._inputs.arrange import split_history
-from cpcjax._inputs.candidates import Box, action_names
-from cpcjax._inputs.columns import Names, in_order, reorder
-from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.columns import Names, in_order
+from cpcjax._inputs.constraints import Constraint, read_constraints
 from cpcjax._inputs.functions import Tabulated
-from cpcjax._inputs.history import History, columns_of, match_names, require_history
+from cpcjax._inputs.history import (
+    History,
+    columns_of,
+    match_names,
+    refuse_history_outside_limits,
+    require_history,
+)
+from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task, read_task
 from cpcjax._inputs.values import Data, Numbers
@@ -24,19 +31,37 @@ from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step import step
 from cpcjax._step.api import checked
 from cpcjax._step.state import State
-from cpcjax._trial import vocabulary
+from cpcjax._tables.encoder import Encoder
+from cpcjax._tables.read import numbered
+from cpcjax._trial.encoders import Encoders, fit_encoders
 from cpcjax._trial.functions import Functions, Values
-from cpcjax._trial.vocabulary import Vocabulary
 
 
 def _init(task: Task, settings: Settings, seed: Array) -> State:
-    """A trial warns under every preset, so it always watches."""
+    """A trial warns of a shift under every preset, so its monitors are always on."""
     return step.init(task, settings, jax.random.key(seed), always_watch=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Design:
-    """In float64, with every table's columns in the order of `names`."""
+    """The first entry of a trial's record. Every table in it is encoded, in float64.
+
+    Attributes:
+        seed, settings, constraints: As the user gave them.
+        candidates, safe_actions, trial_contexts, baseline_action: The arguments of those names.
+        names: The labels of the encoded columns, in the order that all the tables have.
+        history: Already shuffled, with its training rows first, so the split is on record.
+        values: What the user's functions returned on the history.
+        encoders: How the user's columns become those of the tables.
+        account: An average's margins, once they are stored.
+        lipschitz_in_own_units: False for a trial of format 1 or 2, which applied its Lipschitz
+            constants to the encoded columns.
+        may_pursue: False for those trials too, so that they keep the Ŷ that they started with.
+        earlier: The context, action, outcome and objective of earlier runs, for the search alone.
+        blocks: For a `Space`, which of the action's columns must change together (see `Brief`).
+        objective_is_outcome: Whether the objective is the one outcome, negated if minimised.
+        sheet: How the command names the columns of this trial's sheets (see `batches`).
+    """
 
     seed: int
     settings: Settings
@@ -45,13 +70,106 @@ class Design:
     safe_actions: np.ndarray | None
     trial_contexts: Numbers | None
     names: Names
-    history: History | None  # already shuffled, so that the split is part of the record
-    values: Values  # of the user's functions, on the history
-    vocabulary: Vocabulary
-    baseline_action: Numbers | None  # if it was named
-    account: Account | None = None  # an average's margins, once they are stored
+    history: History | None
+    values: Values
+    encoders: Encoders
+    baseline_action: Numbers | None
+    account: dict[str, np.ndarray] | None = None
+    lipschitz_in_own_units: bool = True
+    may_pursue: bool = True
+    earlier: dict[str, np.ndarray] | None = None
+    blocks: tuple[int, ...] | None = None
+    objective_is_outcome: bool = False
+    sheet: dict[str, codec.Json] | None = None
+
+    @cached_property
+    def context_encoder(self) -> Encoder:
+        """The contexts' encoder. Columns with no names are numbered, and there may be none."""
+        given = None if self.history is None else self.history.context
+        width = 0 if given is None else int(np.prod(given.shape[1:]))
+        return self.encoders.context or Encoder.of_reals(numbered("context", width))
+
+    @cached_property
+    def action_encoder(self) -> Encoder:
+        """The actions' encoder. Columns with no names are numbered."""
+        given = self.candidates
+        width = np.size(given.lower if isinstance(given, Box) else given[0])
+        return self.encoders.action or Encoder.of_reals(numbered("action", width))
+
+    @cached_property
+    def lipschitz(self) -> Lipschitz | None:
+        """The user's Lipschitz constants, placed on the encoded columns."""
+        return read_lipschitz(self.constraints, self.action_encoder, float)
+
+    @cached_property
+    def misapplied_lipschitz(self) -> Lipschitz | None:
+        """The constants by which an older release judged this trial's steps, if they were wrong."""
+        if self.lipschitz is None or self.lipschitz_in_own_units:
+            return None
+        encoder = self.action_encoder
+        former = read_lipschitz(self.constraints, Encoder.of_reals(encoder.labels), float)
+        assert former is not None
+        # A category with a single level cannot change, so its constant never mattered.
+        fixed = [group[0] for group in encoder.one_hot_groups if len(group) == 1]
+        then, now = (np.delete(x.constants, fixed, axis=1) for x in (former, self.lipschitz))
+        is_same = np.array_equal(then, now, equal_nan=True) and not self.lipschitz.is_log.any()
+        return None if is_same else former
+
+    def offers(self, action: np.ndarray) -> bool:
+        """Whether the action is a candidate, lies in the box, or is a member of the space."""
+        given = self.candidates
+        if isinstance(given, Box):
+            return bool(np.all((action >= given.lower) & (action <= given.upper)))
+        agrees = np.isclose(given.reshape(len(given), -1), action, rtol=1e-9, atol=1e-12)
+        blocks = np.array(self.blocks or [0] * len(action))
+        return all(agrees[:, blocks == block].all(axis=1).any() for block in set(blocks))
+
+    def objective_of(self, outcomes: Numbers) -> np.ndarray:
+        """Where the objective is the outcome: its value for each row of outcomes."""
+        return np.asarray(outcomes, float).ravel() * (-1 if self.constraints[0].minimize else 1)
+
+    def settled_objective(self, given: Numbers, outcomes: Numbers, what: str) -> np.ndarray:
+        """`objective_of` the outcomes, unless an objective was given too, and is another."""
+        found, given = self.objective_of(outcomes), np.asarray(given, float).ravel()
+        if len(bad := np.flatnonzero(~np.isnan(given) & ~np.isclose(given, found, 1e-6, 0))):
+            negated = ", negated as that is minimised" * self.constraints[0].minimize
+            raise ValueError(
+                f"this trial's objective is its outcome{negated}, but {what} has the objective "
+                f"{given[bad[0]]:g} beside the outcome {np.ravel(outcomes)[bad[0]]:g}: give the "
+                "outcome alone"
+            )
+        return found
+
+    def with_objective(self, history: History, what: str = "the history") -> History:
+        """The history, with its objective filled in if that is the outcome."""
+        if not self.objective_is_outcome or history.outcome.size != len(history.outcome):
+            return history
+        given = (
+            np.full(len(history.outcome), np.nan)
+            if history.objective is None
+            else history.objective
+        )
+        filled = copy.copy(history)
+        vars(filled).update(objective=self.settled_objective(given, history.outcome, what))
+        return filled
+
+    def usual_action(self, history: History | None) -> np.ndarray | None:
+        """The baselines' actions if `Weights` named them, or else the history's if it has one."""
+        width = len(self.action_encoder.labels)
+        if self.baseline_action is not None:
+            return np.reshape(self.baseline_action, (-1, width)).astype(float)
+        if history is None or not len(history.action):
+            return None
+        actions, usual = np.reshape(history.action, (-1, width)).astype(float), []
+        mask = np.ones(len(actions)) if history.mask is None else np.asarray(history.mask)
+        for counts in mask.reshape(len(actions), -1).T:
+            if not len(own := actions[counts != 0]) or np.any(own != own[0]):
+                return None
+            usual.append(own[0])
+        return np.array(usual)
 
     def initial_state(self, keep: bool) -> State:
+        """The state before any step. With `keep`, its program is stored for the next process."""
         tables = {name: Tabulated(values) for name, values in self.values.items()}
         weights = Weights(
             **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
@@ -66,22 +184,17 @@ class Design:
             weights,
             self.safe_actions,
         )
-        task = replace(task, names=self.names, needs_names=True)
+        task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
+        task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
+        task = replace(task, may_pursue=self.may_pursue)
         state = checked(programs.call(_init, task, self.settings, self.seed, keep=keep))
-        # ε and η are in the guard by now. Without them here, a new trial and a reopened one have
-        # one structure, and so share their programs.
-        settings = copy.copy(state.guard.settings)
-        vars(settings).update(epsilon=None, eta=None)
-        account = state.guard.account if self.account is None else jax.device_put(self.account)
-        return replace(state, guard=replace(state.guard, settings=settings, account=account))
+        return replace(state, guard=state.guard.as_stored(self.account))
 
     def to_entry(self) -> codec.Json:
+        """The design as JSON. In the file the encoders are called the "vocabulary"."""
         entry = {field.name: getattr(self, field.name) for field in fields(self)}
-        entry["vocabulary"] = vars(self.vocabulary)
-        return codec.encode(
-            entry
-            | {"names": self.names._asdict(), "account": self.account and self.account._asdict()}
-        )
+        entry["vocabulary"] = vars(entry.pop("encoders"))
+        return codec.encode(entry | {"names": self.names._asdict()})
 
     @classmethod
     def from_entry(cls, entry: codec.Json, settings: Settings | None) -> "Design":
@@ -101,16 +214,20 @@ class Design:
         if settings.beta is None:
             epsilon = stored["epsilon"] if stored["epsilon"].all() else None
             settings = replace(settings, epsilon=epsilon, eta=stored["eta"])
-        names, words = Names(**stored["names"]), stored.get("vocabulary")
+        names, encoders = Names(**stored["names"]), stored.get("vocabulary")
         stored |= {
-            "vocabulary": vocabulary.from_names(names) if words is None else Vocabulary(**words),
+            "encoders": Encoders.of_names(names) if encoders is None else Encoders(**encoders),
+            "lipschitz_in_own_units": stored.get("lipschitz_in_own_units", False),
+            "may_pursue": stored.get("may_pursue", False),
             "baseline_action": stored.get("baseline_action"),
             "settings": settings,
-            "account": stored.get("account") and Account(**stored["account"]),
+            "account": stored.get("account"),
             "names": names,
             "history": stored["history"] and History(**stored["history"]),
         }
-        return cls(**{field.name: stored[field.name] for field in fields(cls)})
+        return cls(
+            **{field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+        )
 
 
 def make_design(
@@ -122,48 +239,64 @@ def make_design(
     functions: Functions,
     weights: Weights | None,
     safe_actions: Data,
+    objective: str | None = None,
 ) -> Design:
-    """Match the columns by name, split the history, and call the user's functions on it."""
+    """Encode the tables, split the history, and call the user's functions on it."""
     if history is not None:
         require_history(history)
-    words, candidates = vocabulary.learn(candidates, history, safe_actions, seed)
-    history, weights = history and words.history(history), words.weights(weights)
-    safe_actions = words.encode(safe_actions, "action", "safe_actions")
-    if isinstance(weights, Weights) and isinstance(weights.baseline_action, Mapping):
-        named = in_order(
-            weights.baseline_action,
-            None if words.action is None else words.action.names,
-            "baseline_action",
-        )
-        weights = eqx.tree_at(lambda w: w.baseline_action, weights, named)
-    task, names = read_task(candidates, None, constraints, None, weights, None), Names()
-    if history is not None:
-        names = history._names
-    names = names._replace(action=action_names(candidates) or names.action)
+    _refuse_other_objective(objective, len(read_constraints(constraints)))
+    tied = space.blocks(candidates) if isinstance(candidates, space.Space) else None
+    encoders, candidates = fit_encoders(candidates, history, safe_actions, seed)
+    history = history and encoders.encode_history(history)
+    safe_actions = encoders.encode(safe_actions, "action", "safe_actions")
+    task = read_task(candidates, None, constraints, None, encoders.encode_weights(weights), None)
+    names = Names() if history is None else history._names
+    names = names._replace(action=encoders.action.labels if encoders.action else None)
     values: Values = {}
     if history is not None:
         predictor = functions.given.get("predictor")
         task = replace(task, history=match_names(history, names), predictor=predictor)
+        refuse_history_outside_limits(history, task.constraints)
         history = _split(task, settings, seed)
-        values = functions.evaluate(history.context, history.action, words)
+        values = functions.evaluate(history.context, history.action, encoders)
     elif functions.given:
         raise ValueError("a predictor or weights need a history to calibrate on: give one")
     if safe_actions is not None:
         safe_actions = np.asarray(in_order(safe_actions, names.action, "safe_actions"), float)
-    given = task.weights
-    return Design(
+    given, blocks = task.weights, None
+    if tied is not None and encoders.action is not None:
+        blocks = tuple(tied[x.name] for x in encoders.action.columns for _ in x.labels)
+    design = Design(
         seed=int(seed),
         settings=settings,
         constraints=task.constraints,
         candidates=jax.tree.map(lambda x: np.asarray(x, float), task.candidates),
         safe_actions=safe_actions,
-        trial_contexts=reorder(given.trial_contexts, given._names, names.context, "trial_contexts"),
+        trial_contexts=given.trial_contexts,
         names=names,
         history=history,
         values=values,
-        vocabulary=words,
+        encoders=encoders,
         baseline_action=given.baseline_action,
+        blocks=blocks,
+        objective_is_outcome=objective is not None,
     )
+    return replace(design, history=history and design.with_objective(history))
+
+
+def _refuse_other_objective(objective: object, outcomes: int) -> None:
+    if objective is None:
+        return
+    if not isinstance(objective, str) or objective != "outcome":
+        raise ValueError(
+            'objective must be "outcome", or be left out. The values of an objective of its own go '
+            "in History(objective=...) and in tell"
+        )
+    if outcomes > 1:
+        raise ValueError(
+            f'objective="outcome" needs a single outcome, and this trial has {outcomes}: leave it '
+            "out, and tell the objective with each result"
+        )
 
 
 def _split(task: Task, settings: Settings, seed: int) -> History:

@@ -7,17 +7,20 @@ Python code, and why what they returned can be stored.
 import copy
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import numpy as np
 
-from cpcjax._inputs.encoding import Encoding
-from cpcjax._inputs.tables import Cell
-from cpcjax._inputs.values import Data, numbers
+from cpcjax._inputs.values import Data, Numbers, numbers
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step.state import State
-from cpcjax._trial.vocabulary import Vocabulary
+from cpcjax._tables.cells import Cell
+from cpcjax._tables.encoder import Encoder
+from cpcjax._trial.encoders import Encoders
+
+if TYPE_CHECKING:
+    import pandas
 
 Values = Mapping[str, np.ndarray]  # by function: (rows, values)
 
@@ -30,6 +33,7 @@ class Functions:
 
     @classmethod
     def collect(cls, predictor: Data, weights: Weights | None) -> "Functions":
+        """The functions among a trial's arguments."""
         if predictor is not None and not (callable(predictor) or hasattr(predictor, "predict")):
             raise ValueError("predictor must be a function of (context, action), or have .predict")
         if hasattr(predictor, "predict"):  # a copy, so that fitting the model again changes nothing
@@ -39,20 +43,25 @@ class Functions:
         return cls({k: f for k, f in (named | {"predictor": predictor}).items() if f is not None})
 
     def only(self, *names: str) -> "Functions":
+        """Those that have one of these names."""
         return Functions({name: f for name, f in self.given.items() if name in names})
 
-    def evaluate(self, contexts: Data, actions: Data, words: Vocabulary) -> Values:
-        """Each function on these rows. A bad weight is refused by name."""
+    def evaluate(self, contexts: Numbers | None, actions: Numbers, encoders: Encoders) -> Values:
+        """Each function on these encoded rows. A bad weight is refused by name."""
         values = {}
         for name, function in self.given.items():
-            values[name] = found = _on_rows(name, function, contexts, actions, words)
+            values[name] = found = _on_rows(name, function, contexts, actions, encoders)
             bad = np.argwhere(~(np.isfinite(found) & (found >= 0)))
             if name != "predictor" and len(bad):
                 row = bad[0, 0]
-                where = "" if contexts is None else f" and context {contexts[row]}"
+                action, context = (
+                    _as_rows(None if x is None else x[row : row + 1], encoder, 1)[0]
+                    for x, encoder in ((actions, encoders.action), (contexts, encoders.context))
+                )
+                where = "" if context is None else f" and context {context}"
                 raise ValueError(
-                    f"the weight {name} is {found[tuple(bad[0])]} at action {actions[row]}"
-                    f"{where}: it must be finite and >= 0"
+                    f"the weight {name} is {found[tuple(bad[0])]} at action {action}"
+                    f"{where}: make the function return a finite number of at least 0"
                 )
         return values
 
@@ -71,46 +80,59 @@ class _Row(np.ndarray):
         return array[()] if return_scalar else array  # what is computed from it has no names
 
 
-def _as_rows(numbers: Data, encoding: Encoding | None, count: int) -> Data:
+def _as_rows(numbers: Numbers | None, encoder: Encoder | None, count: int) -> list[object]:
     """What a function gets for each row: a number, an array, or with text or gaps a dict."""
     if numbers is None:
         return [None] * count
-    if encoding is None or numbers.ndim == 1:
-        return numbers.copy()
-    if not encoding.is_plain:
-        return encoding.rows(numbers)
-    rows = [row.view(_Row) for row in numbers.copy()]
-    for row, cells in zip(rows, encoding.rows(numbers), strict=True):
+    numbers = np.array(numbers)  # a copy, which the function may change
+    if encoder is None:
+        return list(numbers)
+    if not encoder.holds_numbers:
+        return list(encoder.rows(numbers))
+    if (own := encoder.own_numbers(numbers)).ndim == 1:
+        return list(own)
+    rows = [row.view(_Row) for row in own]
+    for row, cells in zip(rows, encoder.rows(numbers), strict=True):
         row.cells = cells
-    return rows
+    return list(rows)
 
 
 def _on_rows(
-    name: str, function: Data, contexts: Data, actions: Data, words: Vocabulary
+    name: str, function: Data, contexts: Numbers | None, actions: Numbers, encoders: Encoders
 ) -> np.ndarray:
-    """A function of one row, or a fitted model, on every row: (rows, values)."""
+    """A function of one row, or a fitted model, on every row. The shape is (rows, values)."""
     rows = len(actions)
     if hasattr(function, "predict"):
-        values = function.predict(_model_inputs(function, contexts, actions, words))
+        values = function.predict(_model_inputs(function, contexts, actions, encoders))
     else:
-        parts = _as_rows(contexts, words.context, rows), _as_rows(actions, words.action, rows)
+        parts = _as_rows(contexts, encoders.context, rows), _as_rows(actions, encoders.action, rows)
         values = list(map(function, *parts[: WEIGHT_FUNCTIONS.get(name, 2)]))
     return np.asarray(numbers(values, f"what {name} returns"), float).reshape(rows, -1)
 
 
-def _model_inputs(model: Data, contexts: Data, actions: Data, words: Vocabulary) -> Data:
-    """The columns that the model was fitted on: by name, or the context's and then the action's."""
-    action = actions.reshape(len(actions), -1)
-    context = action[:, :0] if contexts is None else contexts.reshape(len(actions), -1)
-    wanted = getattr(model, "feature_names_in_", None)
-    if wanted is None and not (words.coded("context") or words.coded("action")):
-        only_context = getattr(model, "n_features_in_", None) == context.shape[1]
-        return context if only_context else np.hstack([context, action])
-    from cpcjax._trial.frames import as_frame
+def _model_inputs(
+    model: object, contexts: Numbers | None, actions: Numbers, encoders: Encoders
+) -> "np.ndarray | pandas.DataFrame":
+    """The columns that the model was fitted on: by name, or the context's and then the action's.
 
-    table = words.context.decode(context) if words.context else {}
-    if wanted is not None or getattr(model, "n_features_in_", None) != len(table):
-        table |= words.action.decode(action) if words.action else {}
+    scikit-learn's attributes say which those are, and whether the action is among them.
+    """
+    rows = len(actions)
+    action = np.reshape(actions, (rows, -1))
+    context = action[:, :0] if contexts is None else np.reshape(contexts, (rows, -1))
+    parts = (encoders.context, context), (encoders.action, action)
+    wanted, count = (
+        getattr(model, "feature_names_in_", None),
+        getattr(model, "n_features_in_", None),
+    )
+    if wanted is None and all(encoder is None or encoder.holds_numbers for encoder, _ in parts):
+        own = [x if e is None else e.own_numbers(x).reshape(rows, -1) for e, x in parts]
+        return own[0] if count == own[0].shape[1] else np.hstack(own)
+    from cpcjax._tables.frames import as_frame
+
+    table = encoders.context.decode(context) if encoders.context else {}
+    if wanted is not None or count != len(table):
+        table |= encoders.action.decode(action) if encoders.action else {}
     wanted = list(table if wanted is None else wanted)
     if missing := [name for name in wanted if name not in table]:
         raise ValueError(f"the predictor needs the columns {missing}: give History named columns")
@@ -119,12 +141,4 @@ def _model_inputs(model: Data, contexts: Data, actions: Data, words: Vocabulary)
 
 def with_values(state: State, values: Values) -> State:
     """The state, with the user's functions tabulated for the rows that it is about to see."""
-    if state.guard.calibration is None or not values:
-        return state
-
-    def tables(state: Data) -> list[np.ndarray]:
-        calibration = state.guard.calibration
-        owners = {"predictor": calibration}
-        return [getattr(owners.get(name, calibration.weigher), name).values for name in values]
-
-    return eqx.tree_at(tables, state, list(values.values()))
+    return replace(state, guard=state.guard.with_values(values))

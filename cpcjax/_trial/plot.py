@@ -1,6 +1,7 @@
 """A trial's progress, as a figure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -8,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._guard import ledger
-from cpcjax._guard.calibration import Bound
-from cpcjax._inputs.values import Data
+from cpcjax._inputs.values import Numbers
 from cpcjax._records import Proposal
-from cpcjax._search.choose import believe
 from cpcjax._step.state import State
-from cpcjax._trial.events import Event
-from cpcjax._trial.replay import Replay, Step, walk
-from cpcjax._trial.vocabulary import Vocabulary
+from cpcjax._step.step import beliefs_at
+from cpcjax._tables.encoder import Encoder
+from cpcjax._trial.store.events import Event
+from cpcjax._trial.store.replay import Replay, Step, walk
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
 
@@ -28,105 +28,116 @@ class _View(NamedTuple):
 
     points: Float[Array, "N d"]
     safe: Bool[Array, " N"]
-    f: Float[Array, "1 2 N"]  # the mean and the deviation
+    f: Float[Array, "1 2 N"]  # the mean and the standard deviation
     qs: Float[Array, "k 2 N"]
 
 
 @jax.jit
 def _view(state: State, proposal: Proposal) -> _View | None:
     """As they were, or would now be, under this proposal's bound and β."""
-    guard = state.guard
-    bound = Bound(guard.signs * proposal.bound, guard.signs * proposal.prediction, jnp.int32(0))
-    baselines = proposal.baseline_action.reshape(1, -1)
-    terms = ledger.assess(guard, ledger.Outlook(proposal.context.ravel(), baselines, bound, None))
-    if (
-        beliefs := believe(state.memory, terms._replace(beta=proposal.beta, bound=bound.value))
-    ) is None:
+    if (beliefs := beliefs_at(state, proposal)) is None:
         return None
     f, qs = (jnp.array([(p.mean, p.std) for p in ps])[..., :-1] for ps in ([beliefs.f], beliefs.qs))
     return _View(beliefs.points[:-1], beliefs.safe[:-1], f, qs)
 
 
-class _Axis:
-    """The action's first column, on which the panels place an action."""
+class _Scale(NamedTuple):
+    """One of the action's columns, along which a panel places actions."""
 
-    def __init__(self, words: Vocabulary, size: int) -> None:
-        self.coded, name = words.coded("action"), "action"
-        if words.action is not None:
-            name, size = words.action.names[0], len(words.action.names)
-        self.label = _plain_text(name) + " (the first column)" * (size > 1)
+    encoder: Encoder
+    place_in_row: int
 
-    def place(self, actions: Data) -> np.ndarray:
-        if self.coded is None:
-            return np.asarray(actions)[:, 0]
-        first = self.coded.columns[0]
-        values = self.coded.decode(actions)[first.name].values
-        return np.array([first.levels.index(x) for x in values], int) if first.levels else values
+    def place(self, actions: Numbers) -> np.ndarray:
+        """The user's own numbers, or for text each level's place among the levels."""
+        column, span = (
+            self.encoder.columns[self.place_in_row],
+            self.encoder.spans[self.place_in_row],
+        )
+        cells = column.decode(np.asarray(actions)[:, span.start : span.stop])
+        return column.find_levels(cells) if column.levels else cells.values
 
-    def mark(self, axis: Data) -> None:
-        axis.set_label_text(self.label)
-        if self.coded is not None and (levels := self.coded.columns[0].levels):
-            axis.set_ticks(range(len(levels)), [_plain_text(str(level)) for level in levels])
-        elif self.coded is not None and self.coded.columns[0].log:
-            axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+    def mark(self, axis: "Axis") -> None:
+        column = self.encoder.columns[self.place_in_row]
+        axis.set_label_text(_plain_text(column.name))
+        if column.levels:
+            axis.set_ticks(range(len(column.levels)), [_plain_text(f"{x}") for x in column.levels])
+        elif column.log:
+            axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
 
 
 def _plain_text(text: str) -> str:
+    """matplotlib would read text between dollar signs as a formula."""
     return text.replace("$", r"\$")
 
 
-def plot(initial: Replay, record: Sequence[Event], words: Vocabulary) -> "Figure":
+def plot(initial: Replay, record: Sequence[Event], encoder: Encoder) -> "Figure":
+    """For each of the action's columns, the posteriors and the steps; then what has been spent."""
     from matplotlib.figure import Figure
 
-    axis = _Axis(words, int(np.prod(initial.state.guard.layout.action)))
-    safe_sets, before = {}, initial.state
-    for now in walk(initial, record):
-        for asked in filter(None, (now.pending, *list(now.awaited.values())[-1:])):
-            number = (
-                int(before.guard.issued if asked.id is None else np.asarray(asked.proposal.step))
-                + 1
-            )
-            if number not in safe_sets and (view := jax.device_get(_view(before, asked.proposal))):
-                safe_sets[number] = np.unique(axis.place(view.points)[view.safe])
-        before = now.state
+    scales = [_Scale(encoder, i) for i in range(len(encoder.columns))]
+    now, safe_sets = _safe_sets(initial, record, scales)
     state, steps = now.state, now.steps
     view = jax.device_get(_view(state, steps[-1].proposal))
-    figure = Figure(figsize=(10, 7 if view else 3.5), layout="constrained")
-    panels = figure.subplots(
-        2 if view else 1, 2 + (len({*state.guard.averaged}) - 1), squeeze=False
-    )
-    if view:
-        _draw_posteriors(panels[0, 0], view.points, view.f, "Objective f", axis)
-        _draw_posteriors(panels[0, 1], view.points, view.qs, "Constraint q", axis)
-        panels[0, 1].axhline(0, color="black", linewidth=0.8)
-    _draw_actions(panels[-1, 0], steps, safe_sets, axis)
+    panels: list[Callable[[Axes], None]] = []
+    for scale, safe in zip(scales, safe_sets, strict=True):
+        if view:
+            panels.append(partial(_draw_posteriors, view.points, view.f, "Objective f", scale))
+            panels.append(partial(_draw_margins, view, scale))
+        panels.append(partial(_draw_actions, steps, safe, scale))
     if not state.guard.averaged.all():
-        _draw_flags(panels[-1, 1], steps, state)
+        panels.append(partial(_draw_flags, steps, state))
     if state.guard.averaged.any():
-        _draw_gain(panels[-1, -1 if state.guard.averaged.all() else 2], steps, state)
-    for unused in panels[:-1, 2:].ravel():
-        unused.remove()
+        panels.append(partial(_draw_gain, steps, state))
+    across = 2 if len(panels) in (2, 4) else 3
+    down = -(-len(panels) // across)
+    figure = Figure(figsize=(5 * across, 3.5 * down), layout="constrained")
+    for i, draw in enumerate(panels, start=1):
+        draw(figure.add_subplot(down, across, i))
     return figure
 
 
-def _draw_posteriors(axes: "Axes", points: Array, curves: Array, title: str, axis: _Axis) -> None:
-    places = axis.place(points)
+def _safe_sets(
+    initial: Replay, record: Sequence[Event], scales: Sequence[_Scale]
+) -> tuple[Replay, list[dict[int, np.ndarray]]]:
+    """The trial now, and for each column the values that the search held safe at each step."""
+    found: list[dict[int, np.ndarray]] = [{} for _ in scales]
+    before = initial
+    for now in walk(initial, record):
+        for asked in filter(None, (now.pending, *list(now.awaited.values())[-1:])):
+            number = before.issued + 1 if asked.id is None else asked.number
+            if number in found[0]:
+                continue
+            if view := jax.device_get(_view(before.state, asked.proposal)):
+                for scale, safe in zip(scales, found, strict=True):
+                    safe[number] = np.unique(scale.place(view.points)[view.safe])
+        before = now
+    return before, found
+
+
+def _draw_margins(view: _View, scale: _Scale, axes: "Axes") -> None:
+    _draw_posteriors(view.points, view.qs, "Constraint q", scale, axes)
+    axes.axhline(0, color="black", linewidth=0.8)
+
+
+def _draw_posteriors(points: Array, curves: Array, title: str, scale: _Scale, axes: "Axes") -> None:
+    """A curve for a single numeric column, and otherwise a dot for each candidate."""
+    places = scale.place(points)
     order, style = np.argsort(places), "-" if points.shape[1] == 1 else "."
     for mean, std in curves:
         axes.errorbar(places[order], mean[order], 2 * std[order], fmt=style, elinewidth=0.4)
     axes.set(title=f"{title} in the last context, ±2σ")
-    axis.mark(axes.xaxis)
+    scale.mark(axes.xaxis)
 
 
 def _draw_actions(
-    axes: "Axes", steps: Sequence[Step], safe_sets: dict[int, np.ndarray], axis: _Axis
+    steps: Sequence[Step], safe_sets: dict[int, np.ndarray], scale: _Scale, axes: "Axes"
 ) -> None:
     if safe_sets:
         times = np.repeat(list(safe_sets), [len(s) for s in safe_sets.values()])
         places = np.concatenate(list(safe_sets.values()))
         axes.plot(times, places, "s", color="#cfe8cf", ms=3, label="safe set")
     numbers = np.array([step.number for step in steps])
-    taken = axis.place(np.array([step.action for step in steps]))
+    taken = scale.place(np.array([step.action for step in steps]))
     flagged = np.array([step.feedback.is_flagged for step in steps])
     fallback = np.array([step.feedback.is_fallback for step in steps])
     kinds = (
@@ -137,24 +148,26 @@ def _draw_actions(
     for among, style, name in kinds:
         axes.plot(numbers[among], taken[among], style, label=name)
     axes.set(title="Safe set and actions" if safe_sets else "Actions", xlabel="step")
-    axis.mark(axes.yaxis)
+    scale.mark(axes.yaxis)
     axes.legend(fontsize="small", ncols=4, loc="upper center", bbox_to_anchor=(0.5, -0.15))
 
 
-def _draw_flags(axes: "Axes", steps: Sequence[Step], state: State) -> None:
+def _draw_flags(steps: Sequence[Step], state: State, axes: "Axes") -> None:
     flags = np.cumsum([step.feedback.is_flagged for step in steps])
     axes.step(np.arange(1, len(steps) + 1), flags, "C3", where="post", label="flags")
     axes.axhline(int(state.budget), color="black", linestyle="--", label="budget")
-    axes.set(title="Flags against the budget", xlabel="step", xlim=(0, state.guard.settings.steps))
+    axes.set(
+        title="Flags against the budget", xlabel="steps told", xlim=(0, state.guard.settings.steps)
+    )
     axes.legend(fontsize="small")
 
 
-def _draw_gain(axes: "Axes", steps: Sequence[Step], state: State) -> None:
+def _draw_gain(steps: Sequence[Step], state: State, axes: "Axes") -> None:
     """The bound starts far below zero, so the axis shows its later course."""
     guard = state.guard
     bounds = np.array([step.feedback.gain_bound for step in steps])[:, guard.averaged]
     axes.plot(np.arange(1, len(steps) + 1), bounds)
     axes.axhline(0, color="black", linewidth=0.8)
     floor = np.nanmin(bounds[len(steps) // 8 :], initial=-1.5 * float(guard.omega.max()))
-    axes.set(title="Lower confidence bound on the mean gain so far", xlabel="step")
+    axes.set(title="Lower confidence bound on the mean gain so far", xlabel="steps told")
     axes.set(xlim=(0, guard.settings.steps), ylim=(floor, None))

@@ -1,15 +1,18 @@
-"""A live experiment: a thin shell that keeps the record around `ask` and `tell`."""
+"""The public face of a live experiment. It routes each call to the reader and the record."""
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
 
-from cpcjax._host import codec
+from cpcjax._guard.confirmation.verdict import Verdict
+from cpcjax._host import codec, programs
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, match_names
@@ -18,19 +21,31 @@ from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.values import Data, finite
 from cpcjax._inputs.weights import Weights
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step import step as core
+from cpcjax._step.api import (
+    is_new_confirmation,
+    refuse_action_with_exclusion,
+    refuse_late_confirmation,
+)
 from cpcjax._step.state import State
-from cpcjax._trial import batches, events, reading, recognition, replay
+from cpcjax._trial import batches, finishing, reading
+from cpcjax._trial import earlier as earlier_runs
 from cpcjax._trial.design import Design, make_design
-from cpcjax._trial.events import Id
+from cpcjax._trial.excluding import read_excluded
 from cpcjax._trial.functions import Functions
-from cpcjax._trial.journal import Journal, refuse_existing
 from cpcjax._trial.log import log
-from cpcjax._trial.plan import Plan, make_plan
+from cpcjax._trial.plan.plan import Plan, make_plan
 from cpcjax._trial.plot import plot
-from cpcjax._trial.record import Record
+from cpcjax._trial.report import page
+from cpcjax._trial.report.summary import Summary, summarise
+from cpcjax._trial.results import describe_gaps, read_results
+from cpcjax._trial.store import events, recognition, replay
+from cpcjax._trial.store.events import Id
+from cpcjax._trial.store.journal import Journal, refuse_existing
+from cpcjax._trial.store.record import Record
 from cpcjax._version import __version__
 from cpcjax._warn import warn
 
@@ -40,39 +55,84 @@ if TYPE_CHECKING:
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-_UNCHANGED: Data = ...
+_UNCHANGED: Data = ...  # the default of an argument for which None means "missing"
+
+
+@contextmanager
+def _in_float64() -> Iterator[None]:
+    """JAX's own decorator would stand between a warning and the user's line that caused it."""
+    with jax.enable_x64(True), usual_promotion():
+        yield
 
 
 def _one_call(
     method: Callable[Concatenate["Trial", _P], _R],
 ) -> Callable[Concatenate["Trial", _P], _R]:
-    """One thread at a time, and in float64, without touching the program's own precision."""
+    """Run the method in one thread at a time, and in float64 whatever the program's precision."""
 
     @functools.wraps(method)
     def wrapped(self: "Trial", *arguments: _P.args, **options: _P.kwargs) -> _R:
-        with self._lock, jax.enable_x64(True):
+        with self._lock, _in_float64():
             return method(self, *arguments, **options)
 
     return cast(Callable[Concatenate["Trial", _P], _R], wrapped)
 
 
 class Trial:
-    """One real experiment. With `path`, each call is on disk before it returns.
+    """One real experiment, in which you `ask` what to do with a unit and `tell` how it went.
+
+    The trial searches for the action with the highest objective, and keeps a promise about the
+    outcome while it does. By default the promise is that, on average, at most a share `alpha` of
+    the steps do more than `omega` worse than the baseline would have done.
+
+    Tables may be pandas, polars or Arrow frames, or dicts of columns. They are matched by column
+    name, and may hold text. Whatever you state about a column, and whatever comes back, is in your
+    own names and units. Bad input raises a `ValueError`, and nothing is stored.
 
     Args:
-        candidates, history, seed, constraints, weights, safe_actions: As for `init`. The
-            candidates may also be a `Space`. Tables are matched by column name and may hold text,
-            and functions need not be written in JAX.
-        settings: The targets and rules. `steps`, `alpha`, `omega`, `epsilon`, `eta`, `confidence`
-            and `preset` are shortcuts for its fields.
-        predictor: Your own Ŷ: a function of one (context, action), or a fitted model with
-            `.predict`. It must not have been fitted on the calibration rows.
-        path: A new file for the record.
+        candidates: The actions to choose from: a table with a row for each, a list, a `Box` of
+            continuous values, or a `Space` of typed parameters.
+        history: Past units and their outcomes under the baseline. It may be None if every
+            constraint has a threshold.
+        settings: The targets and the rules. The next eight arguments replace its fields of the
+            same names, so you seldom need it.
+        steps: T, the number of units that the promise covers. The default is 100.
+        alpha: α, the share of the steps that may be more than `omega` worse. The default is 0.1.
+        omega: ω, how much worse than the baseline is tolerable, in the outcome's units.
+        epsilon: ε, the chance that the bound on the baseline misses at one step. It is part of α,
+            and is chosen for you by default.
+        eta: η, how fast the search grows cautious after a flag. It is chosen for you by default.
+        confidence: The chance with which this one run must keep the promise, such as 0.95. Without
+            it, the promise for each step is about the average over runs.
+        control: The chance that a step is a randomised control, which takes the baseline's action.
+            Controls notice if the baseline's outcome has risen since the history; 0.15 serves well.
+        preset: "default", "paper", or `Rules` of your own.
+        seed: Fixes every random choice. The same seed and inputs give the same proposals.
+        constraints: A `Constraint` for each column of the outcome. By default there is one, for
+            which higher outcomes are better.
+        predictor: Your own prediction of the outcome, in place of the built-in one: any Python
+            function of one (context, action), or a fitted model with `.predict`. It must not have
+            been fitted on the history's rows.
+        weights: `Weights`, for a history from another policy or another population.
+        safe_actions: Actions that you know to be safe, as rows like the candidates. Under the
+            promise for each step they are always allowed and never flagged.
+        objective: "outcome" if the objective is the one outcome, or its negative where that is
+            minimised. The history and `tell` then need no objective.
+        earlier: Up to 20,000 earlier runs of any actions, as a `History` or as a `Trial`, whose
+            candidates may differ. They give the search a start. The guard never sees them, so
+            misleading ones can cost gain, and cannot cost the promise.
+        path: A file to create for the record. Each call is then on disk before it returns, and
+            `Trial.load` goes on from there.
+
+    Raises:
+        TrialFileError: If the file exists already or cannot be written. Any call that changes a
+            trial also raises it if another `Trial` object has written to the file in the meantime.
+            Calls that only read then show the file as it is now.
     """
 
     _record: Record
 
-    @jax.enable_x64(True)
+    @_in_float64()
     def __init__(
         self,
         candidates: Data,
@@ -85,43 +145,65 @@ class Trial:
         epsilon: float | Sequence[float] | None = None,
         eta: float | None = None,
         confidence: float | None = None,
+        control: float | None = None,
         preset: str | Rules | None = None,
         seed: int = 0,
         constraints: Constraint | Sequence[Constraint] | None = None,
         predictor: Data = None,
         weights: Weights | None = None,
         safe_actions: Data = None,
+        objective: str | None = None,
+        earlier: "History | Trial | None" = None,
         path: PathLike | None = None,
+        _sheet: dict[str, Data] | None = None,
     ) -> None:
         if path is not None:
             refuse_existing(as_path(path))
         shortcuts: dict[str, Data] = {
             "steps": steps, "alpha": alpha, "omega": omega, "epsilon": epsilon, "eta": eta,
-            "confidence": confidence, "preset": preset,
+            "confidence": confidence, "control": control, "preset": preset,
         }  # fmt: skip
         changes = {name: value for name, value in shortcuts.items() if value is not None}
         has_omega, settings = settings is not None or omega is not None, settings or Settings()
         settings = replace(settings, **changes) if changes else settings
         functions = Functions.collect(predictor, weights)
         design = make_design(
-            candidates, history, settings, seed, constraints, functions, weights, safe_actions
+            candidates,
+            history,
+            settings,
+            seed,
+            constraints,
+            functions,
+            weights,
+            safe_actions,
+            objective,
         )
+        design = replace(design, sheet=_sheet)
+        if earlier is not None:
+            design = replace(design, earlier=earlier_runs.encode(_runs(earlier, design), design))
         self._open(Record(design, functions, [], None, keep=path is not None))
         if not has_omega and any(
             c.threshold is None and c.omega is None for c in design.constraints
         ):
             warn("omega is 0, so most steps will fall back: pass the tolerance as omega=...")
+        if (stated := design.lipschitz) and np.isinf(stated.constants).all(axis=1).any():
+            warn(
+                "lipschitz applies to none of the action's columns, since a change of category has "
+                "no size. To say what any change of one can cost, name it: lipschitz="
+                f"{{{design.action_encoder.names[0]!r}: ...}}"
+            )
         if path is not None:
             chosen = {"epsilon": self.state.epsilon, "eta": self.state.guard.schedule.eta}
-            design = replace(design, account=self.state.guard.account)
+            design = replace(design, account=jax.device_get(self.state.guard.margins))
             samples = recognition.sample_settings(design)
             notes = {"samples": samples, "cpcjax": __version__, "at": events.now()}
+            notes["token"] = uuid.uuid4().hex  # so that no two trials start with the same entry
             self._record.journal = Journal.create(
                 as_path(path), design.to_entry() | codec.encode(chosen | notes)
             )
 
     @classmethod
-    @jax.enable_x64(True)
+    @_in_float64()
     def load(
         cls,
         path: PathLike,
@@ -130,9 +212,19 @@ class Trial:
         weights: Weights | None = None,
         settings: Settings | None = None,
     ) -> "Trial":
-        """Reopen a trial. Functions are never stored, so pass yours again; they are checked.
+        """Open a stored trial, and go on where it stopped. Opening never changes its record.
 
-        `settings` is needed only if they held a function: a decay, a custom kernel or a search.
+        Functions are never stored, so pass yours again. They are checked against the values that
+        they gave when the trial was made.
+
+        Args:
+            path: The trial's file.
+            predictor: The same predictor, if the trial had one.
+            weights: The same weights, if they held functions.
+            settings: The same settings, if they held a function: a decay, a kernel or a search.
+
+        Raises:
+            TrialFileError: If the file is missing, damaged, or from a newer release.
         """
         journal = Journal(as_path(path))
         first, *rest = journal.read()
@@ -143,16 +235,47 @@ class Trial:
         recognition.check_functions(design, functions, codec.decode(first["samples"]))
         trial = cls.__new__(cls)
         trial._open(Record(design, functions, list(map(events.from_entry, rest)), journal))
+        if design.misapplied_lipschitz is not None:
+            warn(_explain_misapplied(trial._record))
         return trial
 
     def _open(self, record: Record) -> None:
-        self._record, self._words, self._lock = record, record.design.vocabulary, threading.RLock()
+        self._record, self._lock = record, threading.RLock()
+
+    @property
+    def _reader(self) -> reading.Reader:
+        return self._record.reader
 
     @_one_call
+    def _latest(self) -> Record:
+        """The record to read from, with whatever another writer has added to the file."""
+        return self._record.latest()
+
+    def _to_write(self) -> Record:
+        """The record to change, unless another writer has overtaken it."""
+        self._record.refuse_if_behind()
+        return self._record
+
+    @_one_call
+    def backup(self, path: PathLike) -> None:
+        """Write a checked copy of the trial's file, which `Trial.load` can open.
+
+        This is safe at any moment, even while another program writes to the trial or after one was
+        killed. Copying the file by other means is safe only while no program is writing to it and
+        no file whose name ends in `-journal` lies beside it.
+
+        Args:
+            path: Where to put the copy. An existing file is never overwritten.
+        """
+        if self._record.journal is None:
+            raise ValueError("this trial has no file to back up: create it with Trial(path=...)")
+        self._record.journal.backup(as_path(path))
+
     def __copy__(self) -> "Trial":
         """A trial to try things on. It has no file, so its steps never reach the real record."""
         twin = type(self).__new__(type(self))
-        twin._open(self._record.detached())
+        with self._lock:
+            twin._open(self._latest().detached())
         return twin
 
     def __deepcopy__(self, memo: object) -> "Trial":
@@ -165,117 +288,199 @@ class Trial:
         parts = jax.device_get({name: getattr(record.design, name) for name in names})
         return replace(record.design, **parts), record.functions, record.events, record.journal
 
-    @jax.enable_x64(True)
+    @_in_float64()
     def __setstate__(self, state: tuple[Data, ...]) -> None:
         self._open(Record(*state))
 
+    @_one_call
+    def _summary(self) -> Summary:
+        """Where the trial stands, for the command and for a notebook."""
+        return summarise(self._latest())
+
+    def _repr_html_(self) -> str:
+        return page.for_notebook(self._summary())
+
     def __repr__(self) -> str:
-        state, journal, now = self.state, self._record.journal, self._record.now
+        journal, now = self._record.journal, self._latest().now
         place, pending = f" at {journal.path}" if journal else "", ""
         if now.pending or now.awaited:
             pending = f", {len(now.awaited)} awaited" if now.awaited else ", a proposal pending"
         return (
-            f"<Trial{place}: {state.step} of {state.guard.settings.steps} steps, "
-            f"{state.flags} of {state.budget} flags{pending}>"
+            f"<Trial{place}: {now.state.step} of {self._record.design.settings.steps} steps, "
+            f"{now.state.flags} of {now.state.budget} flags{pending}>"
         )
 
     @property
     def state(self) -> State:
-        """The state after the last call: its `step`, `flags` and `budget`, for instance."""
-        return self._record.now.state
+        """The optimiser's state, whose `step`, `flags` and `budget` show how far the trial is."""
+        return self._latest().now.state
 
     @property
     def pending(self) -> Proposal | None:
-        """The proposal with no id that awaits its `tell`, if there is one."""
-        asked = self._record.now.pending
-        return None if asked is None else reading.plain_proposal(asked, self._words)
+        """The proposal with no id that awaits its `tell`, or None."""
+        asked = self._latest().now.pending
+        return None if asked is None else self._reader.proposal(asked)
 
     @property
     def awaited(self) -> dict[Id | None, Proposal]:
-        """The proposals whose outcomes are awaited, by id."""
-        return {
-            x.id: reading.plain_proposal(x, self._words) for x in self._record.now.awaited.values()
-        }
+        """The proposals whose outcomes are awaited, by id, in the order in which you asked."""
+        asks = sorted(self._latest().now.awaited.values(), key=lambda asked: asked.number)
+        return {asked.id: self._reader.proposal(asked) for asked in asks}
 
     @_one_call
     def ask(
         self,
         *,
         context: Data = None,
-        baseline_action: Data,
+        baseline_action: Data = None,
         suggestion: Data = None,
         id: Id | None = None,
+        exclude: Data = None,
     ) -> Proposal:
-        """The next action, and why. `proposal.named` has it in your own names and types.
+        """Propose an action for the next unit.
 
-        With an `id`, text or a whole number, many proposals can await their outcomes at once.
-        Without one, asking again before `tell` returns the same proposal.
+        Args:
+            context: What is known of the unit, with the history's columns. Leave it out if the
+                history has no contexts.
+            baseline_action: What the baseline would do with this unit. It is the fallback. With
+                several baselines, give a row for each. You may leave it out if the history has a
+                single action, or if `Weights` names the baseline's.
+            suggestion: An action of your own policy, to use in place of the search. It need not be
+                a candidate. It is taken if the guard allows it, and otherwise the step falls back.
+            id: Text or a whole number that names the unit. With ids, many proposals can await
+                their outcomes at once. Without one, asking again returns the same proposal until
+                you `tell` its outcome.
+            exclude: Actions that this unit must not get, whoever suggests them. A dict such as
+                `{"supplier": ["birch"], "mg": cpcjax.Range(40, 60)}` leaves out every action that
+                has any one of those values. A frame or a list of dicts leaves out the actions that
+                match a whole row. The baseline's action is never excluded.
 
-        With `suggestion`, your own policy takes the place of the search. Its action need not be a
-        candidate. It is taken while the guard allows it; otherwise the baseline's is.
+        Returns:
+            The action and the reason for it. `named` has the action by column name, in your own
+            types. `action` is a number or an array like a candidate, or the same dict as `named`
+            if the actions hold text or a logarithmic range.
         """
-        layout, asked = self.state.guard.layout, self._record.now.pending
-        request = reading.read_request(
-            layout, self._words, context, baseline_action, suggestion, id
-        )
-        if asked is None or id is not None:
-            (asked,) = self._record.ask([request])
-        elif not asked.was_for(request.context, request.baselines, request.suggestion):
-            warn(
-                "this is the pending proposal, made for another context, baseline action or "
-                "suggestion: tell its outcome first, or give each unit an id"
-            )
-        return reading.plain_proposal(asked, self._words)
+        record = self._to_write()
+        request = self._reader.request(context, baseline_action, suggestion, id, exclude)
+        if (asked := record.now.pending) is None or id is not None:
+            (asked,) = record.ask([request])
+        else:
+            asked = record.repeat(asked, request)
+        return self._reader.proposal(asked)
 
     @_one_call
     def ask_batch(
-        self, units: Data, *, baseline_action: Data, suggestion: Data = None, id: str = "id"
+        self,
+        units: Data,
+        *,
+        baseline_action: Data = None,
+        suggestion: Data = None,
+        id: str = "id",
+        exclude: Data = None,
+        exclude_each: Data = None,
     ) -> "pandas.DataFrame":
-        """A proposal for each row of `units`, all stored or none.
+        """Propose an action for each row of `units`. All of the proposals are stored, or none.
+
+        The rows may be in any order. The guard takes them in a random one, so that a sorted sheet
+        does not look like a change in the population, and you get them back in yours. If the
+        guard holds back most of the round, a warning says why, and what would free it.
 
         Args:
-            units: A frame with the context's columns, and the ids in the column called `id`.
-            baseline_action, suggestion: One action for all units, or a row for each.
+            units: A table with a column of ids and the context's columns, or the path of a CSV or
+                .xlsx file that holds one. Its other columns are copied to the sheet, and stored.
+            baseline_action: The baseline's action: one for all units, or a row for each. By default
+                it is in the units' columns `baseline_NAME`, or else as in `ask`.
+            suggestion: Your own policy's actions, in the same form. See `ask`.
+            id: The name of the column of ids.
+            exclude: Actions that none of these units may get. See `ask`.
+            exclude_each: Further exclusions for single units: a dict from a unit's id to its
+                exclusion, or a list with an exclusion or None for each row. A column `exclude_NAME`
+                of the units does the same for the action's column NAME, with `;` between values.
 
         Returns:
-            A frame with the ids, the action's columns, `is_fallback`, `reason`, and empty columns
-            for the objective and the outcome. Fill those in and pass it to `tell_batch`.
+            The sheet: a frame with the units' own columns, the action's, `is_fallback`, `reason`,
+            empty columns for the results, and a `trial_code` that ties each row to this trial.
+            Fill in the results and pass it to `tell_batch`.
         """
-        requests = batches.read_units(self._record, units, baseline_action, suggestion, id)
-        return batches.proposals(self._record, self._record.ask(requests), id)
+        options = baseline_action, suggestion, id, exclude, exclude_each
+        return batches.proposals(self._reader, batches.ask(self._to_write(), units, *options), id)
+
+    @_one_call
+    def sheet(self) -> "pandas.DataFrame":
+        """The sheet of all the awaited units, with the same proposals and columns as before."""
+        record = self._latest()
+        asked = batches.awaited(record)
+        return batches.proposals(record.reader, asked, batches.id_name(asked))
 
     @_one_call
     def tell(
-        self, *, objective: Data, outcome: Data, action: Data = None, id: Id | None = None
+        self,
+        *,
+        objective: Data = _UNCHANGED,
+        outcome: Data,
+        action: Data = None,
+        id: Id | None = None,
     ) -> Feedback:
-        """Record the pending step, or the one with this `id`. None or NaN is a missing value.
+        """Record how a step went.
 
-        A missing outcome counts as flagged, unless the step was a fallback. Pass `action` if
-        another action than the proposed one was taken. Its flag counts against the budget, but the
-        guarantee then covers only the steps that took the proposal or the baseline's action.
+        Args:
+            objective: The value of the quantity to maximise. None or NaN means that it is missing.
+                Leave it out if the trial was made with `objective="outcome"`.
+            outcome: The value that the promise is about, or one for each constraint. A missing
+                outcome counts as the worst that it could be, unless the step was a fallback.
+            action: The action that was taken, if it was not the proposed one. The step can still
+                be flagged, but the promise covers only proposed actions and the baseline's.
+            id: The unit's id, if it was asked with one.
+
+        Returns:
+            Whether the step was flagged, and by what margin.
         """
-        asked = self._record.find(None if id is None else reading.read_id(id))
-        result = reading.read_result(
-            self.state.guard, self._words, asked, objective, outcome, action
-        )
-        return reading.plain_feedback(self._record.tell([result])[0].feedback)
+        record = self._to_write()
+        if objective is _UNCHANGED and not record.design.objective_is_outcome:
+            raise TypeError(
+                "tell needs objective=..., which may be None if it is missing. Where it is always "
+                'the outcome, make the trial with objective="outcome"'
+            )
+        objective = None if objective is _UNCHANGED else objective
+        asked = record.find(None if id is None else reading.read_id(id))
+        result = self._reader.result(asked, objective, outcome, action)
+        return reading.plain_record(record.tell([result])[0].feedback)
 
     @_one_call
     def tell_batch(
         self, results: Data, *, id: str = "id", objective: str = "objective"
     ) -> "pandas.DataFrame":
-        """Record a frame of results, all or none, and return their rows of the log.
+        """Record a table of results. All of them are stored, or none.
 
-        It has the columns called `id` and `objective`, and the outcome's, named as in the history
-        or else "outcome". Any action columns say what was taken. An empty row stays awaited.
+        A row with no result at all stays awaited. A row with only some of its results is stored
+        with the others missing, and you get a warning. A row that was told before is skipped if it
+        is unchanged. A changed one is refused, and so is the sheet of another trial.
+
+        Args:
+            results: A table with the ids, the objective, and the outcome's columns, which are named
+                as in the history or else "outcome". If it has the action's columns too, they say
+                what was really taken. Other columns are ignored. It may be the path of a CSV or
+                .xlsx file.
+            id: The name of the column of ids.
+            objective: The name of the objective's column. It may be the outcome's own.
+
+        Returns:
+            The rows of the log for the steps that were told.
         """
-        finished = self._record.tell(batches.read_results(self._record, results, id, objective))
-        return log(finished, self._record.design)
+        record = self._to_write()
+        found = read_results(record, results, id, objective)
+        finished = record.tell(found.told)
+        if found.gaps:
+            warn(describe_gaps(found.gaps, batches.outcome_names(record.reader)))
+        return log(finished, self._reader)
 
     def give_up(self, id: Id | None = None) -> Feedback:
-        """Stop waiting for an outcome. It is missing, so the step keeps its worst case for good.
+        """Stop waiting for an outcome. It is then missing, and counts as the worst it could be.
 
         If the unit got the baseline's action after all, `tell` that action instead.
+
+        Args:
+            id: The unit's id, if it was asked with one.
         """
         return self.tell(objective=None, outcome=None, id=id)
 
@@ -289,74 +494,289 @@ class Trial:
         id: Id | None = None,
         step: int | None = None,
     ) -> Feedback:
-        """Amend the last `tell`, or that of this `id` or `step` of the log. Both versions stay.
+        """Amend a step that was told, by default the last one. Both versions stay on record.
 
-        A pending proposal with no id rested on the mistake, so it is withdrawn: ask again. Those
-        with ids may be under way, and stand.
+        A pending proposal with no id rested on the mistake, so it is withdrawn and you ask again.
+        Proposals with ids may be under way, so they stand. You get a warning if the mistake let the
+        trial risk more than its promise allows.
+
+        Args:
+            objective: The right objective. Whatever you leave out stays as it was.
+            outcome: The right outcome.
+            action: The action that was really taken.
+            id: The id of the unit to amend.
+            step: Or its `step` in the log.
         """
-        steps, key = self._record.now.steps, None if id is None else str(reading.read_id(id))
+        record, key = self._to_write(), None if id is None else str(reading.read_id(id))
         found = [
             i
-            for i, x in enumerate(steps)
+            for i, x in enumerate(record.now.steps)
             if key in (None, str(x.ask.id)) and step in (None, x.number)
         ]
         if not found:
             which = "yet" if id is None and step is None else "with that id or number"
             raise ValueError(f"there is no step to correct {which}: call tell first")
-        done = steps[found[-1]]
+        done = record.now.steps[found[-1]]
         old = done.result
-        objective = old.objective if objective is _UNCHANGED else objective
+        if objective is _UNCHANGED:
+            objective = None if record.design.objective_is_outcome else old.objective
         outcome = old.outcome if outcome is _UNCHANGED else outcome
-        told = None if action is _UNCHANGED else action
-        new = reading.read_result(self.state.guard, self._words, done.ask, objective, outcome, told)
-        new = replace(new, action=old.action) if action is _UNCHANGED else new
-        return reading.plain_feedback(
-            self._record.correct(events.Correct(**vars(new), index=found[-1])).feedback
-        )
+        taken = None if action is _UNCHANGED else action
+        new = self._reader.result(done.ask, objective, outcome, taken)
+        if action is _UNCHANGED:
+            new = replace(new, action=old.action, lipschitz_in_own_units=old.lipschitz_in_own_units)
+        (done,) = record.correct(events.Correct(**vars(new), index=found[-1]))
+        return reading.plain_record(done.feedback)
 
     @_one_call
-    def recommend(self, *, context: Data = None, baseline_action: Data) -> Proposal:
-        """The safe action with the highest lower bound on f, or else the baseline's. Not a step."""
-        request = reading.read_request(
-            self.state.guard.layout, self._words, context, baseline_action
-        )
-        is_sound = self._record.functions_are_sound()
-        asked = self._record.consult(core.recommend, self.state, request, is_sound)
-        return reading.plain_proposal(asked, self._words)
+    def recommend(
+        self, *, context: Data = None, baseline_action: Data = None, exclude: Data = None
+    ) -> Proposal:
+        """The best action found so far that the search holds to be safe, or else the baseline's.
+
+        This is not a step. Nothing is stored or spent, and the promise does not cover it. After
+        `confirm`, it is the frozen policy.
+
+        Args:
+            context: The unit to recommend for, as in `ask`. Leave it out to get the best single
+                action for units like the history's.
+            baseline_action: What the baseline would do with it, as in `ask`.
+            exclude: Actions not to recommend, as in `ask`. Where the frozen policy takes one, you
+                get the baseline's action, since no other has been confirmed.
+
+        Returns:
+            A proposal, whose `gain` is the model's estimate of the gain in the objective, with the
+            model's 95% interval. With a search of your own, `gain` is None.
+        """
+        record = self._latest()
+        if context is None and self._reader.guard.layout.context is not None:
+            baselines = record.reader.baselines(baseline_action)
+            return finishing.recommend_overall(
+                record, baselines, read_excluded(exclude, record.design)
+            )
+        request = record.reader.request(context, baseline_action, exclude=exclude)
+        return self._reader.proposal(record.recommend(request))
+
+    @_one_call
+    def recommend_batch(
+        self,
+        units: Data,
+        *,
+        baseline_action: Data = None,
+        id: str = "id",
+        exclude: Data = None,
+        exclude_each: Data = None,
+    ) -> "pandas.DataFrame":
+        """`recommend` for each row of `units`. Use it to apply an adopted policy to new units.
+
+        It works during the trial and after its last step. Nothing is stored or spent.
+
+        Args:
+            units: A table with a column of ids and the context's columns, of up to a million rows,
+                or the path of a file that holds one.
+            baseline_action: The baseline's action: one for all units, or a row for each.
+            id: The name of the column of ids.
+            exclude: Actions not to recommend for any unit, as in `ask`.
+            exclude_each: Further exclusions for single units, as in `ask_batch`.
+
+        Returns:
+            A frame with the ids, the action's columns, `is_fallback` and `reason`; and the model's
+            `gain` in the objective, between `gain_model_low` and `gain_model_high`.
+        """
+        finishing.refuse_too_many(units)
+        record = self._latest()
+        requests = batches.read_requests(record.reader, units, baseline_action, None, id)
+        requests = batches.excluding(record.reader, requests, exclude, exclude_each)
+        return finishing.recommendations(record, requests, id)
+
+    @_one_call
+    def effects(self, *, baseline_action: Data = None, exclude: Data = None) -> "pandas.DataFrame":
+        """What the search's model believes each action gains, on units like the history's.
+
+        These are the model's estimates, adjusted for the context, with its own 95% intervals. They
+        are no guarantee, and the best of them tends to look better than it is. After `confirm`, the
+        model learns no more, and `verdict` has the figures that can be trusted.
+
+        Args:
+            baseline_action: What to compare with. By default, it is what the baseline did with
+                each unit of the history.
+            exclude: Actions not to list, as in `ask`.
+
+        Returns:
+            A row for each action, with the best first; for more than 50 candidates or a `Box`, the
+            best 12. `tried` counts the told steps that took it. `gain`, `gain_model_low` and
+            `gain_model_high` are for the objective, and the same columns follow for each outcome,
+            with its name in front. A gain is positive where the action is better, also for an
+            outcome that is minimised. `is_safe` says whether the model would recommend the action.
+        """
+        baselines = None if baseline_action is None else self._reader.baselines(baseline_action)
+        record = self._latest()
+        return finishing.effects(record, baselines, read_excluded(exclude, record.design))
+
+    @_one_call
+    def confirm(self, *, action: Data = None, exclude: Data = None) -> None:
+        """Freeze a policy, and make the remaining steps a randomised comparison with the baseline.
+
+        Go on asking and telling as before. A fair coin makes each step a control, or offers it the
+        policy's action under the guard, whose promise holds throughout. The search learns no more,
+        so first tell the results that it should know. `verdict` gives the answer.
+
+        Confirming the same policy again changes nothing. Confirming another starts afresh, with
+        half the chance of a wrong adoption that the one before had. Both give a warning.
+
+        Args:
+            action: The one action to give every unit: a candidate, or an action that a step has
+                taken. By default the policy is `recommend`'s answer for each context.
+            exclude: Actions that this answer must never be, such as one that has been withdrawn.
+                See `ask`.
+
+        Raises:
+            ValueError: If no steps are left, if the guard can allow no more moves, or if the action
+                is not on offer or is the baseline's own. The trial then stays as it was.
+        """
+        record, encoded = self._to_write(), self._reader.action(action, "action")
+        excluded = read_excluded(exclude, record.design)
+        boxes = excluded.boxes if excluded else None
+        refuse_action_with_exclusion(encoded, boxes)
+        refuse_late_confirmation(record.now.state)
+        finishing.refuse_to_confirm(record, encoded)
+        if is_new_confirmation(record.now.state, encoded, boxes):
+            record.confirm(encoded, boxes)
+
+    @_one_call
+    def verdict(self) -> Verdict:
+        """Whether to adopt the policy that `confirm` froze. Print it, or read its `decision`.
+
+        You may read it after every step, and stop as soon as it decides. The chance that it ever
+        adopts a policy which is no better than the baseline, or which breaks a constraint, is at
+        most 0.05, or 1 − `confidence`. Before `confirm` it says how many steps to keep for one.
+        """
+        now = self._latest().now
+        return reading.plain_record(programs.call(core.verdict, now.state, keep=now.keep))
 
     @_one_call
     def reweight(self, contexts: Data) -> None:
-        """After a change of population: `cpcjax.reweight` on these unlabelled contexts."""
-        contexts = self._words.encode(contexts, "context", "contexts")
-        contexts = finite(
-            self.state.guard.layout.in_order(contexts, "context", "contexts"), "contexts"
-        )
-        self._record.renew(events.Reweight(contexts=np.asarray(contexts, float)))
+        """After the mix of units has changed, weight the history towards the new population.
+
+        This helps only where the history has units like the new ones. Otherwise, `recalibrate`.
+
+        Args:
+            contexts: A table of contexts from the new population. It needs no outcomes.
+        """
+        record = self._to_write()
+        contexts = record.design.encoders.encode(contexts, "context", "contexts")
+        contexts = self._reader.guard.layout.in_order(contexts, "context", "contexts")
+        record.renew(events.Reweight(contexts=np.asarray(finite(contexts, "contexts"), float)))
 
     @_one_call
     def recalibrate(self, history: History) -> None:
-        """After a change of population: `cpcjax.recalibrate` on these fresh baseline outcomes."""
-        record, guard = self._record, self.state.guard
-        history = match_names(self._words.history(history), record.design.names)
+        """After the population has changed, bound the baseline by fresh outcomes of it.
+
+        The prediction of the outcome, ε and the flags that are spent stay as they are.
+
+        Args:
+            history: Units of the new population that got the baseline's action.
+        """
+        record, guard = self._to_write(), self._reader.guard
+        encoders = record.design.encoders
+        history = match_names(encoders.encode_history(history), record.design.names)
+        history = record.design.with_objective(history)
         read_fresh(history, guard.layout, guard.constraints, guard.dtype)
         if not record.functions_are_sound():
             raise ValueError(str(Reason.CHANGED_FUNCTION))
-        record.renew(replay.recalibration(history, record.functions, guard.layout, self._words))
+        record.renew(replay.recalibration(history, record.functions, guard.layout, encoders))
 
     @_one_call
     def plan(self) -> Plan:
-        """What the settings and the calibration rows allow. Print it before you start."""
+        """What the settings and the history allow, with any warnings. Print it before you start."""
+        record = self._latest()
+        guard, design = record.now.state.guard, record.design
         return make_plan(
-            self.state.guard, self._record.population(), self._record.design.candidates
+            guard, record.population(), design.candidates, design.settings, design.history
         )
 
     def log(self) -> "pandas.DataFrame":
-        """One row for each step told. `corrected_from` holds what a correction replaced."""
-        return log(self._record.now.steps, self._record.design)
+        """A row for each step that has been told, in the order in which you asked.
+
+        Where a field has several columns, each is called `field_NAME`.
+
+        | Column | Meaning |
+        |---|---|
+        | `step` | The step's number, from 1. |
+        | `id` | The unit's id, if any step has one. |
+        | `at` | When the result was told or last corrected, in UTC. |
+        | `context_NAME` | The unit's context, as you gave it. |
+        | `baseline_action` | What the baseline would have done. |
+        | `suggestion` | What your own policy put forward, if anything. |
+        | `excluded` | The actions that the unit could not get, if any step had such. |
+        | `proposed_action`, `action` | What was proposed, and what was taken. |
+        | `objective`, `outcome` | The results that you told. |
+        | `bound` | What the outcome was compared with: the bound on the baseline, or a threshold. |
+        | `q` | The margin by which the outcome met that, ω included. Below 0 is a flag. |
+        | `gain_bound` | Under the average, a lower confidence bound on the mean gain. |
+        | `gain_bound_steps` | That bound covers steps 1 to this one: all asked by then. |
+        | `turn` | After any batch, the step's place in the order in which the guard took them. |
+        | `beta` | How cautious the search was. At infinity it could take no risk. |
+        | `flags_left` | How many more flags the trial could afford when it proposed this. |
+        | `arm` | In a confirmation: `policy` or `control` if the step is evidence. |
+        | `reason` | Why this action was proposed: the name of a `Reason`. |
+        | `is_fallback` | Whether the action taken was the baseline's. |
+        | `is_flagged` | Whether the step counts against the budget of flags. |
+        | `is_overridden` | Whether the action was neither the proposed one nor the baseline's. |
+        | `corrected_from` | The results that corrections have replaced. |
+        """
+        return log(self._latest().now.steps, self._reader)
+
+    @_one_call
+    def report(self, path: PathLike) -> None:
+        """Write the trial as one HTML page, for someone who did not run it. Call it at any time.
+
+        The page opens with the verdict, or else with the present state. Then come the promise and
+        how much of it is spent, each action's estimated gain, the results over time, why steps fell
+        back, the checks and warnings, the corrections, and the design. It has no script, needs no
+        network, and prints well.
+
+        Args:
+            path: The file to write. An earlier report there is replaced.
+
+        Raises:
+            FileExistsError: If something that is not a report is there. It is left as it is.
+        """
+        page.write_report(self._latest(), as_path(path))
 
     @_one_call
     def plot(self) -> "Figure":
-        """The posteriors in the last context, and the safe set and the budget over time."""
-        if not self._record.now.steps:
+        """A figure of the actions taken, what the search believes of them, and the budget spent."""
+        record = self._latest()
+        if not record.now.steps:
             raise ValueError("there is nothing to plot yet: call ask and tell first")
-        return plot(self._record.initial, self._record.events, self._words)
+        return plot(record.initial, record.events, record.design.action_encoder)
+
+
+def _runs(earlier: History | Trial, design: Design) -> earlier_runs.Source:
+    if isinstance(earlier, Trial):
+        return earlier_runs.from_record(earlier._latest())
+    if not isinstance(earlier, History):
+        raise ValueError(
+            "earlier must be a cpcjax.History(context=..., action=..., outcome=...) or a Trial: "
+            "open a stored one with Trial.load"
+        )
+    return earlier_runs.from_history(earlier, design)
+
+
+def _explain_misapplied(record: Record) -> str:
+    """The warning on opening a trial whose Lipschitz constant an older release misapplied."""
+    columns = record.design.action_encoder.columns
+    names = [column.name for column in columns if column.log or column.is_category]
+    is_waiting = bool(record.now.awaited or record.now.pending)
+    unfinished = (
+        " Proposals of the older release that still await their outcomes may be unsafe. Where it "
+        "is not too late, take the baseline's action instead, and say so with tell(action=...)."
+    )
+    return (
+        f"this trial was made by an older release, which misapplied lipschitz to {names}: it took "
+        "the slope of a logarithm, or gave a change of category a size. Steps that it took for "
+        "certain to be safe may not have been, so the promise does not cover them, and their flags "
+        "stay as they were counted. From now on the constant is in your own units, and a change of "
+        f"category is a risky step unless lipschitz names that column.{unfinished * is_waiting}"
+    )

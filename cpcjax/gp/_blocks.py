@@ -19,6 +19,7 @@ TILE = 512  # columns at a time, so that the work stays in the cache however man
 
 
 def padded(size: int) -> int:
+    """The size, rounded up to a multiple of `LANES`."""
     return -(-size // LANES) * LANES
 
 
@@ -29,6 +30,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Float[Array, "rows N"], most: int = BLOCKS) -> Self:
+        """Cut a matrix into at most `most` blocks of rows, with edges at multiples of `LANES`."""
         rows = len(matrix)
         count = min(most, -(-rows // (2 * LANES)))
         edges = [rows * i // count // LANES * LANES for i in range(count)]
@@ -43,6 +45,7 @@ class Blocks(NamedTuple):
         return self.parts[0].shape[1]
 
     def with_row(self, count: Array, row: Float[Array, " N"]) -> "Blocks":
+        """The matrix with row `count` filled in."""
         if len(self.parts) == 1:
             return Blocks((put(self.parts[0], count, row),))
 

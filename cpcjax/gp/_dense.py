@@ -165,7 +165,7 @@ class General(eqx.Module):
         return self
 
 
-class Tabulated(General):
+class FixedCandidates(General):
     """An action kernel times a context kernel, and candidates that never change."""
 
     candidates: Float[Array, "N+1 d"]  # the last is a placeholder for the baseline's action
@@ -177,7 +177,7 @@ class Tabulated(General):
         return jnp.where(last_only(points), baseline, self.diagonal) * own
 
 
-class Product(Tabulated):
+class Product(FixedCandidates):
     """The action's part is evaluated once an observation."""
 
     table: Blocks  # the action kernel between observations and candidates
@@ -192,7 +192,7 @@ class Product(Tabulated):
         return replace(self, table=self.table.with_row(count, entry))
 
 
-class ContextFree(Tabulated):
+class ContextFree(FixedCandidates):
     """The context's part is constant, so the posterior at the candidates is kept. O(tN) a step."""
 
     v: Blocks

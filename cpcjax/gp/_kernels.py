@@ -13,6 +13,10 @@ from tinygp.kernels import Kernel
 
 from cpcjax._math.arrays import Scalar, dot
 
+# The functions below go by a kernel's exact class, because a subclass may compute something else.
+# A type checker cannot follow that to the class's fields.
+SomeKernel = Any
+
 
 class Columns(Kernel):
     """tinygp's `Subspace` on several axes, which as an array cannot be part of a jit's key."""
@@ -38,7 +42,7 @@ class OfOneNumber(Kernel):
         return self.kernel.evaluate(jnp.reshape(X1, ()), jnp.reshape(X2, ()))
 
 
-def _adapt(kernel: Any) -> Any:
+def _adapt(kernel: SomeKernel) -> SomeKernel:
     """The same kernel, in a form that works on vectors and under `jit`."""
     kind = type(kernel)
     if isinstance(kernel, kernels.quasisep.Quasisep):
@@ -91,7 +95,7 @@ def factorise(prior: Prior, action_size: int, context_size: int) -> Prior:
     return prior
 
 
-def _split(kernel: Any, cut: int) -> tuple[Kernel, Kernel] | None:
+def _split(kernel: SomeKernel, cut: int) -> tuple[Kernel, Kernel] | None:
     """Kernels of x[:cut] and x[cut:] whose product is `kernel`. Subclasses may differ: no match."""
     kind = type(kernel)
     if kind is kernels.Constant:
@@ -113,7 +117,7 @@ def _split(kernel: Any, cut: int) -> tuple[Kernel, Kernel] | None:
     return None
 
 
-def is_constant(kernel: Any) -> bool:
+def is_constant(kernel: SomeKernel) -> bool:
     """Whether the kernel ignores its input."""
     if type(kernel) in (kernels.Product, kernels.Sum):
         return is_constant(kernel.kernel1) and is_constant(kernel.kernel2)
@@ -122,7 +126,7 @@ def is_constant(kernel: Any) -> bool:
     return type(kernel) is kernels.Constant
 
 
-def _features(kernel: Any, x: Array) -> Array | None:
+def _features(kernel: SomeKernel, x: Array) -> Array | None:
     """φ(x) with k(x, x′) = φ(x)·φ(x′), or None if the kernel has no finite rank that we know."""
     kind = type(kernel)
     if kind is kernels.Constant:
@@ -158,6 +162,6 @@ def evaluate(prior: Prior, a1: Array, c1: Array, a2: Array, c2: Array) -> Array:
     return value.astype(a1.dtype)  # some tinygp kernels hold float64 constants
 
 
-def against(kernel: Any, rows: Array, point: Array) -> Array:
+def against(kernel: SomeKernel, rows: Array, point: Array) -> Array:
     """One factor of the prior, between each row and one point."""
     return kernel(rows, point[None])[:, 0].astype(rows.dtype)

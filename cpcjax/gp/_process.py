@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from cpcjax._math.arrays import cast, floats, highest
+from cpcjax._math.promotion import usual_promotion
 from cpcjax.gp import _kernels as kernels
 from cpcjax.gp._blocks import BLOCKS, TILE, Blocks, padded
 from cpcjax.gp._dense import ContextFree, General, Product
@@ -42,15 +43,26 @@ class Process(eqx.Module):
 
 
 class Posterior(NamedTuple):
-    """The latent function at N points, all in one context."""
+    """The posterior of the noise-free function at N points, all in one context.
+
+    Attributes:
+        mean: The posterior mean at each point, in the units of the observed values.
+        std: The posterior standard deviation at each point, without the noise.
+        noise: The variance that noise adds to an observation at each point.
+        scale: The largest prior standard deviation. Acquisition rules divide by it, so that they do
+            not depend on units.
+        covariance: A function from two vectors of indices to the matrix of posterior covariances
+            between those points.
+    """
 
     mean: Float[Array, " N"]
     std: Float[Array, " N"]
-    noise: Float[Array, " N"]  # the variance of an observation's noise
-    scale: Float[Array, ""]  # the largest prior deviation: the unit of the acquisition
-    covariance: Callable[[Array, Array], Array]  # indices (i,) and (j,) → a matrix (i, j)
+    noise: Float[Array, " N"]
+    scale: Float[Array, ""]
+    covariance: Callable[[Array, Array], Array]
 
 
+@usual_promotion()
 def init(
     prior: Prior,
     capacity: int,
@@ -65,7 +77,8 @@ def init(
     Args:
         prior: The kernel, noise and mean. A mean of None is estimated from the data.
         capacity: How many times `observe` may be called.
-        action, context: Any one action and context. They give the shapes and the precision.
+        action: Any one action. It gives the shape and the precision.
+        context: Any one context, to give its shape, or None if there are no contexts.
         candidates: Actions that every posterior includes. Work on them is kept between steps.
         rescale: Estimate the kernel's amplitude from the data. The noise scales with it.
     """
@@ -132,6 +145,7 @@ def _cheapest_solver(
     return Product(*base, points, diagonal, Blocks.of(zeros(rows, size)))
 
 
+@usual_promotion()
 def observe(
     process: Process,
     action: Float[ArrayLike, " d"],
@@ -139,8 +153,11 @@ def observe(
     *,
     context: Float[ArrayLike, " c"] | None = None,
 ) -> Process:
-    """Condition on one observation, in O(t²). One that is not finite, or would overflow, is left
-    out, though it takes up its place."""
+    """Condition on one observation, which costs O(t²) after t of them.
+
+    An observation that is not finite, or so large that it would overflow, is left out. It still
+    takes up one place of the process's capacity.
+    """
     action, context = _vector(action, process.used), _vector(context, process.used)
     value = jnp.asarray(value, action.dtype)
     use = jnp.all(jnp.abs(jnp.hstack([action, context, value])) < jnp.finfo(value.dtype).max ** 0.4)
@@ -165,6 +182,7 @@ def observe(
     )
 
 
+@usual_promotion()
 def posterior(
     process: Process,
     points: Float[ArrayLike, "M d"],
@@ -199,6 +217,7 @@ def posterior(
     mean, variance, prior_variance = (moment[extra:] for moment in found[:3])
     tiny = jnp.finfo(action.dtype).tiny
 
+    @usual_promotion()
     def covariance(rows: Array, columns: Array) -> Array:
         shifted = (x + jnp.where(x < 0, len(found.mean), extra) for x in (rows, columns))
         return amplitude * found.covariance(*shifted)

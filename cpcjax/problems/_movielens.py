@@ -15,18 +15,19 @@ from cpcjax._inputs.history import History
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import dot
 from cpcjax._math.descent import minimise
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._sim.problem import Problem
 from cpcjax.problems import _ratings
 
-FACTORS = 20
+FACTORS = 20  # features of each user and each movie
 TOP = 5  # movies that the first baseline recommends
 TEST_USERS = 5
 POOL = 256  # movies at most; a smaller pool is padded
 TRAIN_SHARE = 0.3  # of the other users; the rest calibrate
 TRAIN_ROWS = 1024
 CALIBRATION_ROWS = {False: 3072, True: 32_768}  # by whether the history is logged
-UNLABELLED = 100
-PENALTY = 4.0
+UNLABELLED = 100  # draws of the test users, from which the density ratio is learned
+PENALTY = 4.0  # on the squared features, in the factorisation
 
 
 class Split(NamedTuple):
@@ -66,7 +67,11 @@ def split(stars: Array, key: Array) -> Split:
 
 
 def factorise(stars: Array, parts: Split, key: Array) -> tuple[Array, Array, Array]:
-    """User and movie features, and the mean rating. In the pool, only training users count."""
+    """Factorise the ratings into user features, movie features and the mean rating.
+
+    Of the pool's ratings, only the training users' are used. The factorisation is the predictor Ŷ,
+    so it must not see the ratings that calibrate the bound or that the test users will give.
+    """
     weights = (stars > 0) * parts.copies[:, None] * (parts.training[:, None] | ~parts.pool)
     ratings, weights = (stars.astype(jnp.float32) - 1) / 4, weights.astype(jnp.float32)
     mean = jnp.average(ratings, weights=weights)
@@ -100,7 +105,7 @@ class MovieLens(eqx.Module):
 
     Args:
         data: The ml-100k folder, its zip or its ratings file. By default it is downloaded once.
-        baselines: 1 or 2.
+        baselines: How many baselines there are: 1 or 2.
         logged: The history is all the other users' ratings of the pool, with estimated
             propensities, and not just those of the baselines' movies.
     """
@@ -127,6 +132,7 @@ class MovieLens(eqx.Module):
             )
         self._stars, self.baselines, self.logged = stars, baselines, logged  # type: ignore[assignment]
 
+    @usual_promotion()
     def __call__(self, key: Array) -> Problem:
         return self._problem(*self._fit(key))
 
@@ -139,6 +145,7 @@ class MovieLens(eqx.Module):
     def _problem(
         self, parts: Split, users: Array, movies: Array, mean: Array, keys: Array
     ) -> Problem:
+        """Assemble one seed's problem from its split of the users and its fitted features."""
         keys, stars = jax.random.wrap_key_data(keys), jnp.asarray(self._stars)
         # The pool by popularity, so the top movies lead. Padding repeats the first, which loses
         # every tie to it and so is never chosen.
@@ -151,20 +158,24 @@ class MovieLens(eqx.Module):
         rated, costs = ratings[parts.test_users], parts.popularity[pool]
 
         def finder(rows: Array) -> Callable[[Array], Array]:
+            """A function from a row of features back to its index: that of the nearest row."""
             squares = jnp.einsum("ij,ij->i", rows, rows)
             return lambda row: jnp.argmin(squares - 2 * dot(rows, row))
 
         find_movie, find_user = finder(candidates), finder(people)
 
+        @usual_promotion()
         def observe(_: Array, user: Array, movie: Array) -> tuple[Array, Array]:
             column = find_movie(movie)
             return -costs[column], rated[find_user(user), column]
 
+        @usual_promotion()
         def baseline(key: Array, user: Array) -> Array:
             return jnp.stack([jax.random.choice(key, candidates[:TOP]), candidates[0]])[
                 : self.baselines
             ]
 
+        @usual_promotion()
         def propensity(user: Array, movie: Array) -> Array:
             matches = jnp.all(candidates[:TOP] == movie, axis=1)
             return jnp.stack([matches.any() / TOP, matches[0]])[: self.baselines]

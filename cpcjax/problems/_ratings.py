@@ -5,11 +5,13 @@ import http.client
 import io
 import urllib.request
 import zipfile
+from contextlib import suppress
 
 import numpy as np
 
-from cpcjax._host.cells import read_number, tidy
-from cpcjax._host.files import PathLike, as_path, cache_folder, decode, write_atomically
+from cpcjax._host import cache_folder
+from cpcjax._host.files import PathLike, as_path, write_atomically
+from cpcjax._tables.spelling import decode, read_number, tidy
 
 URL = "https://files.grouplens.org/datasets/movielens/ml-100k.zip"
 MD5 = "6e47046882bad158b0efbb84cd5cb987"  # of u.data
@@ -36,7 +38,7 @@ def load(data: PathLike | None) -> np.ndarray:
 
 def download() -> bytes:
     """The ratings file, from the cache or else from GroupLens, checked either way."""
-    cached = cache_folder() / "ml-100k" / "u.data"
+    cached = cache_folder.location() / "ml-100k" / "u.data"
     if cached.is_file() and _is_genuine(content := cached.read_bytes()):
         return content
     try:
@@ -46,7 +48,9 @@ def download() -> bytes:
         raise ValueError(f"could not download MovieLens ({error}): {_by_hand()}") from None
     if not _is_genuine(content):
         raise ValueError(f"the download has the wrong checksum: {_by_hand()}")
-    write_atomically(cached, content)
+    if cache_folder.private_part("ml-100k") is not None:
+        with suppress(OSError):  # the ratings are in hand, whether or not they can be kept
+            write_atomically(cached, content)
     return content
 
 
@@ -62,6 +66,7 @@ def _is_genuine(content: bytes) -> bool:
 
 
 def _unpack(content: bytes, source: str) -> bytes:
+    """The ratings file itself, taken out of its zip if it is in one."""
     if content.startswith(b"PK") and len(content) <= MOST_BYTES:
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -78,8 +83,9 @@ def _unpack(content: bytes, source: str) -> bytes:
 
 
 def _fields(line: str) -> list[str]:
+    """Split a line at the first kind of separator that it holds, or else at spaces."""
     separator = next((s for s in ("\t", ";", "::", "|", ",") if s in line), None)
-    return [field if field.isdecimal() else tidy(field) for field in line.split(separator)]
+    return [tidy(field).strip("\"' ") for field in line.split(separator)]
 
 
 def _whole(field: str) -> int | None:

@@ -1,7 +1,6 @@
 """The paper's synthetic problem: two functions drawn from Gaussian processes for each seed."""
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,11 +10,13 @@ from jax import Array
 
 from cpcjax._inputs import limits
 from cpcjax._inputs.values import require, require_count
-from cpcjax._math.arrays import dot
+from cpcjax._math.arrays import Scalar, dot
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._sim.problem import Problem
 
 
 def _centres(length: float, width: float) -> np.ndarray:
+    """Where the bumps sit: 0.6 lengthscales apart, and reaching past both ends."""
     return np.arange(-2.5 * length, width + 3 * length, 0.6 * length)
 
 
@@ -39,7 +40,7 @@ class Synthetic(eqx.Module):
     Args:
         candidates: The size of the grid.
         history: The number of baseline rows.
-        noise: The deviation of the outcome's noise.
+        noise: The standard deviation of the outcome's noise.
         shift: How far the trial's contexts lie above the history's, at most 4.
         shift_at: The step at which that shift starts.
         gamma: Above 0 the shift is gradual: the share 1 − γ^Δt of it has happened after Δt steps.
@@ -50,12 +51,12 @@ class Synthetic(eqx.Module):
     _: KW_ONLY
     candidates: int = eqx.field(static=True, default=100)
     history: int = eqx.field(static=True, default=400)
-    noise: Any = 0.05
-    shift: Any = 0.0
-    shift_at: Any = 0.0
-    gamma: Any = 0.0
-    bias: Any = None
-    scatter: Any = None
+    noise: Scalar = 0.05
+    shift: Scalar = 0.0
+    shift_at: Scalar = 0.0
+    gamma: Scalar = 0.0
+    bias: Scalar | None = None
+    scatter: Scalar | None = None
 
     def __check_init__(self) -> None:
         require_count("candidates", self.candidates, 1)
@@ -64,6 +65,7 @@ class Synthetic(eqx.Module):
         require("gamma", self.gamma, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
         limits.refuse_over_limit(limits.run_bytes(2, self.candidates, self.history, 5, 2, 4))
 
+    @usual_promotion()
     def __call__(self, key: Array) -> Problem:
         shapes = [len(_centres(*scales)) for scales in ((1, 1), (0.1, 1), (1, 5))]
         draws = jax.random.normal(key, (shapes[1] + 2, shapes[2]))
@@ -72,13 +74,16 @@ class Synthetic(eqx.Module):
         def mean(c: Array, item: Array) -> Array:
             return dot(dot(_bumps(item, 0.1, 1), g), _bumps(c, 1, 5)) + 5 * c
 
+        @usual_promotion()
         def observe(noise: Array, c: Array, item: Array) -> tuple[Array, Array]:
             return dot(z, _bumps(item, 1, 1)), mean(c, item) + self.noise * noise
 
+        @usual_promotion()
         def context(key: Array, step: Array) -> Array:
             done = 1 - self.gamma ** jnp.maximum(step - self.shift_at + 1, 0)
             return jax.random.uniform(key) + self.shift * done
 
+        @usual_promotion()
         def predictor(c: Array, item: Array) -> Array:
             smooth, rough = (
                 dot(error, _bumps(3 * (c + item), 1, 5)),

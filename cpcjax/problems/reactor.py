@@ -5,16 +5,19 @@ Vlachos group's Fructose-HMF-Model. All five reactions are first order, so there
 """
 
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from cpcjax._inputs.history import History
 from cpcjax._inputs.weights import Weights
+from cpcjax._math.arrays import Scalar
+from cpcjax._math.promotion import usual_promotion
 from cpcjax._sim.problem import Problem
 
 __all__ = ["Products", "Reactor", "simulate"]
@@ -35,14 +38,21 @@ _LOGGED_ROWS = {1: 12_000, 2: 160_000}  # enough that each baseline has over 99 
 
 
 class Products(NamedTuple):
-    """What leaves the reactor, for a feed of pure fructose."""
+    """What leaves the reactor, for a feed of pure fructose.
+
+    Attributes:
+        yield_percent: The share of the feed that ends as HMF.
+        conversion_percent: The share of the feed that has reacted.
+        selectivity_percent: The share of what has reacted that ends as HMF.
+    """
 
     yield_percent: Array
     conversion_percent: Array
     selectivity_percent: Array
 
 
-def simulate(temperature: Any, ph: Any, minutes: Any) -> Products:
+@usual_promotion()
+def simulate(temperature: ArrayLike, ph: ArrayLike, minutes: ArrayLike) -> Products:
     """The products at `temperature` in °C after `minutes`. The arguments broadcast.
 
     >>> round(float(simulate(110, 0.8, 5).yield_percent), 1)
@@ -89,39 +99,43 @@ class Reactor(eqx.Module):
         baselines: 1 or 2.
         logged: The history comes from a uniform policy on the grid, with known propensities. The
             first baseline then keeps to the 45 grid points in its box, so that the two overlap.
-        noise: The deviation of the outcome's noise, in percentage points.
+        noise: The standard deviation of the outcome's noise, in percentage points.
     """
 
     _: KW_ONLY
     baselines: int = eqx.field(static=True, default=1)
     logged: bool = eqx.field(static=True, default=False)
-    noise: Any = 0.1
+    noise: Scalar = 0.1
 
     def __check_init__(self) -> None:
         if self.baselines not in (1, 2):
             raise ValueError(f"the reactor has 1 or 2 baselines, not {self.baselines}")
 
+    @usual_promotion()
     def __call__(self, key: Array) -> Problem:
         axes = np.meshgrid(np.linspace(100, 200, 41), np.arange(21) / 20, indexing="ij")
         grid = np.stack(axes, axis=-1).reshape(-1, 2)
         box = grid[np.all((grid >= _LOW) & (grid <= _HIGH), axis=1)]
         low, high, point = jnp.array(_LOW), jnp.array(_HIGH), jnp.array(_POINT)
 
+        @usual_promotion()
         def observe(noise: Array, context: None, action: Array) -> tuple[Array, Array]:
             made, _, selectivity = simulate(action[0], action[1], _MINUTES)
             return made, selectivity - made + self.noise * noise
 
+        @usual_promotion()
         def baseline(key: Array, context: None) -> Array:
             if self.logged:
                 return jnp.stack([jax.random.choice(key, box), point])[: self.baselines]
             first = jax.random.uniform(key, (2,), minval=low, maxval=high)
             return jnp.stack([first, point])[: self.baselines]
 
+        @usual_promotion()
         def propensity(context: None, action: Array) -> Array:
             inside = jnp.all((action > low - 1e-3) & (action < high + 1e-3)) / len(box)
             return jnp.stack([inside, jnp.all(jnp.abs(action - point) < 1e-3)])[: self.baselines]
 
-        history: Any = 400
+        history: History | int = 400
         weights = None
         if self.logged:
             action_key, noise_key = jax.random.split(key)

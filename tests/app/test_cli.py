@@ -1,7 +1,4 @@
-import gc
 import json
-import sys
-import warnings
 
 import jax
 import numpy as np
@@ -9,33 +6,11 @@ import pandas as pd
 import pytest
 
 import cpcjax
-from cpcjax._app.cli import main
-from cpcjax._app.history_file import read_columns
+from cpcjax._app.arguments import make_parser
 from cpcjax._app.studies import STUDIES
 from tests.support import python
 
 SMALL = "--seeds 3 --steps 30 --alpha 0.3 --preset paper"
-
-
-@pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
-    """Run the command in this process, in an empty folder: (status, output, errors)."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    threshold = gc.get_threshold()
-
-    def call(line):
-        with warnings.catch_warnings():
-            try:
-                status = main(line.split())
-            except SystemExit as stop:
-                status = stop.code
-        return status, *capsys.readouterr()
-
-    yield call
-    jax.config.update("jax_enable_x64", True)
-    gc.unfreeze()
-    gc.set_threshold(*threshold)
 
 
 def strict(text):
@@ -147,6 +122,7 @@ def test_reproduce(command, study, tmp_path, request):
     assert {arm["preset"]["kernels"] for arm in arms.values()} == {"linear"}
 
 
+@pytest.mark.slow
 def test_plan_reports_and_warns(command, tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(
@@ -155,83 +131,20 @@ def test_plan_reports_and_warns(command, tmp_path):
     table.to_csv(tmp_path / "past.csv", index=False)
     line = "plan past.csv --context age --action dose --outcome drop"
     status, output, _ = command(f"{line} --epsilon 0.01 --omega 6")
-    assert status == 0 and "200 (99 needed" in output and "warning" not in output
+    assert (
+        status == 0
+        and "200 calibration rows" in output
+        and "it needs 99" in output
+        and "warning" not in output
+    )
     assert "nearly every step would fall back" in command(f"{line} --epsilon 0.01 --omega 0.1")[1]
     assert "the bound is infinite" in command(f"{line} --epsilon 0.001 --omega 6")[1]
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"a,b\n1.5,2\n",
-        "Title\r\n\r\nB;A\r\n2;1,5\r\n;\r\n".encode("utf-16"),
-        b'\xef\xbb\xbf"a"\t b \n 1.5\t2',
-    ],
-)
-def test_history_files_as_people_save_them(content, tmp_path):
-    (tmp_path / "past.csv").write_bytes(content)
-    assert read_columns(tmp_path / "past.csv", ["a", "b"], []) == {"a": 1.5, "b": 2}
-
-
-@pytest.mark.parametrize(
-    "content", [b"a;b\n1,500;2\n", b"a,b\n,2\n", b"a,b\n1,5,2\n", b"a;b\n2,5;2\n1.5;2\n"]
-)
-def test_an_ambiguous_history_file_names_the_line(content, tmp_path):
-    (tmp_path / "past.csv").write_bytes(content)
-    with pytest.raises(ValueError, match="line 2"):
-        read_columns(tmp_path / "past.csv", ["a", "b"], [])
-
-
 def test_version_and_help(command):
     assert python("-m", "cpcjax", "--version").stdout.strip() == f"cpcjax {cpcjax.__version__}"
-    for name in ("", "sweep", "reproduce", "plan"):
+    for name in ("", *make_parser()._subparsers._group_actions[0].choices):
         assert "examples:" in command(f"{name} --help")[1]
-
-
-@pytest.mark.parametrize("last", ["Total,36,78", ",36,78", "Mean,3,6.5"])
-def test_a_history_file_that_ends_in_a_total(last, tmp_path):
-    rows = [f"unit {i},3,{i}" for i in range(1, 13)]
-    (tmp_path / "h.csv").write_text("\n".join(["name,action,outcome", *rows, last]))
-    with pytest.raises(ValueError, match=r"line 14: .*total"):
-        read_columns(tmp_path / "h.csv", ["action", "outcome"], [])
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        'site,mg\nA,950\nB,"1,877"\n',
-        "site;mg\nA;950\nB;1 877\n",
-        "site;mg\n-;---\nA;950\nB;1877\n",
-        "site;mg\nA;950\nB;1,877\n",
-        "site;mg\n;(mg)\nA;950,0\nB;1.877\n",
-        "site,mg\n-,mg\nA,9.5E+02\nsite,mg\nB,'1877\n",
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*a row of units")
-def test_thousands_and_a_row_of_units(text, tmp_path):
-    (tmp_path / "h.csv").write_text(text)
-    columns = read_columns(tmp_path / "h.csv", ["site", "mg"], [])
-    assert columns["site"].tolist() == ["A", "B"] and columns["mg"].tolist() == [950, 1877]
-
-
-def test_a_level_that_is_spelt_in_two_ways(tmp_path):
-    mixed = "site,y\nZürich,1\n".encode() + "Zürich,2\nA+,4\nA-,8\n".encode("cp1252")
-    (tmp_path / "h.csv").write_bytes(mixed)
-    with warnings.catch_warnings(action="error"):
-        sites = read_columns(tmp_path / "h.csv", ["site", "y"], [])["site"]
-    assert sites.tolist() == ["Zürich", "Zürich", "A+", "A-"]
-    (tmp_path / "h.csv").write_text("site,y\nYork,1\nyork.,2\n")
-    with pytest.warns(UserWarning, match=r"line 3: site has both 'York' and 'york\.'"):
-        read_columns(tmp_path / "h.csv", ["site", "y"], [])
-
-
-def test_one_message_for_all_the_gaps(tmp_path):
-    rows = [f"{'n/a' if i % 2 else i},{i if i % 2 else ''},1" for i in range(30)]
-    (tmp_path / "h.csv").write_text("\n".join(["age,dose,y", "1,1,1", *rows]))
-    with pytest.raises(ValueError, match=r"gaps in 30 rows: age in 15 \(line 4, 6.*dose in 15"):
-        read_columns(tmp_path / "h.csv", ["age", "dose", "y"], may_lack=["age"])
-    with pytest.warns(UserWarning, match="gaps in 15 rows"):
-        assert np.isnan(read_columns(tmp_path / "h.csv", ["age", "y"], ["age"])["age"]).sum() == 15
 
 
 @pytest.mark.slow
@@ -245,3 +158,13 @@ def test_plan_with_text_and_each_promise(command, tmp_path):
     assert status == 0 and "on average" in output and "2 different actions" in output
     status, output, _ = command(f"{line} --baseline usual --batch 20")
     assert status == 0 and "different actions" not in output and "20 steps would be" in output
+
+
+@pytest.mark.slow
+def test_a_sweep_with_controls_and_a_confirmation(command, tmp_path):
+    line = "sweep synthetic --seeds 4 --omega 3 --method cpc --preset paper --out here"
+    status, output, _ = command(f"{line} --control 0.2 --confirm-at 40")
+    runs = cpcjax.load_sweep(tmp_path / "here")
+    adopted = float((runs.decision == 1).mean())
+    assert status == 0 and f"cpc adopted its recommendation in {adopted:.0%} of" in output
+    assert (runs.reason[..., :40] == cpcjax.Reason.CONTROL).any()

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import cpcjax
 from cpcjax import Reason, Search, Settings, Trial
-from cpcjax._guard import ledger
+from cpcjax._guard import permit
 from tests.support import DOSES, DOSING, QUICK, clearly_above, dose_history, true_mean
 
 STEPS = 60
@@ -66,8 +66,8 @@ def test_hostile_searches_stay_within_the_budget(pattern, alpha, eta):
 def test_without_the_guards_check_they_do_not(monkeypatch):
     flags, _, budget, _ = compiled_attack(np.zeros(STEPS), 0.2, 0.25)
     assert flags == budget > 0
-    monkeypatch.setattr(ledger, "has_choice", lambda guard, terms: True)
-    monkeypatch.setattr(ledger, "is_allowed", lambda *_: jnp.array(True))
+    monkeypatch.setattr(permit, "has_choice", lambda guard, terms: True)
+    monkeypatch.setattr(permit, "is_allowed", lambda *_: jnp.array(True))
     assert jax.jit(partial(attack))(np.zeros(STEPS), 0.2, 0.25)[1] == STEPS
 
 

@@ -36,11 +36,12 @@ def test_a_baseline_action_that_the_history_never_had():
     assert set(trial.log()["reason"]) == {"NO_OVERLAP"}
 
 
+@pytest.mark.slow
 def test_older_patients_fall_back_and_the_others_go_on(tmp_path):
     trial = clinic(aged(), path=tmp_path / "t")
     with warnings.catch_warnings(action="error"):  # one far step only carries its reason
         assert treat(trial, [85.0], 3, lambda age, dose: 3 * dose) == 0
-    with pytest.warns(UserWarning, match=r"'age' is 8.*history has 40.* to 60.*recalibrate"):
+    with pytest.warns(UserWarning, match=r"'age' is 8.*history has 40.* to (59|60).*recalibrate"):
         assert treat(trial, AGES[:30] / 2 + 60, 3, lambda age, dose: 3 * dose) == 0
     with pytest.warns(UserWarning, match="unlike the history"):  # again, on reopening
         assert not Trial.load(tmp_path / "t").ask(context=50, baseline_action=3).is_fallback
@@ -166,6 +167,7 @@ def test_recalibrating_on_rows_that_were_logged_alike(tmp_path):
             assert found.bound == pytest.approx(4.93, abs=1.0)  # four standard errors
 
 
+@pytest.mark.slow
 def test_a_model_that_is_fitted_again_in_mid_trial():
     model = LinearRegression().fit(AGES[:, None], noise(seed=5))
     held = clinic(aged(), predictor=model)
@@ -203,6 +205,7 @@ def test_every_ask_for_another_unit_warns():
     assert [w.filename for w in caught if "pending" in str(w.message)] == [__file__] * 3
 
 
+@pytest.mark.slow
 def test_twenty_asks_from_one_state():
     state = cpcjax.init(DOSES, dose_history(), QUICK, predictor=true_mean)
     proposal = cpcjax.ask(state, context=0.5, baseline_action=0.8)

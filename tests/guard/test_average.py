@@ -10,7 +10,7 @@ from scipy import stats
 
 import cpcjax
 from cpcjax import Constraint, History, Reason, Search, Settings, Trial
-from cpcjax._guard import average
+from cpcjax._guard.promises import average
 from tests.support import GIVEN_PRIORS, LEVEL, clearly_above
 
 RUNS, OMEGA = 2000, 0.1
@@ -61,7 +61,9 @@ def test_hostile_policies_keep_the_promise_and_the_running_bound(law):
 
 @pytest.mark.slow
 def test_without_the_margins_they_do_not(monkeypatch):
-    monkeypatch.setattr(average, "margins", lambda seen, *_: average.Margins(*[0 * seen.most] * 4))
+    monkeypatch.setattr(
+        average, "boundary", lambda seen, *_: average.Boundary(*[0 * seen.most] * 4)
+    )
     for law, name in enumerate(LAWS):
         passed, misled, _ = failures(law, learn=unlike_the_cached)
         print(name, passed, misled)
@@ -148,6 +150,7 @@ def test_what_no_proof_covers_is_refused(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_the_plan_compares_the_promises():
     trial = start()
     each_step, on_average, _ = trial.plan().promises

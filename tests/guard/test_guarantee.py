@@ -121,7 +121,7 @@ def test_confidence_holds_single_runs_within_alpha():
         )
         over[confidence] = int((runs.violations > 30).sum())
         assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.5)
-    print(over)  # the figure in docs/guarantee.md
+    print(over)  # the figure in docs/evidence/measurements.md
     assert over[0.95] <= stats.binom.isf(LEVEL, 2000, 0.05) < over[None]
 
 

@@ -10,7 +10,9 @@ from scipy import stats
 
 import cpcjax
 from cpcjax import Changepoint, Drift, Reason, Weights
-from cpcjax._guard import changepoint, weight_models
+from cpcjax._guard.bound import weight_models
+from cpcjax._guard.monitors.changepoint import ChangepointDetector
+from cpcjax._guard.monitors.monitor import Arrival
 from tests.support import GIVEN_PRIORS, LEVEL, clearly_above, dose_history
 
 ACTIONS = np.linspace(0, 1, 6)
@@ -220,12 +222,12 @@ def alarm_step(key, move):
         contexts.at[:, 1].set(contexts[:, 1] > 0.5).at[250:, 0].add(move)
     )  # one column has ties
 
-    def step(detector, given):
-        detector = changepoint.watch(detector, *given, 100)
-        return detector, changepoint.alarm(detector, 0.05)
+    def step(detector, arrival):
+        detector = detector.see_arrival(arrival)
+        return detector, detector.is_alarmed(arrival.step)
 
-    start = changepoint.make_detector(contexts[:200], jnp.ones(200, bool), 100, key)
-    alarms = jax.lax.scan(step, start, (contexts[200:], jax.random.split(smooth_key, 100)))[1]
+    start = ChangepointDetector.create(contexts[:200], jnp.ones(200, bool), 100, 0.05, smooth_key)
+    alarms = jax.lax.scan(step, start, Arrival(jnp.arange(100), contexts[200:], None))[1]
     return jnp.where(alarms.any(), alarms.argmax(), 100)
 
 
@@ -279,5 +281,5 @@ def test_the_airfoil_table(data):
         )
 
     found = jax.lax.map(one_split, jax.random.split(jax.random.key(0), 1000)).mean(axis=0)
-    print(found)  # the table in docs/weighting.md
+    print(found)  # the table in docs/evidence/measurements.md
     np.testing.assert_allclose(found, [0.902, 0.822, 0.909, 0.910], atol=0.01)

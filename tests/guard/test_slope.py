@@ -20,6 +20,7 @@ def offer(trial, action, outcome, context=0.5):
     return proposal.reason, trial.tell(objective=0, outcome=outcome)
 
 
+@pytest.mark.slow
 def test_near_actions_outlast_the_budget_and_the_bound(tmp_path):
     trial = Trial(DOSES, dose_history(), QUICK, constraints=SLOPE, path=tmp_path / "t")
     while offer(trial, 0.4, -9.0)[0] is not Reason.BUDGET:

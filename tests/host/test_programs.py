@@ -1,6 +1,9 @@
 """Stored programs: a later process skips the compiler, and a bad cache costs time alone."""
 
+import os
 import shutil
+from importlib import metadata
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +85,7 @@ def test_a_users_function_is_never_stored(folder):
 def test_the_oldest_programs_make_room(folder, monkeypatch):
     monkeypatch.setattr(cache, "MOST_BYTES", 2500)
     for name in "abcd":
-        cache.write(name, {}, bytes(1000))
+        cache.write(name * 64, {}, bytes(1000))
     assert len(list(folder.iterdir())) == 2
 
 
@@ -112,3 +115,141 @@ assert dict(jax.config.values) == before
     assert [run.returncode for run in runs] == [0, 0], runs[-1].stderr
     unbroken = drive(cpcjax.Trial(DOSES, dose_history(), omega=0.5), 40)
     assert [run.stdout.strip() for run in runs] == [str(unbroken[:20]), str(unbroken[20:])]
+
+
+@pytest.mark.parametrize(
+    ("option", "value"),
+    [
+        ("jax_random_seed_offset", 7),
+        ("jax_high_dynamic_range_gumbel", True),
+        ("jax_threefry_partitionable", False),
+    ],
+)
+def test_an_option_that_changes_a_program_is_in_its_key(option, value, folder):
+    def draw(seed):
+        return jax.random.gumbel(jax.random.key(seed))
+
+    usual = jax.config.values[option]
+    jax.config.update(option, value)
+    try:
+        unusual = as_a_new_process(draw, (1,))[0], programs.call(draw, 1)
+    finally:
+        jax.config.update(option, usual)
+    found, traced = as_a_new_process(draw, (1,))
+    assert traced and found == programs.call(draw, 1) and found not in unusual
+
+
+def test_an_option_that_changes_no_program_shares_it(folder):
+    as_a_new_process(jnp.cumsum, ROWS[2:])
+    with jax.numpy_rank_promotion("raise"), jax.log_compiles():
+        assert not as_a_new_process(jnp.cumsum, ROWS[2:])[1]
+
+
+class Renamed:
+    """An object of jaxlib's, as it would be after one of its methods was renamed."""
+
+    def __init__(self, inner, missing):
+        self.inner, self.missing = inner, missing
+
+    def __getattr__(self, name):
+        if name == self.missing:
+            raise AttributeError(name)
+        found = getattr(self.inner, name)
+        if name == "client":
+            return Renamed(found, self.missing)
+        if name == "deserialize_executable":
+            return lambda code, devices: Renamed(found(code, [devices[0].inner]), self.missing)
+        return found
+
+
+@pytest.mark.parametrize(
+    "call", ["serialize", "get_parameter_layouts", "deserialize_executable", "execute"]
+)
+def test_a_renamed_call_of_jaxlib_skips_the_cache(call, folder, monkeypatch):
+    executable, device = jax.stages.Compiled.runtime_executable, jax.local_devices()[0]
+    monkeypatch.setattr(
+        jax.stages.Compiled, "runtime_executable", lambda self: Renamed(executable(self), call)
+    )
+    monkeypatch.setattr(jax, "local_devices", lambda: [Renamed(device, call)])
+    for _ in range(2):
+        found, traced = as_a_new_process(jnp.cumsum, (jnp.ones(3),))
+        assert traced and found.tolist() == [1, 2, 3]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["source", "XLA_FLAGS"])
+def test_a_programs_name_describes_the_code_that_was_loaded(change, folder, tmp_path):
+    """A copy of the package is changed after one process has imported it."""
+    code = """
+import os, pathlib, sys, numpy as np
+from cpcjax._host import cache, programs
+from cpcjax._math import probe
+if sys.argv[1] == "source":
+    pathlib.Path(probe.__file__).write_text("def answer(x): return x + 20")
+if sys.argv[1] == "XLA_FLAGS":
+    programs.call(probe.answer, 0)
+    os.environ["XLA_FLAGS"] = ""
+print(programs.call(probe.answer, np.int32(0), keep=True), cache.name_for([]))
+"""
+    shutil.copytree(Path(cpcjax.__file__).parent, tmp_path / "cpcjax")
+    (tmp_path / "cpcjax/_math/probe.py").write_text("def answer(x): return x + 1")
+    first = python("-c", code, change, cwd=tmp_path)
+    flags = {"XLA_FLAGS": ""} if change == "XLA_FLAGS" else {}
+    later = python("-c", code, "nothing", cwd=tmp_path, env=os.environ | flags)
+    (old, old_name), (new, new_name) = first.stdout.split(), later.stdout.split()
+    assert (old, new) == ("1", "20" if change == "source" else "1") and old_name != new_name
+
+
+def test_the_versions_are_those_that_were_loaded(monkeypatch):
+    monkeypatch.setattr(metadata, "version", lambda name: "installed since")
+    assert cache.versions.__wrapped__()["jax"] == jax.__version__
+
+
+def test_only_our_own_files_make_room(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 1500)
+    (folder / "drafts").mkdir(parents=True)
+    theirs = [folder / name for name in ("notes.txt", "f" * 64, "drafts/one")]
+    for path in theirs:
+        path.write_bytes(bytes(2000))
+        os.utime(path, (1, 1))
+    os.utime(folder / "drafts", (0, 0))
+    for name in "ab":
+        cache.write(name * 64, {}, bytes(1000))
+    assert all(path.exists() for path in theirs)
+    assert sum(cache.read(name * 64) is not None for name in "ab") == 1
+
+
+def test_jaxs_own_cache_is_bounded_too(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    compiled = cache.folder_for_jax()
+    names = ["notes.txt", *(f"jit_flat-{letter * 64}-cache" for letter in "abc")]
+    for age, name in enumerate(names):
+        (compiled / name).write_bytes(bytes(1000))
+        os.utime(compiled / name, (age, age))
+    assert {path.name for path in cache.folder_for_jax().iterdir()} == {names[0], *names[2:]}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions are those of POSIX")
+class TestPrivacy:
+    def test_a_new_folder_is_private_whatever_the_umask(self, tmp_path, monkeypatch):
+        monkeypatch.setenv("CPCJAX_CACHE", str(root := tmp_path / "new"))
+        umask = os.umask(0)
+        try:
+            cache.write("a" * 64, {}, b"")
+        finally:
+            os.umask(umask)
+        assert [path.stat().st_mode & 0o777 for path in (root, root / "programs")] == [0o700] * 2
+
+    @pytest.mark.parametrize("fault", ["open", "open to the group", "open parent", "not ours"])
+    def test_a_folder_that_others_can_write_to_is_skipped(self, fault, folder, monkeypatch):
+        cache.write("a" * 64, {}, b"")
+        assert cache.read("a" * 64) is not None
+        if fault == "not ours":
+            monkeypatch.setattr(os, "geteuid", lambda: folder.stat().st_uid + 1)
+        else:
+            where = folder.parent if fault == "open parent" else folder
+            where.chmod(0o770 if "group" in fault else 0o777)
+        with pytest.warns(UserWarning, match="other users can write.*CPCJAX_CACHE"):
+            assert cache.read("a" * 64) is None
+        cache.write("b" * 64, {}, b"")
+        assert len(list(folder.iterdir())) == 1

@@ -1,7 +1,8 @@
 """A process that compiles many programs must not run out of memory mappings."""
 
-import sys
+import gc
 
+import jax
 import numpy as np
 import pytest
 
@@ -17,7 +18,6 @@ def empty(monkeypatch):
 def test_the_programs_used_last_stay(monkeypatch, mappings, room):
     monkeypatch.setattr(recent, "_mappings", lambda: mappings)
     monkeypatch.setattr(recent.gc, "collect", lambda: None)
-    monkeypatch.setattr(recent.jax, "clear_caches", lambda: None)
     make = recent.remembered(lambda name: object())
     busy, idle = make("busy"), make("idle")
     for name in range(recent.MOST):
@@ -25,23 +25,32 @@ def test_the_programs_used_last_stay(monkeypatch, mappings, room):
     assert len(recent._programs) == room and make("idle") is not idle
 
 
+def test_a_crowded_hosts_own_programs_are_left_alone(monkeypatch):
+    monkeypatch.setattr(recent, "_mappings", lambda: 40_000)
+    monkeypatch.setattr(recent.gc, "collect", lambda: None)
+    traces = []
+    theirs, make = jax.jit(lambda x: traces.append(x)), recent.remembered(lambda name: object())
+    for name in range(2 * recent.FEWEST):
+        theirs(1.0)
+        make(name)
+    assert len(traces) == 1
+
+
 def doubled(x):
     return 2 * x
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows its mappings")
-def test_a_crowded_process_gives_its_mappings_back(monkeypatch):
+def test_a_crowded_process_frees_the_programs_that_it_drops(monkeypatch):
     def compile_each(sizes):
         for size in sizes:
-            assert programs.call(doubled, np.ones(size)).sum() == 2 * size
-        return recent._mappings()
+            assert programs.call(doubled, np.ones(size)).tolist() == [2] * size
+        return len(jax.devices()[0].client.live_executables())
 
     monkeypatch.setattr(recent, "FEWEST", 2)
-    monkeypatch.setattr(recent, "CROWDED", 0)
+    monkeypatch.setattr(recent, "_mappings", lambda: 0)
+    gc.collect()
     start = compile_each([1])
-    monkeypatch.setattr(recent, "CROWDED", 10**9)
-    grown = compile_each(range(2, 42))
-    assert grown - start >= 40  # the control: with room, every program stays
-    monkeypatch.setattr(recent, "CROWDED", 0)
-    assert compile_each([42]) - start < (grown - start) / 2
+    assert compile_each(range(2, 22)) - start >= 20  # the control: with room, every program stays
+    monkeypatch.setattr(recent, "_mappings", lambda: 40_000)
+    assert compile_each([22]) - start <= 2

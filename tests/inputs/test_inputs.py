@@ -83,7 +83,7 @@ def test_the_plan_takes_rows_and_epsilon_from_one_baseline():
     [
         (lambda: History(action=[1, 2], outcome=[1, np.nan]), "outcome has a missing .* row 1"),
         (lambda: History(action=[1, 2], outcome=[1]), "2 rows and outcome has 1"),
-        (lambda: History(action=["low", "high"], outcome=[1, 2]), "real numbers"),
+        (lambda: History(action=[1, 2], outcome=["low", "high"]), "real numbers"),
         (lambda: History(action=[1], outcome=[1], time=[5]), "subtract its start"),
         (lambda: Settings(omega=-1), "omega must be"),
         (lambda: Settings(alpha=np.nan), "alpha must be"),

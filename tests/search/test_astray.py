@@ -1,6 +1,5 @@
 """The default search survives wild values and failed runs, starts small, and ignores units."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,8 +10,8 @@ import pytest
 
 import cpcjax
 from cpcjax import Reason, Rules, Settings
-from cpcjax._search import memory
-from tests.support import DOSING, clearly_above, dose_response
+from tests.search.support import adaptive
+from tests.support import DOSING, clearly_above
 
 ROWS, STEPS, SEEDS = 400, 100, range(8)
 GRID = np.linspace(0, 1, 41)
@@ -56,6 +55,7 @@ def test_one_wild_objective_leaves_the_recommendation_alone(wild):
 
 
 @pytest.mark.parametrize("loses_outcome", [False, True])
+@pytest.mark.slow
 def test_a_region_where_runs_fail_is_left(loses_outcome):
     for seed in SEEDS:
         best, failed = harmless(Faults(2.0, 0.0, 0.7, loses_outcome), seed)
@@ -147,7 +147,7 @@ def test_a_long_run_remembers_a_fixed_number_of_rows_and_keeps_its_gain():
     def size(steps):
         history = cpcjax.History(action=np.full(ROWS, 0.2), outcome=np.zeros(ROWS))
         state = jax.eval_shape(partial(cpcjax.init, GRID, history, Settings(steps=steps)))
-        return sum(leaf.size for leaf in jax.tree.leaves(state.memory))
+        return sum(leaf.size for leaf in jax.tree.leaves(state.search.memory))
 
     assert size(500) == size(100_000)
     runs = cpcjax.sweep(DOSING, Settings(steps=600, omega=0.5), seeds=8)
@@ -155,15 +155,11 @@ def test_a_long_run_remembers_a_fixed_number_of_rows_and_keeps_its_gain():
 
 
 @pytest.mark.slow
-def test_a_long_run_does_not_grow_timid_by_remembering_its_unlucky_draws(monkeypatch):
+def test_a_long_run_does_not_grow_timid_by_remembering_its_unlucky_draws():
     """A step's flag is a low draw of the noise, so keeping flagged rows first biases the model."""
 
-    def late_doses():
-        jax.clear_caches()
-        problem = replace(DOSING, observe=lambda *given: dose_response(*given))  # a new program
-        runs = cpcjax.sweep(problem, Settings(steps=3000, omega=0.5), seeds=16)
+    def late_doses(search):
+        runs = cpcjax.sweep(DOSING, Settings(steps=3000, omega=0.5, search=search), seeds=16)
         return runs.action.values.reshape(16, -1)[:, 1500:2400].mean(axis=1)
 
-    fair = late_doses()
-    monkeypatch.setattr(memory, "FAIR_AFTER", np.inf)
-    assert clearly_above(late_doses() - fair, 0)
+    assert clearly_above(late_doses(adaptive(fair_after=1e9)) - late_doses(adaptive()), 0)

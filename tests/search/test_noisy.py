@@ -9,8 +9,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings
-from cpcjax._host import recent
-from cpcjax._search import memory
+from tests.search.support import adaptive
 from tests.support import clearly_above
 
 pytestmark = pytest.mark.slow
@@ -31,14 +30,15 @@ def hill(peak, candidates, **options):
     )
 
 
-def test_lucky_results_do_not_lead_it_away_from_a_good_baseline(monkeypatch):
-    def distances():
-        runs = cpcjax.sweep(hill(0.5, np.linspace(0, 1, 21)), Settings(omega=2.5), seeds=32)
+def test_lucky_results_do_not_lead_it_away_from_a_good_baseline():
+    problem = hill(0.5, np.linspace(0, 1, 21))
+
+    def distances(search):
+        runs = cpcjax.sweep(problem, Settings(omega=2.5, search=search), seeds=32)
         return np.abs(runs.action - 0.5).max("step").values.ravel()
 
-    careful = distances()
-    monkeypatch.setattr(memory, "NOISY", 0.0)
-    assert not clearly_above(careful, 0.1) and clearly_above(distances(), 0.15)
+    assert not clearly_above(distances(adaptive()), 0.1)
+    assert clearly_above(distances(adaptive(noisy_tolerance=0.0)), 0.15)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -66,7 +66,7 @@ def test_a_trial_on_average_recommends_and_plots_its_gain():
     assert any("mean gain" in axes.get_title() for axes in trial.plot().axes)
 
 
-def test_a_repeat_that_always_gives_the_same_is_no_risk(monkeypatch):
+def test_a_repeat_that_always_gives_the_same_is_no_risk():
     """Twenty users come back again and again, and each rates an item as they did before."""
 
     def users(key):
@@ -78,14 +78,9 @@ def test_a_repeat_that_always_gives_the_same_is_no_risk(monkeypatch):
             context=lambda key, step: jax.random.randint(key, (), 0, 20).astype(float),
         )
 
-    def gains():
-        jax.clear_caches()
-        recent.forget()
-        runs = cpcjax.sweep(users, Settings(omega=3.0, steps=200), seeds=32)
+    def gains(search):
+        runs = cpcjax.sweep(users, Settings(omega=3.0, steps=200, search=search), seeds=32)
         assert not clearly_above(runs.violations, 20)
         return runs.mean_objective.values.ravel()
 
-    knowing = gains()
-    monkeypatch.setattr(memory, "LEAST_REPEATS", np.inf)
-    blind = gains()
-    assert clearly_above(knowing - blind, 0)
+    assert clearly_above(gains(adaptive()) - gains(adaptive(exact_repeats=1e9)), 0)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,11 +28,11 @@ def state():
 
 
 def spent(state):
-    return replace(state, guard=replace(state.guard, flags=state.budget))
+    return eqx.tree_at(lambda s: s.guard.ledgers.each_step.flags, state, state.budget)
 
 
 def all_finite(state):
-    objective, constraints = state.memory.surrogates
+    objective, constraints = state.search.memory.surrogates
     tree = [(s.process.solver, s.process.gram) for s in (objective, *constraints)]
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
 
@@ -42,7 +43,10 @@ def test_a_missing_outcome_is_flagged_and_stays_out_of_the_gp(state, outcome):
     assert not proposal.is_fallback and feedback.is_flagged and after.flags == 1
     assert (
         all_finite(after)
-        and len({int(s.memory.surrogates.constraints[0].process.used) for s in (state, after)}) == 1
+        and len(
+            {int(s.search.memory.surrogates.constraints[0].process.used) for s in (state, after)}
+        )
+        == 1
     )
     assert not take_step(state, outcome, action=0.8)[2].is_flagged  # but not on a fallback
 

@@ -10,6 +10,7 @@ import xarray
 
 import cpcjax
 from cpcjax._sweep import program, results
+from cpcjax._sweep.checkpoint import Checkpoint, agrees
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import plan_job
 from cpcjax._sweep.sweep import execute
@@ -109,6 +110,8 @@ def test_any_number_can_be_an_axis():
     ("options", "message"),
     [
         ({"seeds": 10**9}, r"4,000,000,000 runs needs about [\d,.]+ GB"),
+        ({"chunk_size": 10**9}, "a chunk of 1,000,000,000 seeds needs"),
+        ({"chunk_size": 2.5}, "chunk_size must be"),
         ({"seeds": 0}, "at least one seed"),
         ({"seeds": [1, 1]}, "different whole numbers"),
         ({"omega": [-1]}, "omega must be"),
@@ -128,6 +131,7 @@ class Stop(Exception):
     pass
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path):
     def interrupt(done, total):
         if done:
@@ -151,6 +155,23 @@ def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path)
         sweep(seeds=7, checkpoint=tmp_path, chunk_size=3)
     assert plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], {"omega": OMEGAS}).chunk_size != 4
     xarray.testing.assert_equal(sweep(seeds=7, checkpoint=tmp_path, chunk_size=None), runs)
+
+
+def test_a_chunk_from_before_gain_bound_steps_can_be_resumed(tmp_path):
+    old = {"gain_bound": np.ones((2, 1, 5, 1))}
+    (store := Checkpoint(tmp_path, {})).write(0, old)
+    fresh, stored = old | {"gain_bound_steps": np.ones((2, 1, 5), np.int32)}, store.read(0)
+    assert agrees(fresh, stored) and stored["gain_bound_steps"].shape == (2, 1, 5)
+    assert not agrees(fresh | {"gain_bound": np.zeros((2, 1, 5, 1))}, stored)
+    assert not agrees(fresh | {"gain_bound": np.ones((2, 1, 5, 2))}, stored)
+
+
+@pytest.mark.parametrize("size", [3, 33, 64, 1000])
+def test_a_resumed_sweep_keeps_its_chunk_size(size):
+    job = plan_job(DOSING, SETTINGS, 100, ["cpc"], {"omega": OMEGAS})
+    assert job.resumed(size).chunk_size == size
+    with pytest.raises(ValueError, match="smaller chunk_size"):
+        job.resumed(10**12)  # as a damaged checkpoint might ask
 
 
 @pytest.mark.parametrize(

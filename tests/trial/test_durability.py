@@ -181,3 +181,36 @@ def test_entries_are_strict_json(tmp_path):
             for (text,) in connection.execute("SELECT json FROM entries")
         ]
     assert entries[1]["bound"]["values"] == [{"type": "float", "value": "inf"}]
+
+
+KILLED_IN_A_COMMIT = """
+import os, sqlite3, sys
+connection = sqlite3.connect(sys.argv[1], isolation_level=None)
+connection.execute("PRAGMA cache_size = 1")  # so that pages reach the file before the commit
+connection.execute("BEGIN")
+connection.executemany("INSERT INTO entries VALUES (NULL, ?, 0)", [("x" * 900,)] * 500)
+os._exit(1)
+"""
+
+
+def test_a_backup_is_whole_where_a_plain_copy_is_damaged(path):
+    trial = Trial.load(path)
+    python("-c", KILLED_IN_A_COMMIT, path)
+    assert path.with_name("trial-journal").exists()
+    path.with_name("copy").write_bytes(path.read_bytes())
+    with pytest.raises(TrialFileError, match=r"damaged.*-journal.*backup"):
+        Trial.load(path.with_name("copy"))
+    trial.backup(path.parent / "safe" / "backup")
+    assert [file.name for file in (path.parent / "safe").iterdir()] == ["backup"]
+    assert Trial.load(path.parent / "safe" / "backup").log().equals(trial.log())
+
+
+def test_a_backup_never_overwrites_and_has_what_another_writer_added(path):
+    trial = Trial.load(path)
+    drive(Trial.load(path), 1, 5)
+    trial.backup(path.with_name("backup"))
+    assert Trial.load(path.with_name("backup")).state.step == 6
+    with pytest.raises(TrialFileError, match="already exists"):
+        trial.backup(path.with_name("backup"))
+    with pytest.raises(ValueError, match="no file to back up"):
+        new_trial().backup(path.with_name("other"))

@@ -14,6 +14,7 @@ from tinygp import kernels, transforms
 
 import cpcjax
 from cpcjax import History, Prior, Trial
+from cpcjax._trial.store.journal import file_uri
 from tests.support import DOSES, QUICK, dose_history, drive, true_mean
 
 
@@ -119,9 +120,50 @@ def test_a_trials_state_in_the_pure_functions():
     ],
 )
 def test_file_addresses_have_no_host(path, uri):
-    assert cpcjax._trial.journal.file_uri(path) == uri
+    assert file_uri(path) == uri
 
 
 def test_a_write_asks_for_a_full_flush(tmp_path):
     with quick(path=tmp_path / "t")._record.journal._connect("read") as connection:
         assert connection.execute("PRAGMA fullfsync").fetchone() == (1,)
+
+
+def test_a_handle_that_has_fallen_behind_reads_the_file_and_cannot_write(tmp_path):
+    first = quick(path=tmp_path / "t")
+    risky = {"context": 0.5, "baseline_action": 0.8, "suggestion": 0.0}
+    assert not first.ask(**risky).is_fallback
+    second = Trial.load(tmp_path / "t")
+    while second.ask(**risky).reason is not cpcjax.Reason.BUDGET:
+        second.tell(objective=0, outcome=-9.0)
+    second.tell(objective=0, outcome=1.3)
+    second.ask(**risky, id="theirs")
+    for _ in range(2):  # Reading must not make it safe to write.
+        for write in (
+            lambda: first.ask(**risky),
+            lambda: first.tell(objective=0, outcome=1.3),
+            lambda: first.give_up("theirs"),
+            lambda: first.correct(outcome=1.3),
+            lambda: first.tell_batch({"id": ["theirs"], "objective": [0], "outcome": [1.3]}),
+        ):
+            with pytest.raises(cpcjax.TrialFileError, match="another writer"):
+                write()
+        assert first.log().equals(second.log()) and repr(first) == repr(second)
+        assert first.pending is None and list(copy.copy(first).awaited) == ["theirs"]
+    advice = [trial.recommend(context=0.5, baseline_action=0.8) for trial in (first, second)]
+    assert str(advice[0]) == str(advice[1])
+    second.give_up("theirs")
+    assert first.state.step == second.state.step
+
+
+def test_a_handle_whose_file_is_replaced_damaged_or_gone(tmp_path):
+    trial = quick(path=tmp_path / "t")
+    drive(trial, 2)
+    quick(path=tmp_path / "other", seed=1)
+    (tmp_path / "other").replace(tmp_path / "t")
+    with pytest.raises(cpcjax.TrialFileError, match="another trial"):
+        trial.log()
+    (tmp_path / "t").write_bytes(b"not a trial" * 100)
+    with pytest.warns(UserWarning, match="as this program last knew it"):
+        assert len(trial.log()) == 2
+    (tmp_path / "t").unlink()
+    assert len(trial.log()) == 2

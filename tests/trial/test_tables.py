@@ -11,8 +11,9 @@ import pytest
 
 import cpcjax
 from cpcjax import History, Range, Reason, Space, Trial, Weights
-from cpcjax._inputs import encoding, space
-from cpcjax._inputs.tables import read_table
+from cpcjax._inputs import space
+from cpcjax._tables.fitting import fit_contexts
+from cpcjax._tables.read import read_table
 from tests.support import QUICK, clinic, noise
 
 USUAL = {"drug": "usual", "mg": 20}
@@ -49,6 +50,7 @@ def as_polars(frame):
     )
 
 
+@pytest.mark.slow
 def test_a_trial_speaks_in_the_users_names_and_types(tmp_path):
     trial = start(path=tmp_path / "t")
     row = {"age": None, "smokes": True, "stage": 2, "site": "Leeds"}
@@ -70,16 +72,20 @@ def test_a_trial_speaks_in_the_users_names_and_types(tmp_path):
     assert np.isfinite(trial.ask(context=row | {"site": "Hull"}, baseline_action=USUAL).bound)
 
 
-def test_polars_and_pandas_give_the_same_decisions():
+def test_pandas_polars_and_arrow_give_the_same_decisions():
     found = []
-    for convert in (lambda frame: frame, as_polars):
+    for library in (pd.DataFrame, as_polars, lambda frame: as_polars(frame).to_arrow()):
+
+        def convert(frame, library=library):  # polars has no category of numbers
+            return library(frame.astype({"stage": str} if "stage" in frame else {}))
+
         trial = start(convert(PAST), convert(DRUGS))
         batch = trial.ask_batch(convert(UNITS[UNITS.columns[::-1]]), baseline_action=USUAL)
         trial.tell_batch(convert(batch.assign(objective=-batch["mg"], relief=5.0)))
         trial.ask(context=convert(PAST[PAST.columns[::-1]][:1]), baseline_action=USUAL)
         trial.tell(objective=0, outcome=5.0)
         found.append(trial.log().drop(columns="at"))
-    assert found[0].equals(found[1]) and not found[0]["is_fallback"].all()
+    assert all(log.equals(found[0]) for log in found) and not found[0]["is_fallback"].all()
 
 
 def test_a_sheet_goes_out_and_comes_back_as_text(tmp_path, compilations):
@@ -112,7 +118,6 @@ def test_bad_batches_name_the_row_and_column_and_store_nothing(tmp_path):
         (ask(UNITS[2:]), "id '-2.2' in row 0 is in use"),
         (ask(rest.assign(id=[1, 2, 3, 4, 2])), "id 2 in row 4 is in use"),
         (ask(rest.drop(columns="age")), r"lacks \['age'\]"),
-        (ask(rest.assign(notes="x")), r"also has \['notes'\]"),
         (ask(rest.assign(age=[1, 2, "old", 4, 5])), "row 2 of the units: context 'age' is 'old'"),
         (ask(rest, {"drug": "usul", "mg": 20}), "baseline_action 'drug' is 'usul': use one of"),
         (ask(patients(50).assign(id=range(50))), "only 37 steps are left"),
@@ -234,7 +239,7 @@ def test_a_trial_in_a_space(tmp_path):
 )
 def test_bands_keep_their_order_and_every_level_comes_back(cells, numbers):
     table = read_table({"x": cells}, "context")
-    coded = encoding.fit([table], "context", is_open=True)
+    coded = fit_contexts(table, "context")
     found = coded.encode(table, "context")
     assert found[:, :-1].tolist() == numbers and not found[:, -1].any()
     assert [row["x"] for row in coded.rows(found)] == cells

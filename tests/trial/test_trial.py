@@ -77,7 +77,8 @@ def test_mistakes_are_refused_and_change_nothing(tmp_path):
 
 def test_missing_outcomes_spend_the_budget_and_an_infinite_beta_is_stored(tmp_path):
     trial = quick(path=tmp_path / "t")
-    while not (proposal := trial.ask(context=0.5, baseline_action=0.8)).is_fallback:
+    risky = {"context": 0.5, "baseline_action": 0.8, "suggestion": 0.0}
+    while not (proposal := trial.ask(**risky)).is_fallback:
         assert trial.tell(objective=None, outcome=None).is_flagged
     assert (
         proposal.reason is Reason.BUDGET
@@ -88,6 +89,7 @@ def test_missing_outcomes_spend_the_budget_and_an_infinite_beta_is_stored(tmp_pa
     assert facts(Trial.load(tmp_path / "t")) == facts(trial)
 
 
+@pytest.mark.slow
 def test_an_infinite_bound_is_stored(tmp_path):
     trial = quick(epsilon=0.001, path=tmp_path / "t")
     assert trial.ask(context=0.5, baseline_action=0.8).reason is Reason.FEW_SCORES
@@ -171,7 +173,7 @@ def test_lists_no_context_a_box_thresholds_and_a_float32_program(tmp_path):
         assert jax.numpy.zeros(1).dtype == np.float32
         assert trial.log().query("not is_flagged")["objective"].max() > 1.2
         assert facts(Trial.load(tmp_path / "t")) == facts(trial)
-        assert len(trial.plot().axes) == 4 and str(trial.plan()).startswith("flag budget")
+        assert len(trial.plot().axes) == 7 and str(trial.plan()).startswith("The flag budget")
 
 
 @pytest.mark.slow

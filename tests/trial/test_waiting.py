@@ -20,7 +20,7 @@ from hypothesis.stateful import (
 
 import cpcjax
 from cpcjax import Constraint, Reason, Trial
-from cpcjax._guard import ledger
+from cpcjax._guard.promises.each_step import FlagLedger
 from cpcjax._host import programs
 from tests.support import DOSES, DOSING, QUICK, clearly_above, dose_history
 
@@ -99,7 +99,10 @@ def test_any_order_of_calls_keeps_the_budget():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:with this correction")
 def test_counting_awaited_steps_as_safe_does_not(monkeypatch):
-    monkeypatch.setattr(ledger, "beta_at", ledger._known_beta)
+    def known_beta(ledger, step, awaited, more_flags=0):
+        return ledger.known_beta(step, more_flags)
+
+    monkeypatch.setattr(FlagLedger, "beta", known_beta)
     unsafe = {}
 
     def call(function, *arguments, keep=False):  # traced anew, and never stored
@@ -110,6 +113,7 @@ def test_counting_awaited_steps_as_safe_does_not(monkeypatch):
         run_state_machine_as_test(Clinic, settings=RUNS)
 
 
+@pytest.mark.slow
 def test_a_step_falls_back_for_those_awaited_until_they_turn_out_well():
     trial = quick()
     reasons = [ask(trial, f"unit {i}").reason for i in range(9)]

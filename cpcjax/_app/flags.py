@@ -1,0 +1,95 @@
+"""What the grammars of all the commands share."""
+
+import argparse
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from cpcjax._inputs.rules import PRESETS
+
+if TYPE_CHECKING:
+    Commands = argparse._SubParsersAction["Parser"]
+
+
+class Parser(argparse.ArgumentParser):
+    """Errors are one line, and flags must be spelled out, so that new ones break no script."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+        )
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"cpcjax: error: {message} (see {self.prog} --help)\n")
+
+
+def examples(*lines: str) -> str:
+    return "examples:\n" + "\n".join(f"  cpcjax {line}" for line in lines)
+
+
+def add_targets(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the guarantee").add_argument
+    add(
+        "--steps",
+        type=int,
+        default=100,
+        metavar="T",
+        help="the number of steps in a run (default: 100)",
+    )
+    add(
+        "--alpha",
+        type=float,
+        default=0.1,
+        metavar="A",
+        help="the share of steps that may be over omega worse than the baseline (default: 0.1)",
+    )
+    add(
+        "--epsilon",
+        type=float,
+        metavar="E",
+        help="the chance that a bound on the baseline's outcome is wrong (default: chosen for you)",
+    )
+    add(
+        "--eta",
+        type=float,
+        metavar="H",
+        help="how fast flags make the search cautious: about 1/H of them may come at once "
+        "(default: 0.2, or more in a short run)",
+    )
+    add(
+        "--confidence",
+        type=float,
+        metavar="C",
+        help="keep each single run within alpha with this probability, such as 0.95",
+    )
+    add(
+        "--control",
+        type=float,
+        metavar="P",
+        help="the chance that a step is a randomised control, which takes the baseline's action "
+        "to test that its outcome has not risen (default: no controls)",
+    )
+    add(
+        "--preset",
+        choices=list(PRESETS),
+        default="default",
+        help="use cpcjax's own rules (the default), or the paper's",
+    )
+    add(
+        "--batch",
+        type=int,
+        default=1,
+        metavar="N",
+        help="how many steps are asked before their outcomes come in (default: 1)",
+    )
+    add(
+        "--delay",
+        type=int,
+        default=0,
+        metavar="N",
+        help="how many further steps are asked while those outcomes are awaited (default: 0)",
+    )
+
+
+def targets(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags of `add_targets`, which are fields of `Settings`."""
+    names = "steps", "alpha", "epsilon", "eta", "confidence", "control", "preset", "batch", "delay"
+    return {name: getattr(arguments, name) for name in names}

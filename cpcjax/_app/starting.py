@@ -1,0 +1,282 @@
+"""From files of past units to a trial: `plan`, `init` and `recalibrate`."""
+
+from argparse import Namespace
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpcjax._app import speech, values
+from cpcjax._app.caching import cache_compiled_code
+from cpcjax._app.flags import targets
+from cpcjax._app.outputs import change
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.history import History, ends_in_a_total
+from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.weights import Weights
+from cpcjax._tables import columns
+from cpcjax._tables.cells import Cell
+from cpcjax._tables.pages import Page, find_summaries, open_page, without_units
+from cpcjax._tables.spelling import name_key
+from cpcjax._trial import batches
+from cpcjax._trial.results import require_within
+from cpcjax._trial.store.journal import refuse_existing
+from cpcjax._trial.trial import Trial
+
+Columns = dict[str, list[Cell]]
+
+
+class Layout(NamedTuple):
+    """Which columns of a table of runs are what.
+
+    Attributes:
+        context, action: The names of those columns.
+        outcomes: The limits of each outcome's column, if it has any.
+        objective: The objective's column, unless that is the outcome. A table may lack it.
+        sign: −1 if a lower objective is better.
+        text: The columns that hold labels, whatever they look like.
+    """
+
+    context: Sequence[str]
+    action: Sequence[str]
+    outcomes: dict[str, Sequence[float] | None]
+    objective: str | None = None
+    sign: int = 1
+    text: Collection[str] = ()
+
+
+def _column(page: Page, name: str, layout: Layout, like: Columns) -> list[Cell]:
+    """A column of the context or the action. If it is in `like` too, it takes that one's type."""
+    if name in like:
+        is_text = any(isinstance(x, str) for x in like[name])
+    else:
+        is_text = name in layout.text or columns.is_text(page, name)
+    if is_text:
+        known = dict.fromkeys(like.get(name, ()))
+        found = columns.labels(page, name, may_lack=name in layout.context, known=known)
+    else:
+        cure = f"correct the value, or if this column holds labels add --text {name}"
+        found = columns.numbers(page, name, cure=cure)
+    if name in layout.action:
+        columns.require_filled(page, name, found)
+    return found
+
+
+def read_candidates(path: Path, layout: Layout) -> Columns:
+    """Each different row of the action's columns."""
+    page = open_page(path, layout.action)
+    find_summaries(page, ())
+    found = [_column(page, name, layout, {}) for name in layout.action]
+    page.faults.refuse()
+    rows = dict.fromkeys(zip(*found, strict=True))
+    return dict(zip(layout.action, map(list, zip(*rows, strict=True)), strict=True))
+
+
+def read_runs(path: Path, layout: Layout, like: Columns) -> Columns:
+    """A history, or earlier runs. Only the context may have gaps."""
+    parts = [*layout.context, *layout.action]
+    needed, objective = [*parts, *layout.outcomes], [layout.objective] if layout.objective else []
+    page = without_units(open_page(path, needed, objective), is_strict=False)
+    find_summaries(page)
+    found = {name: _column(page, name, layout, like) for name in parts}
+    for name in (name for name in page.wanted if name not in found):
+        found[name] = columns.numbers(page, name)
+        columns.require_filled(page, name, found[name])
+        require_within(page, name, np.array(found[name], float), layout.outcomes.get(name))
+    if not page.faults and ends_in_a_total(np.array([found[x] for x in layout.outcomes], float).T):
+        what = f"{next(iter(layout.outcomes))!r} is the sum of the rows above, so this is a total"
+        page.fault(-1, f"{what} and not a unit", "drop the row")
+    page.faults.refuse()
+    columns.warn_of_gaps(page, {name: found[name] for name in layout.context})
+    return found
+
+
+def _as_history(runs: Columns, layout: Layout) -> History:
+    objective = runs.get(layout.objective or "")
+    if objective and any(isinstance(x, str) for x in objective):
+        raise ValueError(f"--objective is {layout.objective!r}, which holds text: name a number")
+    outcome = {name: np.array(runs[name], float) for name in layout.outcomes}
+    return History(
+        context={name: runs[name] for name in layout.context} or None,
+        action={name: runs[name] for name in layout.action},
+        outcome=outcome,
+        objective=None if objective is None else layout.sign * np.array(objective, float),
+    )
+
+
+def _layout(arguments: Namespace) -> Layout:
+    names = [*arguments.context, *arguments.action, arguments.outcome]
+    if len(set(map(name_key, names))) < len(names):
+        raise ValueError("--context, --action and --outcome must name different columns")
+    if strays := set(arguments.text or ()).difference(names[:-1]):
+        raise ValueError(f"--text names {min(strays)!r}: name columns of --context or --action")
+    outcomes = {arguments.outcome: arguments.limits}
+    return Layout(arguments.context, arguments.action, outcomes, text=arguments.text or ())
+
+
+def _with_objective(layout: Layout, arguments: Namespace) -> Layout:
+    """The layout with the objective's column, unless the objective is simply the outcome."""
+    is_lowered, given = arguments.minimize_objective, arguments.objective
+    if given is None and is_lowered:
+        raise ValueError("--minimize-objective needs --objective: for the outcome, use --minimize")
+    known = {name_key(x): x for x in (*layout.context, *layout.action, arguments.outcome)}
+    name = given and known.get(name_key(given), given)
+    if name in layout.context:
+        raise ValueError("--objective names a column of the context: name a result or an action")
+    if name is None or (name == arguments.outcome and (arguments.minimize or not is_lowered)):
+        return layout
+    return layout._replace(objective=name, sign=-1 if is_lowered else 1)
+
+
+def _constraint(arguments: Namespace) -> Constraint:
+    words, lipschitz = arguments.lipschitz, None
+    if words is not None:
+        is_named = any("=" in word for word in words)
+        given = (
+            values.pairs("--lipschitz", words, arguments.action) if is_named else enumerate(words)
+        )
+        try:
+            constants = {key: float(text) for key, text in given}
+        except ValueError:
+            raise ValueError(f"--lipschitz has {words}: give numbers, as in mg=0.1") from None
+        lipschitz = constants if is_named else list(constants.values())
+    return Constraint(
+        minimize=arguments.minimize,
+        threshold=arguments.threshold,
+        limits=arguments.limits,
+        average=arguments.average,
+        lipschitz=lipschitz,
+    )
+
+
+def _weights(arguments: Namespace, layout: Layout, past: Columns) -> Weights | None:
+    """The weights that pick the rows of `--baseline` out of a history of several actions."""
+    if arguments.baseline is None:
+        return None
+    page = values.typed_page(
+        "--baseline", values.by_column("--baseline", arguments.baseline, layout.action)
+    )
+    usual = {name: _column(page, name, layout, past)[0] for name in layout.action}
+    page.faults.refuse()
+    taken = set(zip(*(past[name] for name in layout.action), strict=True))
+    if tuple(usual.values()) not in taken:
+        raise ValueError(
+            f"no row of {arguments.history} has {speech.in_words(usual)}: check --baseline, since "
+            "the history must show how the baseline does"
+        )
+    return Weights(baseline_action=usual) if len(taken) > 1 else None
+
+
+def _design(arguments: Namespace, layout: Layout) -> tuple[dict[str, Any], Columns]:
+    """The arguments of `Trial` that `plan` and `init` share, and the history's columns."""
+    settings = Settings(**targets(arguments), omega=arguments.omega or 0.0)
+    constraint = _constraint(arguments)
+    offered = read_candidates(arguments.candidates, layout) if arguments.candidates else {}
+    past = read_runs(arguments.history, layout, offered)
+    design = {
+        "candidates": offered or _any_candidates({name: past[name] for name in layout.action}),
+        "history": _as_history(past, layout),
+        "settings": settings,
+        "constraints": constraint,
+        "weights": _weights(arguments, layout, past),
+    }
+    cache_compiled_code()
+    return design, past
+
+
+def _any_candidates(actions: Columns) -> Box | Columns:
+    """Stand-in candidates that span the history's actions, for a plan that is given none."""
+    if any(isinstance(column[0], str | bool) for column in actions.values()):
+        return {name: column[:1] for name, column in actions.items()}
+    numbers = np.array(list(actions.values()), float)
+    low, high = numbers.min(axis=1), numbers.max(axis=1)
+    high += np.where(low < high, 0, np.maximum(np.abs(high), 1))
+    return Box(*(dict(zip(actions, corner, strict=True)) for corner in (low, high)), points=8)
+
+
+def plan(arguments: Namespace) -> None:
+    """`cpcjax plan`: read a history's file, and print the plan of a trial on it."""
+    print(speech.in_flags(str(Trial(**_design(arguments, _layout(arguments))[0]).plan())))
+    files = "--history", arguments.history, "--candidates", arguments.candidates or "CANDIDATES"
+    speech.say_next(
+        "when the plan suits you, start the trial with the same flags.",
+        f"{speech.command('init', 'my.trial', *files)} ...",
+    )
+
+
+def _read_earlier(path: Path, layout: Layout, like: Columns) -> History | Trial:
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(15) == b"SQLite format 3":
+                return Trial.load(path)
+    return _as_history(read_runs(path, layout, like), layout)
+
+
+def init(arguments: Namespace) -> None:
+    """`cpcjax init`. Every file is read and checked before the trial's is created."""
+    refuse_existing(arguments.trial)
+    layout = _with_objective(_layout(arguments), arguments)
+    named = [*layout.action, *layout.outcomes, layout.objective or ""]
+    if clash := [x for x in named if name_key(x) in map(name_key, (*batches.NOTES, batches.CODE))]:
+        raise ValueError(f"a sheet has a column {clash[0]!r} of its own: rename yours")
+    design, past = _design(arguments, layout)
+    if arguments.earlier is not None:
+        like = {name: [*design["candidates"].get(name, ()), *x] for name, x in past.items()}
+        design["earlier"] = _read_earlier(arguments.earlier, layout, like)
+    if layout.objective is None:
+        design["objective"] = "outcome"
+    else:
+        design["_sheet"] = {"objective": layout.objective, "sign": layout.sign}
+    trial = Trial(**design, seed=arguments.seed, path=arguments.trial)
+    speech.say(_describe(trial, arguments, len(past[arguments.outcome])))
+    found = trial.plan()
+    print(f"\n{speech.in_flags(str(found))}")
+    what, *lines = speech.next_step(trial, arguments.trial)
+    if found.warnings or found.advice:
+        what += f" To follow the plan's advice first, delete {arguments.trial} and run init again."
+    speech.say_next(what, *lines)
+
+
+def _describe(trial: Trial, arguments: Namespace, rows: int) -> str:
+    """How the files were read, so that a user sees at once if a column was taken wrongly."""
+    design, usual = trial._record.design, trial._record.reader.usual
+    kinds = [
+        speech.shown(x.name)
+        + (f" ({speech.count(len(x.levels), 'label')})" if x.levels else " (a number)")
+        for x in (*design.context_encoder.columns, *design.action_encoder.columns)
+    ]
+    split = len(design.context_encoder.columns)
+    baseline = "The baseline's action differs from unit to unit."
+    if usual is not None:
+        baseline = f"The baseline is {speech.in_words(design.action_encoder.rows(usual)[0])}."
+    is_lowered = arguments.minimize_objective or (arguments.minimize and not design.sheet)
+    earlier = speech.count(len(design.earlier["action"]), "earlier run") if design.earlier else ""
+    return (
+        f"Created {arguments.trial} for {speech.count(design.settings.steps, 'step')}, from "
+        f"{speech.count(rows, 'row')} of history{earlier and ', '}{earlier} and "
+        f"{speech.count(len(design.candidates), 'candidate')}.\n"  # type: ignore[arg-type]
+        f"Context: {', '.join(kinds[:split]) or 'none'}. Action: {', '.join(kinds[split:])}.\n"
+        f"{baseline} The trial looks for the {'lowest' if is_lowered else 'highest'} "
+        f"{speech.shown(arguments.objective or arguments.outcome)}."
+    )
+
+
+def recalibrate(arguments: Namespace) -> None:
+    """`cpcjax recalibrate`. The columns have the types that the trial's history had."""
+
+    def act(trial: Trial) -> int:
+        reader = trial._record.reader
+        context, action = reader.design.context_encoder, reader.design.action_encoder
+        limits = [constraint.limits for constraint in reader.guard.constraints]
+        outcomes = dict(zip(batches.outcome_names(reader), limits, strict=True))
+        layout = Layout(context.names, action.names, outcomes)
+        like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
+        history = _as_history(read_runs(arguments.history, layout, like), layout)
+        trial.recalibrate(history)
+        return len(history.outcome)
+
+    trial, rows = change(arguments.trial, act)
+    speech.say(f"The bound on the baseline now rests on these {speech.count(rows, 'row')}.")
+    speech.say_next(*speech.next_step(trial, arguments.trial))

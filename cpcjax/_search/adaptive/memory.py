@@ -1,0 +1,276 @@
+"""What the adaptive search knows, how it starts, and how it learns from a step.
+
+Each step adds a row to every GP, which is cheap, and widens or narrows the trust region. At set
+steps the GPs are fitted again: often at first, when every row changes the picture, and then once a
+period. If the memory is full, a refit also drops the rows that are worth least.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.limits import MOST_ROWS
+from cpcjax._math.arrays import put, resize, ulp
+from cpcjax._records import Brief, Observation
+from cpcjax._search.adaptive import fitting, process
+from cpcjax._search.adaptive.process import DifferenceGP
+from cpcjax._search.adaptive.rows import TrainingRows, most_valuable, repeats_exactly
+from cpcjax._search.shared import prior_mean
+from cpcjax._search.shared.difference import Groundwork
+from cpcjax._search.shared.domain import Domain
+from cpcjax._search.shared.earlier import earlier_runs, most_telling
+from cpcjax._search.shared.goals import Goals, read_goals
+from cpcjax._search.shared.prior_mean import PriorMean, column_stds, targets
+from cpcjax._search.tuning import Tuning
+
+
+class AdaptiveMemory(eqx.Module):
+    """The GPs, their rows, and the trust region."""
+
+    goals: Goals
+    domain: Domain
+    prior_means: PriorMean  # one for each target
+    gps: DifferenceGP  # likewise
+    rows: TrainingRows
+    count: Int[Array, ""]  # where the next row goes
+    seen: Int[Array, ""]  # the steps learnt from
+    radius: Float[Array, ""]  # of the trust region
+    usual_action: Float[Array, " d"]  # x₀'s
+    context_origin: Float[Array, " c"]
+    context_std: Float[Array, " c"]  # 0 until a column has been seen to vary
+    is_measured: Bool[Array, " c"]  # whether the history gave that standard deviation
+    thresholds: Float[Array, " targets"]  # NaN where there is none
+    floors: Float[Array, " k"]  # the worst that each outcome can be
+    has_earlier_runs: bool = eqx.field(static=True)
+    forgets: bool = eqx.field(static=True)  # whether the run has more rows than are remembered
+
+    @property
+    def is_objective(self) -> Bool[Array, " targets"]:
+        return jnp.arange(len(self.thresholds)) == 0
+
+    @property
+    def is_informed(self) -> Bool[Array, ""]:
+        """Whether something is known of every outcome. With no history, a fallback comes first."""
+        has_rows = (self.rows.is_used[:, None] & ~jnp.isnan(self.rows.difference)).any(axis=0)
+        return (has_rows | self.prior_means.is_known)[1:].all()
+
+    def trust_radius(self, baseline: Array) -> Float[Array, ""]:
+        """However coarse a table is, the region holds the candidate nearest to the baseline's."""
+        return jnp.maximum(self.radius, 1.05 * self.domain.spacing(baseline))
+
+    def expected(self, baseline: Array, context: Array) -> Float[Array, " targets"]:
+        """What differences are measured from: the prior mean, or failing that a threshold."""
+        mean = prior_mean.evaluate(self.prior_means, baseline, context)
+        return jnp.where(self.prior_means.is_known, mean, jnp.nan_to_num(self.thresholds))
+
+    def knee(self, expected: Array) -> Float[Array, " targets"]:
+        """The difference at which each target turns bad: 0, −ω, or its threshold."""
+        relative = -jnp.append(jnp.zeros(1, expected.dtype), self.goals.omega)
+        return jnp.where(jnp.isnan(self.thresholds), relative, self.thresholds - expected)
+
+    def standardise(self, context: Array) -> Float[Array, " c"]:
+        """The context and its place along the prior mean's bend, as the kernels see them.
+
+        A column that has not varied yet keeps its units, and the kernels ignore it.
+        """
+        if len(context):
+            bend = prior_mean.bend(self.prior_means, self.usual_action, context)
+            context = jnp.append(context, bend)
+        std = self.context_std
+        return (context - self.context_origin) / jnp.where(std > 0, std, 1)
+
+
+def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory:
+    """Remember x₀, `Rules.warm_start` more of the baseline's rows, and the earlier runs.
+
+    All are compared with x₀'s action, so the history's show what the baseline's own variety does.
+    `start` fits the GPs.
+    """
+    history, goals, usual = groundwork.history, read_goals(brief), resize(brief.first.action, 1)[0]
+    (d,), (c,), dtype = history.action.shape[1:], history.context.shape[1:], history.action.dtype
+    own = replace(brief.history, mask=brief.history.mask & brief.is_usual[:, None])
+    warm, runs = prior_mean.evenly_spaced(own, goals.rules.warm_start), earlier_runs(brief)
+    expected = jax.vmap(prior_mean.evaluate, (None, None, 0))
+    gains = runs.objective - expected(groundwork.prior_means, usual, runs.context)[:, 0]
+    runs = most_telling(runs, gains, brief.key)
+    warm = jax.tree.map(lambda *x: jnp.concatenate(x), brief.first, warm, runs)
+    most = MOST_ROWS + min(len(brief.earlier), len(runs))
+    size = min(len(warm) + brief.steps, max(most, len(warm) + 2 * tuning.fit_period))
+    thresholds, floors = jnp.array([_edges(each) for each in brief.constraints], dtype).T
+    bend = jnp.ones(min(c, 1), dtype)
+    context_std = jnp.append(column_stds(history.context, history.used), bend)
+    blank = fitting.blank(size, d, len(context_std), dtype)
+    memory = AdaptiveMemory(
+        goals=goals,
+        domain=groundwork.domain,
+        prior_means=groundwork.prior_means,
+        gps=jax.tree.map(lambda x: jnp.stack([x] * (len(floors) + 1)), blank),
+        rows=None,  # type: ignore[arg-type]
+        count=jnp.int32(len(warm)),
+        seen=jnp.int32(0),
+        radius=jnp.asarray(tuning.first_radius, dtype),
+        usual_action=usual,
+        context_origin=jnp.append(resize(brief.first.context, 1), 0 * bend),
+        context_std=context_std,
+        is_measured=context_std > 0,
+        thresholds=jnp.append(jnp.full(1, jnp.nan, dtype), thresholds),
+        floors=floors,
+        has_earlier_runs=bool(len(runs)),
+        forgets=size < len(warm) + brief.steps,
+    )
+    values = targets(warm.objective, warm.outcome)
+    each_row = jax.vmap(_as_row, (None, 0, None, 0, 0))
+    rows = each_row(memory, warm.action, usual, warm.context, values)
+    is_used, is_earlier = rows.is_used & warm.used, jnp.arange(len(warm)) >= len(warm) - len(runs)
+    is_good = is_used & is_earlier & jnp.isfinite(warm.objective)  # until `start` has seen ω
+    rows = rows._replace(is_used=is_used, is_good=is_good)
+    return replace(memory, rows=jax.tree.map(lambda x: resize(x, size), rows))
+
+
+def _edges(constraint: Constraint) -> tuple[Array | float, Array | float]:
+    """Its threshold and its worst limit, both oriented."""
+    sign = -1 if constraint.minimize else 1
+    threshold = jnp.nan if constraint.threshold is None else sign * constraint.threshold
+    if constraint.limits is None:
+        return threshold, -jnp.inf
+    return threshold, jnp.min(sign * jnp.asarray(constraint.limits))
+
+
+def start(memory: AdaptiveMemory, omega: Float[Array, " k"], tuning: Tuning) -> AdaptiveMemory:
+    """Take ω, which places the knees, and condition the GPs on the first rows.
+
+    The trust region starts out around the earlier runs that were within the tolerance.
+    """
+    memory = replace(memory, goals=replace(memory.goals, omega=omega))
+    knee = jnp.where(jnp.isnan(memory.thresholds), memory.knee(memory.thresholds), memory.rows.knee)
+    is_good = memory.rows.is_good & jnp.all((memory.rows.difference >= knee)[:, 1:], axis=1)
+    rows = memory.rows._replace(knee=knee, is_good=is_good, is_centre=is_good)
+    return _refit(replace(memory, rows=rows), tuning, descend=memory.has_earlier_runs)
+
+
+def _as_row(
+    memory: AdaptiveMemory, action: Array, baseline: Array, context: Array, values: Array
+) -> TrainingRows:
+    """A row at a place that is not finite is left out. A difference that is mere rounding is 0."""
+    expected = memory.expected(baseline, context)
+    difference = values - expected
+    difference *= ~(jnp.abs(difference) <= 16 * ulp(values) * jnp.abs(expected))
+    action, baseline = memory.domain.to_unit(action), memory.domain.to_unit(baseline)
+    context, no = memory.standardise(context), jnp.array(False)
+    is_sound = jnp.all(jnp.abs(jnp.hstack([action, baseline, context])) < 1e15)
+    return TrainingRows(
+        action=jnp.where(is_sound, action, 0),
+        baseline=jnp.where(is_sound, baseline, 0),
+        context=jnp.where(is_sound, context, 0),
+        value=values,
+        difference=jnp.where(is_sound, difference, jnp.nan),
+        knee=memory.knee(expected),
+        is_used=is_sound,
+        is_move=no,
+        is_good=no,
+        is_centre=no,
+    )
+
+
+def learn(memory: AdaptiveMemory, seen: Observation, tuning: Tuning) -> AdaptiveMemory:
+    """Add the step to every GP, resize the trust region, and fit again if that is due."""
+    values, index = targets(seen.objective, seen.outcome), memory.count
+    row = _as_row(memory, seen.action, seen.baseline_action, seen.context, values)
+    is_move = row.is_used & ~seen.is_fallback
+    row = row._replace(
+        is_move=is_move, is_good=is_move & ~seen.is_flagged & jnp.isfinite(values[0])
+    )
+    rows = jax.tree.map(lambda column, new: put(column, index, new), memory.rows, row)
+
+    def condition(gp: DifferenceGP, difference: Array, knee: Array, may: Array) -> DifferenceGP:
+        value = gp.warp(difference, knee)
+        return process.condition(gp, rows, index, row, value, may, tuning.outlier_stds)
+
+    # Only an objective may be an outlier. To disbelieve a bad outcome would invite more of them.
+    may_be_outlier = memory.is_objective & (memory.seen >= tuning.trusted_steps)
+    gps = jax.vmap(condition)(memory.gps, row.difference, row.knee, may_be_outlier)
+    objective = jax.tree.map(lambda x: x[0], gps)
+    z = process.newest_z_score(objective, index, objective.warp(row.difference[0], row.knee[0]))
+    is_credible = ~_may_be_luck(memory, tuning) | (z > tuning.clear_gain)
+    memory = replace(
+        memory,
+        rows=rows._replace(is_centre=put(rows.is_centre, index, row.is_good & is_credible)),
+        gps=gps,
+        count=index + 1,
+        seen=memory.seen + 1,
+        radius=_next_radius(memory.trust_radius(seen.baseline_action), row, is_credible, tuning),
+    )
+    # This depends on the count alone, so a batch of runs under `vmap` skips the fit together.
+    is_early = jnp.any(memory.seen == np.array(tuning.early_fits))
+    is_due = is_early | (memory.seen % tuning.fit_period == 0)
+    return jax.lax.cond(is_due, lambda old: _refit(old, tuning), lambda old: old, memory)
+
+
+def _next_radius(radius: Array, row: TrainingRows, is_credible: Array, tuning: Tuning) -> Array:
+    """Shrink after a move that was flagged or failed, and otherwise grow on credible evidence."""
+    growth = jnp.where(row.difference[0] > 0, tuning.growth_after_gain, tuning.growth_after_move)
+    growth = jnp.where(is_credible, jnp.where(row.is_good, growth, tuning.growth_after_fallback), 1)
+    factor = jnp.where(row.is_move & ~row.is_good, tuning.shrinkage, growth)
+    return jnp.clip(radius * factor, tuning.least_radius, 1)
+
+
+def _may_be_luck(memory: AdaptiveMemory, tuning: Tuning) -> Bool[Array, ""]:
+    """Whether one objective says little, and the flags will run out before many can be averaged.
+
+    A lucky result must then not lead the search further out. The objective says little where its
+    noise is a good part of all its variation.
+    """
+    noise = memory.prior_means.noise
+    is_tight = memory.goals.omega < tuning.noisy_tolerance * noise[1:]
+    is_faint = noise[0] > tuning.faint_signal * memory.gps.warp.unit[0]
+    return is_faint & jnp.any(jnp.isnan(memory.thresholds[1:]) & is_tight)
+
+
+def _refit(memory: AdaptiveMemory, tuning: Tuning, descend: bool = True) -> AdaptiveMemory:
+    """Make room for a period's rows, and fit every GP to those that remain."""
+    worth, size = _worth(memory, tuning), len(memory.rows.is_used)
+    if memory.forgets and descend:
+        kept = most_valuable(worth, size - tuning.fit_period)
+        rows, worth, extra = jax.tree.map(
+            lambda x: resize(x[kept], size), (memory.rows, worth, memory.gps.outlier_variance.T)
+        )
+        gps = memory.gps._replace(outlier_variance=extra.T)
+        memory = replace(memory, rows=rows, gps=gps, count=jnp.minimum(memory.count, len(kept)))
+    memory = _measure_contexts(memory)
+    rows, domain = memory.rows, memory.domain
+    columns = fitting.Columns(domain.parameter, domain.is_level, memory.context_std > 0)
+    is_due = (memory.seen <= tuning.settled_after) | (memory.seen % (8 * tuning.fit_period) == 0)
+
+    def one(given: tuple[DifferenceGP, fitting.FitTarget]) -> DifferenceGP:
+        return fitting.refit(*given, rows, columns, worth, is_due if descend else None, tuning)
+
+    is_exact = repeats_exactly(rows, tuning.exact_repeats)
+    each = fitting.FitTarget(
+        rows.difference.T, rows.knee.T, memory.prior_means, memory.is_objective, is_exact
+    )
+    return replace(memory, gps=jax.lax.map(one, (memory.gps, each)))
+
+
+def _worth(memory: AdaptiveMemory, tuning: Tuning) -> Float[Array, " n"]:
+    """A row is worth more if it taught much, is recent, is a move, or failed. Unused, it is −1."""
+    rows = memory.rows
+    taught = jnp.nan_to_num(jnp.log1p(jax.vmap(process.information)(memory.gps)).max(0))
+    recency = jnp.arange(len(taught), dtype=taught.dtype) / jnp.maximum(memory.count, 1)
+    # Flags that noise caused are the low draws, so keeping them for long would bias the GPs.
+    is_ordinary = jnp.isfinite(rows.difference[:, 0]) & (rows.difference >= rows.knee)[:, 1:].all(1)
+    failed = rows.is_move & ~rows.is_good & ~(is_ordinary & (memory.seen > tuning.fair_after))
+    return jnp.where(rows.is_used, taught + recency + 2 * rows.is_move + failed, -1)
+
+
+def _measure_contexts(memory: AdaptiveMemory) -> AdaptiveMemory:
+    """Standardise, by the run's own rows, the columns that did not vary in the history."""
+    rows, before = memory.rows, memory.context_std
+    found = jnp.where(memory.is_measured, 0, column_stds(rows.context, rows.is_used))
+    std = jnp.where(found > 0, found * jnp.where(before > 0, before, 1), before)
+    context = rows.context / jnp.where(found > 0, found, 1)
+    return replace(memory, context_std=std, rows=rows._replace(context=context))

@@ -1,0 +1,285 @@
+"""A Gaussian process of one target's difference from the baseline.
+
+Let g be a process over (action, context), with three parts whose sizes the data decide:
+
+- *main effects*, which are linear in the action's columns, and so add up across categories;
+- a smooth part with a Matérn 5/2 kernel, for curvature, interactions and the context;
+- a *rough* part that belongs to one action in one context, as when a recipe happens to suit one
+  substrate. Without it, such surprises could only be explained by short lengthscales.
+
+A step that took action a in context c, where the baseline would have taken b, shows
+
+    value − prior mean(b, c) = g(a, c) − g(b, c) + e(b, c) + noise,
+
+where e is a smaller process, the prior mean's error. The *gain* of a over b is g(a, c) − g(b, c).
+It is exactly 0 at the baseline's action, in every context and wherever the baseline goes, and its
+variance grows with the distance from there. A target that the history lacks has no prior mean, and
+shows g(a, c) plus a constant instead.
+
+`cpcjax.gp` keeps one kernel for a whole run. This kernel is fitted again and again, so only what
+can be rebuilt quickly is kept: L⁻¹ and L⁻¹y, where LLᵀ is the covariance of the values y. With
+p = L⁻¹k for a point's covariance k with the rows, its posterior mean is p·L⁻¹y, and its variance is
+the prior's less p·p.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cpcjax._math.arrays import Scalar, dot, put
+from cpcjax._search.adaptive.rows import TrainingRows
+
+SAME = 1e-4  # a squared distance in lengthscales, within which a step repeats another
+FEW_COLUMNS = 6  # XLA fuses so many into one loop, which is faster than a matrix product
+LARGEST_VALUE = 1e6  # in the model's unit, so that squares stay finite in float32
+
+
+class Hyperparameters(NamedTuple):
+    """The kernel. Its variances are in the model's unit."""
+
+    action_scale: Float[Array, " d"]  # inverse lengthscales
+    context_scale: Float[Array, " c"]
+    effect: Float[Array, " d"]  # the standard deviation of each column's main effect
+    signal: Float[Array, ""]  # the variance of the rest of g
+    roughness: Float[Array, ""]  # that of its rough part, as a share of `signal`
+    is_pinned: Float[Array, ""]  # 1 if there is a prior mean, so that g(b, c) is subtracted; or 0
+    error: Float[Array, ""]  # the variance of e
+    noise: Float[Array, ""]  # the variance of noise that is drawn afresh at every step
+    nugget: Float[Array, ""]  # that of noise which a repeat of the action and context would repeat
+
+
+class Warp(NamedTuple):
+    """An output warping, from differences in the user's units to the values that the GP models.
+
+    A disaster a hundred times worse than the tolerance says no more than one a few times worse, and
+    it would make all its neighbours look unsafe. So at a depth x below the knee, a value lies only
+    softness · ln(1 + x / softness) below it. Above the knee the warp is linear.
+    """
+
+    centre: Float[Array, ""]
+    softness: Float[Array, ""]
+    unit: Float[Array, ""]  # the model's unit, in the user's units
+
+    def __call__(self, difference: Array, knee: Array) -> Array:
+        value, knee = difference - self.centre, jnp.minimum(knee, 0)
+        below = knee - self.softness * jnp.log1p(jnp.maximum(knee - value, 0) / self.softness)
+        warped = jnp.where(value < knee, below, value) / self.unit
+        return jnp.clip(warped, -LARGEST_VALUE, LARGEST_VALUE)
+
+    def invert(self, warped: Array, knee: Array) -> tuple[Array, Array]:
+        """The difference with this warped value, and the inverse warp's slope there."""
+        value, knee = warped * self.unit, jnp.minimum(knee, 0)
+        stretch = jnp.minimum(jnp.exp(jnp.maximum(knee - value, 0) / self.softness), LARGEST_VALUE)
+        difference = jnp.maximum(value, knee) - self.softness * (stretch - 1)
+        return self.centre + difference, self.unit * stretch
+
+
+class DifferenceGP(NamedTuple):
+    """One target's posterior. Those of all the targets are stacked along a first axis."""
+
+    logs: Float[Array, " parameters"]  # the hyperparameters, as the next fit starts from them
+    kernel: Hyperparameters
+    warp: Warp
+    whitener: Float[Array, "n n"]  # L⁻¹, with zeros for the rows that are left out
+    whitened: Float[Array, " n"]  # L⁻¹y
+    outlier_variance: Float[Array, " n"]  # further noise, for a row that may be an outlier
+
+
+def squared_distances(a: Array, b: Array, scale: Array | None = None) -> Array:
+    """Between each row of `a` and each row of `b`, with each column times its `scale`."""
+    scale = jnp.ones(a.shape[1], a.dtype) if scale is None else scale
+    if a.shape[1] <= FEW_COLUMNS:
+        columns = (scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(a.shape[1]))
+        return sum(columns, jnp.zeros((), a.dtype))
+    a, b = (a - b[0]) * scale, (b - b[0]) * scale
+    return jnp.maximum(jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1) - 2 * dot(a, b.T), 0)
+
+
+def inner_products(a: Array, b: Array) -> Array:
+    """Between each row of `a` and each row of `b`."""
+    if a.shape[1] <= FEW_COLUMNS:
+        return sum((a[:, j, None] * b[:, j] for j in range(a.shape[1])), jnp.zeros((), a.dtype))
+    return dot(a, b.T)
+
+
+@jax.custom_jvp
+def _matern(squares: Array) -> Array:
+    """The Matérn 5/2 correlation, as a function of the squared distance."""
+    r = jnp.sqrt(5 * squares)
+    return (1 + r + r * r / 3) * jnp.exp(-r)
+
+
+@_matern.defjvp
+def _matern_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """In closed form, as the square root has no derivative at 0."""
+    r = jnp.sqrt(5 * primals[0])
+    return _matern(primals[0]), -5 / 6 * (1 + r) * jnp.exp(-r) * tangents[0]
+
+
+def _sameness(squares: Array) -> Array:
+    """A correlation that vanishes as soon as two steps differ."""
+    return 1 / (1 + squares / SAME) ** 2
+
+
+def _correlation(kernel: Hyperparameters, squares: Array) -> Array:
+    """Of g without its main effects."""
+    return _matern(squares) + kernel.roughness * _sameness(squares)
+
+
+def _correlations(
+    kernel: Hyperparameters, actions: Array, context_squares: Array, rows: TrainingRows
+) -> tuple[Array, Array, Array]:
+    """Of g at `actions` with g at the rows' actions, and at their baselines; and the nugget."""
+    to_actions, to_baselines = (
+        squared_distances(actions, x, kernel.action_scale) + context_squares
+        for x in (rows.action, rows.baseline)
+    )
+    own, crossed = _correlation(kernel, to_actions), _correlation(kernel, to_baselines)
+    return own, crossed, kernel.nugget * _sameness(to_actions)
+
+
+def _effects(kernel: Hyperparameters, rows: TrainingRows) -> Float[Array, "n d"]:
+    """The rows' features for the main effects. Their inner products are the covariances."""
+    return kernel.effect * (rows.action - kernel.is_pinned * rows.baseline)
+
+
+def covariance(kernel: Hyperparameters, rows: TrainingRows) -> Float[Array, "n n"]:
+    """Between the rows' values, without noise: k(a, a′) − k(a, b′) − k(b, a′) + k(b, b′), and e."""
+    context_squares = squared_distances(rows.context, rows.context, kernel.context_scale)
+    own, crossed, nugget = _correlations(kernel, rows.action, context_squares, rows)
+    baseline_squares = squared_distances(rows.baseline, rows.baseline, kernel.action_scale)
+    usual = _correlation(kernel, baseline_squares + context_squares)
+    pinned = kernel.signal * (usual - crossed - crossed.T) + kernel.error * usual
+    effects = _effects(kernel, rows)
+    own = kernel.signal * (own + 1 - kernel.is_pinned) + inner_products(effects, effects)
+    return own + kernel.is_pinned * pinned + nugget
+
+
+class Query(NamedTuple):
+    """The part of a prediction that depends only on the context and on the baseline's action."""
+
+    baseline: Float[Array, " d"]
+    context_squares: Float[Array, " n"]  # the squared distance to each row's context
+    subtracts: Float[Array, ""]  # 1 if g(b, c) is taken off the value, or 0
+    covariance: Float[Array, " n"]  # of the rows with all of the value but g(a, c)
+    variance: Float[Array, ""]  # of e, or of the constant
+
+
+def query(
+    gp: DifferenceGP, rows: TrainingRows, baseline: Array, context: Array, is_gain: Array | bool
+) -> Query:
+    """Prepare to predict the difference that a step would show, or with `is_gain` its gain."""
+    kernel = gp.kernel
+    context_squares = jnp.sum(((rows.context - context) * kernel.context_scale) ** 2, axis=1)
+    (own,), (usual,), _ = _correlations(kernel, baseline[None], context_squares, rows)
+    subtracts = jnp.where(is_gain, 1, kernel.is_pinned)
+    constant = kernel.signal * (1 - subtracts)
+    error = jnp.where(is_gain, 0, kernel.is_pinned * kernel.error)
+    taken_off = kernel.signal * subtracts * (own - kernel.is_pinned * usual)
+    shared = constant + error * usual - taken_off
+    return Query(
+        baseline, context_squares, subtracts, shared, constant + error * (1 + kernel.roughness)
+    )
+
+
+def _cross_covariance(gp: DifferenceGP, at: Query, rows: TrainingRows, points: Array) -> Array:
+    """k: the prior covariance of each point with each row."""
+    kernel = gp.kernel
+    own, crossed, nugget = _correlations(kernel, points, at.context_squares, rows)
+    effects = kernel.effect * (points - at.subtracts * at.baseline)
+    added = inner_products(effects, _effects(kernel, rows))
+    return kernel.signal * (own - kernel.is_pinned * crossed) + added + at.covariance + nugget
+
+
+def _project(gp: DifferenceGP, at: Query, rows: TrainingRows, points: Array) -> tuple[Array, Array]:
+    """p = L⁻¹k for each point, and its posterior variance."""
+    kernel = gp.kernel
+    near = _correlation(kernel, jnp.sum(((points - at.baseline) * kernel.action_scale) ** 2, 1))
+    whole = 1 + kernel.roughness
+    prior = (
+        kernel.signal * (whole + at.subtracts * (whole - 2 * near)) + at.variance + kernel.nugget
+    )
+    prior += jnp.sum((kernel.effect * (points - at.subtracts * at.baseline)) ** 2, axis=1)
+    projected = dot(_cross_covariance(gp, at, rows, points), gp.whitener.T)
+    return projected, jnp.maximum(prior - jnp.sum(projected**2, axis=1), 0)
+
+
+def predict(
+    gp: DifferenceGP, at: Query, rows: TrainingRows, points: Float[Array, "points d"]
+) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
+    """The posterior mean and variance at `points`, in the model's unit."""
+    projected, variance = _project(gp, at, rows, points)
+    return dot(projected, gp.whitened), variance
+
+
+def variance_of_sum(
+    gp: DifferenceGP,
+    rows: TrainingRows,
+    point: Float[Array, " d"],
+    baselines: Float[Array, "m d"],
+    contexts: Float[Array, "m c"],
+    weights: Float[Array, " m"],
+) -> Float[Array, ""]:
+    """The posterior variance of one action's weighted sum of gains over m contexts.
+
+    The sum is linear in g, so this is wᵀKw − |L⁻¹kᵀw|², with K the gains' prior covariance.
+    """
+    kernel, size = gp.kernel, len(weights)
+
+    def with_rows(baseline: Array, context: Array) -> Array:
+        at = query(gp, rows, baseline, context, is_gain=True)
+        return _cross_covariance(gp, at, rows, point[None])[0]
+
+    gains = rows._replace(action=jnp.tile(point, (size, 1)), baseline=baselines, context=contexts)
+    alone = kernel._replace(is_pinned=jnp.ones_like(kernel.error), error=0 * kernel.error)
+    projected = dot(gp.whitener, dot(weights, jax.vmap(with_rows)(baselines, contexts)))
+    prior = dot(weights, dot(covariance(alone, gains), weights))
+    return jnp.maximum(prior - dot(projected, projected), 0)
+
+
+def information(gp: DifferenceGP) -> Float[Array, " n"]:
+    """How much each row taught when it came: its predictive variance over the noise's."""
+    precision = jnp.diagonal(gp.whitener) ** 2
+    return jnp.where(precision > 0, 1 / (precision * gp.kernel.noise), 0)
+
+
+def newest_z_score(gp: DifferenceGP, index: Array, value: Array) -> Float[Array, ""]:
+    """The posterior mean at the newest row, which showed `value`, over its standard deviation."""
+    noise, scale = gp.kernel.noise + gp.outlier_variance[index], gp.whitener[index, index]
+    mean = value - noise * scale * gp.whitened[index]
+    return mean * jax.lax.rsqrt(jnp.maximum(noise - (noise * scale) ** 2, 1e-12))
+
+
+def outlier_variance(residual: Array, variance: Array, most_stds: Scalar) -> Array:
+    """The further variance that brings a residual within so many standard deviations."""
+    return jnp.maximum((residual / most_stds) ** 2 - variance, 0)
+
+
+def condition(
+    gp: DifferenceGP,
+    rows: TrainingRows,
+    index: Array,
+    row: TrainingRows,
+    value: Array,
+    may_be_outlier: Bool[Array, ""],
+    outlier_stds: Scalar,
+) -> DifferenceGP:
+    """Add one row to L⁻¹ and to L⁻¹y, in O(n²). A value that is not finite is left out.
+
+    With s² the row's predictive variance, L⁻¹ gains the line (−pᵀL⁻¹, 1) / s.
+    """
+    at = query(gp, rows, row.baseline, row.context, is_gain=False)
+    (projected,), (variance,) = _project(gp, at, rows, row.action[None])
+    variance += gp.kernel.noise
+    residual = value - dot(projected, gp.whitened)
+    extra = jnp.where(may_be_outlier, outlier_variance(residual, variance, outlier_stds), 0)
+    line = (jnp.arange(len(projected)) == index) - dot(projected, gp.whitener)
+    scale = jax.lax.rsqrt(variance + extra)
+    use = jnp.isfinite(residual * scale) & jnp.isfinite(extra)
+    return gp._replace(
+        whitener=put(gp.whitener, index, jnp.where(use, line * scale, 0)),
+        whitened=put(gp.whitened, index, jnp.where(use, residual * scale, 0)),
+        outlier_variance=put(gp.outlier_variance, index, jnp.where(use, extra, 0)),
+    )

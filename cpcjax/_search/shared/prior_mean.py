@@ -1,0 +1,105 @@
+"""The prior mean: what the history says that the baseline would have had, and how noisy that is.
+
+A search models only the difference from this mean. Whatever the context does to every action alike
+is therefore learnt beforehand from hundreds of rows, and not from the run's few steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
+from cpcjax._math.arrays import Scalar, moments, resize, ulp
+from cpcjax._math.regression import Regression, fit_best
+from cpcjax._search.tuning import Tuning
+
+
+class PriorMean(NamedTuple):
+    """One target's prior mean. Those of all the targets are stacked along a first axis."""
+
+    model: Regression  # of the values less their median
+    median: Float[Array, ""]
+    varies: Bool[Array, " d+c"]  # the columns that the history can say something about
+    is_known: Bool[Array, ""]  # false if the history has too few values; all is then 0
+    noise: Float[Array, ""]  # the standard deviation of the leave-one-out residuals
+    std: Float[Array, ""]  # the standard deviation of the mean itself, over the history
+
+
+def evaluate(means: PriorMean, action: Array, context: Array) -> Float[Array, " targets"]:
+    """Every target's prior mean for this action of the baseline's, in this context."""
+
+    def one(mean: PriorMean) -> Array:
+        inputs = jnp.where(mean.varies, jnp.append(action, context), 0)
+        return jnp.where(mean.is_known, mean.median + mean.model(inputs[None])[0, 0], 0)
+
+    return jax.vmap(one)(means)
+
+
+def bend(means: PriorMean, action: Array, context: Array) -> Float[Array, ""]:
+    """How far a context lies along the direction in which the first outcome's prior mean bends.
+
+    Where the baseline's outcome has a kink or a peak along some mix of columns, the best action
+    usually depends on that mix too. A run's few steps could never find it among many columns, but
+    the history can. The unit is the mix's standard deviation, and with no bend this is 0.
+    """
+    mean = jax.tree.map(lambda x: x[1], means)
+    model, inputs = mean.model, jnp.where(mean.varies, jnp.append(action, context), 0)[None]
+    if model.pursuits is None or model.is_pursued is None:
+        return jnp.zeros((), inputs.dtype)
+    along = jax.tree.map(lambda x: x[0], model.pursuits).project(model.standardise(inputs))
+    return jnp.where(mean.is_known & model.is_pursued[0], along[0, 0], 0)
+
+
+def evenly_spaced(history: Rows, size: int = MOST_TRAINING_ROWS) -> Rows:
+    """At most `size` of the used rows, taken from all over the history, which may be sorted."""
+    if len(history) <= size:
+        return history
+    seen = jnp.cumsum(history.used)
+    stride = jnp.maximum(seen[-1] / size, 1)
+    index = jnp.searchsorted(seen, 1 + jnp.floor(stride * jnp.arange(size)).astype(seen.dtype))
+    return jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=False), history)
+
+
+def targets(objective: Array, outcome: Array) -> Array:
+    """The objective and the outcomes along one last axis. NaN where too large to square."""
+    values = jnp.concatenate([objective[..., None], outcome], axis=-1)
+    return jnp.where(jnp.abs(values) < jnp.finfo(values.dtype).max ** 0.4, values, jnp.nan)
+
+
+def column_stds(rows: Array, used: Array) -> Array:
+    """Standard deviations over the used rows; exactly 0 for a column that varies by rounding."""
+    rows = jnp.where(used[:, None], rows, 0)
+    high = rows.max(0, where=used[:, None], initial=-jnp.inf)
+    low = rows.min(0, where=used[:, None], initial=jnp.inf)
+    varies = high - low > 8 * ulp(rows) * jnp.abs(high)
+    shifted = jnp.where(varies, rows - low, 0)
+    return jnp.where(varies, moments(shifted, used.astype(rows.dtype))[1], 0)
+
+
+def fit_prior_means(rows: Rows, tuning: Tuning) -> PriorMean:
+    """A regression of each target on the history's actions and contexts."""
+    rows = jax.tree.map(lambda column: resize(column, max(len(column), 2)), rows)
+    varies = column_stds(rows.inputs, rows.used) > 0
+    inputs = jnp.where(varies & rows.used[:, None], rows.inputs, 0)
+
+    def fit(values: Array) -> PriorMean:
+        use = rows.used & jnp.isfinite(values)
+        is_known = use.sum() >= tuning.prior_mean_rows
+        median, values = _winsorise(values, use, tuning.prior_mean_fence)
+        model, residuals = fit_best(inputs, values[:, None], use.astype(values.dtype))
+        model = jax.tree.map(jnp.nan_to_num, model)
+        noise = jnp.sqrt(jnp.mean(residuals[:, 0] ** 2, where=use))
+        noise, std = jnp.where(is_known, jnp.stack([noise, model(inputs)[:, 0].std(where=use)]), 0)
+        return PriorMean(model, median, varies, is_known, noise, std)
+
+    return jax.lax.map(fit, targets(rows.objective, rows.outcome).T)
+
+
+def _winsorise(values: Array, use: Array, fence: Scalar) -> tuple[Array, Array]:
+    """The median, and the values less the median, clipped to `fence` interdecile ranges."""
+    ranks = (jnp.array([1, 5, 9]) * use.sum()) // 10
+    low, median, high = jnp.sort(jnp.where(use, values, jnp.inf))[ranks]
+    median, limit = jnp.where(use.any(), median, 0), jnp.where(high > low, high - low, jnp.inf)
+    return median, jnp.where(use, jnp.clip(values - median, -fence * limit, fence * limit), 0)

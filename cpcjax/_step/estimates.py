@@ -1,0 +1,176 @@
+"""What the search's model expects of actions: with a recommendation, and over the history's units.
+
+These figures are the model's own. The best-looking action of a search is biased upward, and no
+guarantee stands behind their intervals. Only a confirmation gives an estimate that can be trusted.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from cpcjax._guard import confirm, permit
+from cpcjax._guard.state import Guard
+from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.values import Numbers
+from cpcjax._math.arrays import same_action
+from cpcjax._math.ties import best
+from cpcjax._records import Interval, Proposal, Suggestion, Terms
+from cpcjax._search import interface as search
+from cpcjax._search.beliefs import Estimate
+from cpcjax._step import step
+from cpcjax._step.state import State
+
+WIDTH = 1.96  # standard deviations on either side, for a 95% interval
+SAMPLE = 128  # units that stand for the history
+
+
+class Units(NamedTuple):
+    """Some units to average over."""
+
+    contexts: Float[Numbers, "n c"]
+    baselines: Float[Numbers, "n m d"]
+    values: Mapping[str, Numbers]  # from a trial: its user's functions on each unit, by name
+    excluded: Exclusion | None = None  # with a leading axis, like the rest
+
+
+class Effects(NamedTuple):
+    """The gain of some actions over the baseline, on average over some units."""
+
+    actions: Float[Array, "n d"]
+    gain: Interval  # (targets, n), with the objective first and the outcomes oriented
+    is_safe: Bool[Array, " n"]
+    is_excluded: Bool[Array, " n"]
+
+
+def typical_units(guard: Guard) -> Units:
+    """Calibration rows of the first baseline, evenly spaced in weight, with their own actions."""
+    assert guard.calibration is not None
+    weights = guard.calibration.weights(guard.settings.drift, guard.issued)[:, 0]
+    marks = ((np.arange(SAMPLE) + 0.5) / SAMPLE).astype(guard.dtype)
+    rows = guard.calibration.rows[jnp.searchsorted(jnp.cumsum(weights) / weights.sum(), marks)]
+    return Units(rows.context, jnp.repeat(rows.action[:, None], guard.layout.baselines, 1), {})
+
+
+def _as_interval(found: Estimate) -> Interval:
+    return Interval(found.gain, found.gain - WIDTH * found.std, found.gain + WIDTH * found.std)
+
+
+def _with_gain(proposal: Proposal, gains: Interval, index: Array | int) -> Proposal:
+    """The baseline's own action gains exactly nothing."""
+    gain = Interval(*(jnp.where(proposal.is_fallback, 0, x[0, index]) for x in gains))
+    return proposal._replace(gain=gain)
+
+
+def recommend(
+    state: State, context: Numbers, baselines: Numbers, excluded: Exclusion | None = None
+) -> Proposal:
+    """The best action for one unit. It is not a step, so it has its own β and spends nothing."""
+    guard, situation = state.guard, step.situate(state, context, baselines, excluded)
+    terms = confirm.recommendation_terms(guard, situation)
+    proposal = permit.permit(guard, situation, terms, step.policy(state, situation), is_step=False)
+    found = search.estimate(step.choice(guard), state.search, terms, proposal.action.reshape(1, -1))
+    return proposal if found is None else _with_gain(proposal, _as_interval(found), 0)
+
+
+def _for_unit(state: State, unit: Units) -> State:
+    return replace(state, guard=state.guard.with_values(unit.values))
+
+
+def recommend_each(state: State, units: Units) -> Proposal:
+    """`recommend` for every one of the units."""
+    return jax.lax.map(
+        lambda unit: recommend(
+            _for_unit(state, unit), unit.contexts, unit.baselines, unit.excluded
+        ),
+        units,
+    )
+
+
+def _survey(state: State, units: Units) -> tuple[permit.Situation, Terms]:
+    """Every unit's situation and terms. A unit with no bound is replaced by one that has."""
+
+    def one(unit: Units) -> tuple[permit.Situation, Terms]:
+        own = _for_unit(state, unit)
+        situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
+        return situation, confirm.recommendation_terms(own.guard, situation)
+
+    each = jax.lax.map(one, units)
+    has_bound = each[1].halt == 0
+    index = jnp.where(has_bound, jnp.arange(len(has_bound)), has_bound.argmax())
+    return jax.tree.map(lambda column: column[index], each)
+
+
+def _require(found: Array | Estimate | None) -> None:
+    if found is None:
+        raise ValueError(
+            "a search of your own has no model from which to estimate gains over the history's "
+            "units: call recommend with a context, or confirm an action and read the verdict"
+        )
+
+
+def _effects(
+    state: State, situations: permit.Situation, terms: Terms, more: Float[Array, "more d"]
+) -> Effects:
+    situation, first = jax.tree.map(lambda column: column[0], (situations, terms))
+    choice = step.choice(state.guard)
+    _require(actions := search.shortlist(choice, state.search, first))
+    assert actions is not None
+    actions = jnp.vstack([actions, more.astype(actions.dtype)])
+    found = search.estimate_mean(choice, state.search, terms, actions)
+    assert found is not None
+    is_excluded = permit.is_excluded(state.guard, situation, actions)
+    if first.is_excluded is not None:  # also what a policy was frozen without
+        is_excluded |= first.is_excluded(actions)
+    return Effects(actions, _as_interval(found), found.is_safe, is_excluded)
+
+
+def effects(state: State, units: Units, more: Float[Array, "more d"]) -> Effects:
+    """For the search's shortlist of actions, and then for these `more`."""
+    return _effects(state, *_survey(state, units), more)
+
+
+def recommend_overall(state: State, units: Units) -> Proposal:
+    """The one safe action with the highest lower bound on its mean gain, if that bound is above 0.
+
+    Once `confirm` has frozen a single action, it is that one. The proposal's bound and prediction
+    are means over the units, and its context is NaN.
+    """
+    guard, (situations, terms) = state.guard, _survey(state, units)
+    fixed = jnp.full(units.baselines.shape[-1], jnp.nan, guard.dtype)
+    fixed = fixed if guard.comparison is None else guard.comparison.action
+    is_fixed = ~jnp.isnan(fixed).any()
+    situation, first = jax.tree.map(lambda column: column[0], (situations, terms))
+    found = _effects(
+        state, situations, terms, jnp.where(is_fixed, fixed, first.baseline_action)[None]
+    )
+
+    gain, low = found.gain.estimate[0], found.gain.low[0]
+    lower = gain - jnp.minimum(first.beta, WIDTH) * (gain - low) / WIDTH
+    is_other = (
+        found.is_safe & ~found.is_excluded & ~same_action(found.actions, first.baseline_action)
+    )
+    # The last action is the frozen one or the baseline's, which `best` gives if nothing qualifies.
+    index = best(lower / jnp.abs(lower).max(), is_other & (lower > 0) & ~is_fixed)
+    suggestion = Suggestion(found.actions[index], jnp.array(False), is_other.any())
+    mean = first._replace(
+        context=jnp.full_like(first.context, jnp.nan),
+        bound=terms.bound.mean(axis=0),
+        prediction=terms.prediction.mean(axis=0),
+    )
+    proposal = permit.permit(guard, situation, mean, suggestion, is_step=False)
+    return _with_gain(proposal, found.gain, index)
+
+
+def recommend_for_history(
+    state: State, baselines: Float[Array, "m d"], excluded: Exclusion | None = None
+) -> Proposal:
+    """`recommend_overall` over the history's contexts, against these baselines' actions."""
+    units = typical_units(state.guard)
+    usual = jnp.broadcast_to(baselines.astype(state.guard.dtype), units.baselines.shape)
+    each = jax.tree.map(lambda x: jnp.broadcast_to(x, (SAMPLE, *x.shape)), excluded)
+    return recommend_overall(state, units._replace(baselines=usual, excluded=each))

@@ -1,0 +1,68 @@
+"""pandas frames on the way out. Importing pandas is slow, so this module is imported on use."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pandas
+
+from cpcjax._tables.cells import CATEGORY, LARGEST_EXACT, ORDERED_CATEGORY, Cell, Cells, Table
+from cpcjax._tables.spelling import EXCEL_DIGITS, as_text
+
+
+def _for_excel(cell: object) -> object:
+    """Text is safe from Excel's rounding too, so a long id is written as text."""
+    return str(cell) if isinstance(cell, int) and abs(cell) >= 10**EXCEL_DIGITS else as_text(cell)
+
+
+class Sheet(pandas.DataFrame):
+    """A data frame that holds users' text. It is written to a file as text, never as a formula."""
+
+    @property
+    def _constructor(self) -> type["Sheet"]:
+        return Sheet
+
+    def _converted(self, convert: Callable[[Any], Any]) -> pandas.DataFrame:
+        """A plain frame with every label and cell converted, however the text is stored."""
+        frame = pandas.DataFrame(self).copy()
+        for i, dtype in enumerate(frame.dtypes):
+            if dtype.kind not in "fcbmM":
+                cells = [convert(cell) for cell in frame.iloc[:, i].astype(object)]
+                frame.isetitem(i, pandas.Series(cells, frame.index, object).array)
+        frame = frame.rename(columns=convert, index=convert)
+        return frame.rename_axis(index=convert, columns=convert)
+
+    def to_csv(self, *arguments: Any, **options: Any) -> Any:
+        return self._converted(as_text).to_csv(*arguments, **options)
+
+    def to_excel(self, *arguments: Any, **options: Any) -> Any:
+        return self._converted(_for_excel).to_excel(*arguments, **options)
+
+
+def as_column(cells: Sequence[Cell]) -> pandas.Series:
+    """A column in which every value stays as it is. Left to itself, pandas would round long whole
+    numbers that have a gap or a fraction among them."""
+    is_long = any(isinstance(x, int) and abs(x) >= LARGEST_EXACT for x in cells)
+    if is_long and not all(isinstance(x, int) for x in cells):
+        return pandas.Series(cells, dtype=object)
+    return pandas.Series([float("nan") if x is None else x for x in cells])
+
+
+def as_frame(table: Table) -> pandas.DataFrame:
+    """The table with the types that the user's own frame had, for a model that was fitted on it."""
+    return pandas.DataFrame({name: _in_its_type(cells) for name, cells in table.items()})
+
+
+def _in_its_type(cells: Cells) -> pandas.Series:
+    values = cells.tolist()
+    if cells.dtype in (CATEGORY, ORDERED_CATEGORY):
+        # A level of the history or of `safe_actions` need not be one that the candidates declare.
+        levels = dict.fromkeys(x for x in (*cells.categories, *values) if x is not None)
+        dtype = pandas.CategoricalDtype(
+            list(levels) if cells.categories else None, cells.dtype == ORDERED_CATEGORY
+        )
+        return pandas.Series(values, dtype=dtype)
+    if cells.dtype is not None:
+        with suppress(TypeError, ValueError, NotImplementedError):  # Not every name can be parsed.
+            return pandas.Series(values, dtype=cells.dtype)
+    return as_column(values)

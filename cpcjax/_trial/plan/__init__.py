@@ -1,0 +1,1 @@
+"""The check before a trial starts: what its settings and its history allow."""

@@ -1,0 +1,162 @@
+"""Each promise of a trial in plain words, and how much of it is spent."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax
+import numpy as np
+
+from cpcjax._inputs.constraints import Constraint
+from cpcjax._tables.read import numbered
+from cpcjax._trial.design import Design
+from cpcjax._trial.report.words import counted, number, percent, text
+from cpcjax._trial.store.record import Record
+
+
+@dataclass(frozen=True, kw_only=True)
+class Account:
+    """One promise. All the constraints that are not averages share one, counted in flags.
+
+    Attributes:
+        kind: Which promise it is.
+        outcomes: The names of the outcomes that it is about.
+        promise: What is promised, in a sentence.
+        allowed: The budget of flags, or the allowance ωT in the outcome's units.
+        spent: The flags so far. For an average, the told steps' cost and the margin for chance,
+            which a gain makes negative.
+        held: What the awaited steps would add to that, at their worst. An average's total loss so
+            far is at most the sum of the two.
+        standing: Those figures in sentences.
+    """
+
+    kind: Literal["each step", "average"]
+    outcomes: tuple[str, ...]
+    promise: str
+    allowed: float
+    spent: float
+    held: float
+    standing: str
+
+
+def outcome_names(design: Design) -> tuple[str, ...]:
+    return design.names.outcome or numbered("outcome", len(design.constraints))
+
+
+def called(design: Design) -> list[str]:
+    """Each outcome's name, as it is written within a sentence."""
+    names = outcome_names(design)
+    return [text(x) for x in names] if names != ("outcome",) else ["the outcome"]
+
+
+class Objective(NamedTuple):
+    """What the reader calls the objective. The stored values are theirs times `sign`."""
+
+    name: str
+    sign: int
+
+
+def objective_of(design: Design) -> Objective:
+    """It may be the outcome, or a column that the command was told to raise or to lower."""
+    if design.objective_is_outcome:
+        return Objective(called(design)[0], -1 if design.constraints[0].minimize else 1)
+    if design.sheet and "objective" in design.sheet:
+        return Objective(text(design.sheet["objective"]), design.sheet.get("sign", 1))
+    return Objective("the objective", 1)
+
+
+def accounts(record: Record, is_sound: bool) -> tuple[Account, ...]:
+    """`is_sound` is false once a check has failed, which voids the bound on the loss."""
+    is_average = record.now.state.guard.averaged
+    found = [_average(record, int(k), is_sound) for k in np.flatnonzero(is_average)]
+    return tuple(found if is_average.all() else [_each_step(record), *found])
+
+
+def _failure(name: str, constraint: Constraint, omega: float) -> str:
+    if constraint.threshold is not None:
+        side = "above" if constraint.minimize else "below"
+        return f"leave the baseline and have {name} {side} {number(float(constraint.threshold), 6)}"
+    side = "higher" if constraint.minimize else "lower"
+    return f"have {name} more than {number(omega, 6)} {side} than the baseline would have given"
+
+
+def _each_step(record: Record) -> Account:
+    design, guard = record.design, record.now.state.guard
+    settings, omega = design.settings, np.asarray(guard.ledgers.each_step.omega)
+    ks = np.flatnonzero(~guard.averaged)
+    failure = ", or ".join(
+        _failure(called(design)[k], design.constraints[k], float(omega[k])) for k in ks
+    )
+    opening = "In every run"
+    if settings.confidence is not None:
+        opening = f"With {percent(float(settings.confidence))} confidence"
+    elif guard.bounded.any():
+        opening = "On average over trials like this one"
+    promise = (
+        f"{opening}, at most {percent(float(settings.alpha))} of the {settings.steps:,} units "
+        f"{failure}."
+    )
+    if settings.beta is not None:
+        promise = f"With a fixed beta, nothing is promised of how many units {failure}."
+    flags, budget, held = int(guard.flags), int(guard.schedule.budget), int(guard.awaited.flags)
+    standing = (
+        "A step is flagged when its result cannot rule that out. "
+        f"So far {counted(flags, 'step')} {'has' if flags == 1 else 'have'} been flagged, of the "
+        f"{budget:,} that the trial can afford."
+    )
+    if held:
+        standing += f" The results that are awaited could add {held:,} more."
+    return Account(
+        kind="each step",
+        outcomes=tuple(outcome_names(design)[k] for k in ks),
+        promise=promise,
+        allowed=budget,
+        spent=flags,
+        held=held,
+        standing=standing,
+    )
+
+
+def _average(record: Record, k: int, is_sound: bool) -> Account:
+    design, now = record.design, record.now
+    settings, ledger = design.settings, jax.device_get(now.state.guard.ledgers.average)
+    omega, spent = float(ledger.omega[k]), float(ledger.intercept[k] + ledger.spent[k])
+    allowed, held = omega * settings.steps, float(np.asarray(now.state.guard.awaited.cost)[k])
+    confidence = 1 - settings.alpha if settings.confidence is None else settings.confidence
+    side = "higher" if design.constraints[k].minimize else "lower"
+    promise = (
+        f"With {percent(float(confidence))} confidence, {called(design)[k]} is on average at most "
+        f"{number(omega, 6)} {side} over the {settings.steps:,} units than the baseline would have "
+        "given."
+    )
+    standing = f"That allows a total loss of {number(allowed)}. "
+    bound = spent + held  # it holds for all the steps asked, and not for just any part of them
+    moves = [not step.feedback.is_fallback for step in now.steps]
+    moves += [not x.proposal.is_fallback for x in (*now.awaited.values(), now.pending) if x]
+    if not any(moves):
+        standing += (
+            "No unit has left the baseline, so nothing is lost. The margins for chance take up "
+            f"{number(max(bound, 0))}."
+        )
+    elif not is_sound:
+        standing += (
+            f"The accounts stand at {number(bound)}, but a check has failed, so the true loss may "
+            "be larger."
+        )
+    elif bound > 0:
+        standing += f"With margins for chance, the loss so far is at most {number(bound)}."
+    else:
+        standing += (
+            "None of it is spent: even with margins for chance, the units so far have gained at "
+            f"least {number(-bound)}, or {number(-bound / now.issued)} for each unit."
+        )
+    if held:
+        standing += f" That counts the awaited results at their worst, a cost of {number(held)}."
+    return Account(
+        kind="average",
+        outcomes=(outcome_names(design)[k],),
+        promise=promise,
+        allowed=allowed,
+        spent=spent,
+        held=held,
+        standing=standing,
+    )

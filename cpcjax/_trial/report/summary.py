@@ -1,0 +1,247 @@
+"""Where a trial stands, as plain values and sentences. It needs no model, so it is quick."""
+
+import math
+import textwrap
+from collections import Counter
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+import jax
+import numpy as np
+
+from cpcjax._guard.confirmation.verdict import findings
+from cpcjax._host import programs
+from cpcjax._host.codec import Json
+from cpcjax._reasons import Reason
+from cpcjax._records import Arm
+from cpcjax._step import step as core
+from cpcjax._tables.cells import Cell
+from cpcjax._trial.report import checks, promises, words
+from cpcjax._trial.report.checks import Check
+from cpcjax._trial.report.promises import Account
+from cpcjax._trial.report.words import counted
+from cpcjax._trial.store.events import Ask
+from cpcjax._trial.store.record import Record
+
+WIDTH = 96
+BY_CHOICE = "NOT_AS_PROPOSED"  # stands for a reason where the user took the baseline's action
+
+Stage = Literal["not started", "searching", "confirming", "finished"]
+
+
+@dataclass(frozen=True)
+class Fallbacks:
+    """The steps, told or awaited, that took the baseline's action for one `Reason`."""
+
+    reason: str
+    count: int
+    explanation: str
+
+
+@dataclass(frozen=True)
+class Gain:
+    """A mean gain for each unit, with its interval."""
+
+    estimate: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Answer:
+    """The verdict of a confirmation, whose fields have the meanings that they have in `Verdict`.
+
+    Attributes:
+        action: The one action that was frozen, or None for the recommendation for each unit.
+        policy: That policy in words.
+        findings: The evidence in sentences.
+    """
+
+    decision: Literal["adopt", "reject", "undecided"]
+    action: dict[str, Cell] | None
+    policy: str
+    objective: Gain
+    confidence: float
+    is_safe: bool
+    is_unsafe: bool
+    evidence: int
+    steps_needed: float
+    findings: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """A trial's present state. Print it, or take `as_json`.
+
+    Attributes:
+        stage: It is finished once every step has been told.
+        headline: The verdict or the state, in a few words.
+        progress: The counts below, in sentences.
+        steps: T, which is the sum of the next three.
+        told, awaited, left: Steps with a result, those asked and without one, and those not asked.
+        moved: Of the told and the awaited, those that left the baseline.
+        corrected: Steps whose results have been amended.
+        verdict: None until a policy is frozen.
+        promises: Each promise, and how much of it is spent.
+        fallbacks: Why the other steps took the baseline's action, with the commonest reason first.
+        checks: The tests of the assumptions.
+        warnings: What else limits the promise.
+    """
+
+    stage: Stage
+    headline: str
+    progress: str
+    steps: int
+    told: int
+    awaited: int
+    left: int
+    moved: int
+    corrected: int
+    verdict: Answer | None
+    promises: tuple[Account, ...]
+    fallbacks: tuple[Fallbacks, ...]
+    checks: tuple[Check, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def alarms(self) -> list[Check]:
+        return [check for check in self.checks if check.status == "alarm"]
+
+    def as_json(self) -> Json:
+        """Every field in strict JSON's values. A number that is unknown or unbounded is None."""
+        return _plain(asdict(self))
+
+    def __str__(self) -> str:
+        verdict = [self.verdict.policy, *self.verdict.findings] if self.verdict else []
+        reasons = [f"  {x.count:,} {x.reason}: {x.explanation}" for x in self.fallbacks]
+        doubts = [*(check.detail for check in self.alarms), *self.warnings]
+        paragraphs = [
+            [f"{self.headline}. {self.progress}"],
+            [" ".join(verdict)],
+            *([f"{x.promise} {x.standing}"] for x in self.promises),
+            ["Why steps took the baseline's action:", *reasons] if reasons else [],
+            *([f"warning: {doubt}"] for doubt in doubts),
+        ]
+        return "\n\n".join("\n".join(map(_fill, lines)) for lines in paragraphs if any(lines))
+
+
+def _fill(line: str) -> str:
+    indent = "    " * line.startswith(" ")
+    return textwrap.fill(line, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+
+
+def _plain(value: object) -> Json:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summarise(record: Record) -> Summary:
+    """Call it as a trial calls everything, with 64-bit floats enabled."""
+    now, steps = record.now, record.design.settings.steps
+    waiting = [*now.awaited.values(), *filter(None, [now.pending])]
+    told, tests, verdict = len(now.steps), checks.checks(record), _answer(record, waiting)
+    accounts = promises.accounts(record, all(check.status != "alarm" for check in tests))
+    fallbacks = _fallbacks(record, waiting)
+    moved = told + len(waiting) - sum(x.count for x in fallbacks)
+    stage: Stage = "confirming" if verdict else "searching" if told or waiting else "not started"
+    stage = "finished" if told >= steps else stage
+    return Summary(
+        stage=stage,
+        headline=_headline(stage, verdict),
+        progress=_progress(steps, told, len(waiting), moved),
+        steps=steps,
+        told=told,
+        awaited=len(waiting),
+        left=steps - told - len(waiting),
+        moved=moved,
+        corrected=sum(len(step.versions) > 1 for step in now.steps),
+        verdict=verdict,
+        promises=accounts,
+        fallbacks=fallbacks,
+        checks=tests,
+        warnings=tuple(checks.warnings(record, accounts)),
+    )
+
+
+def _headline(stage: Stage, verdict: Answer | None) -> str:
+    if verdict is None:
+        return {
+            "not started": "The trial has not started",
+            "searching": "The search is under way, and nothing is confirmed yet",
+            "finished": "The trial has ended with no confirmation",
+        }[stage]
+    what = "the new policy" if verdict.action is None else "the new action"
+    if verdict.decision == "adopt":
+        return f"Adopt {what}: it is better than the baseline, and safe enough"
+    if verdict.decision == "reject":
+        why = "it is not safe enough" if verdict.is_unsafe else "it is worse than the baseline"
+        return f"Reject {what}: {why}"
+    if stage == "finished":
+        return f"The trial has ended without deciding on {what}"
+    return f"The test of {what} is under way, and undecided so far"
+
+
+def _progress(steps: int, told: int, awaited: int, moved: int) -> str:
+    if not told and not awaited:
+        return f"It has room for {counted(steps, 'unit')}."
+    text = f"Results are in for {told:,} of {counted(steps, 'unit')}"
+    text += f", and awaited for {awaited:,}." if awaited else "."
+    return f"{text} In all, {counted(moved, 'unit')} got an action other than the baseline's."
+
+
+def _fallbacks(record: Record, waiting: list[Ask]) -> tuple[Fallbacks, ...]:
+    proposals = [step.proposal for step in record.now.steps if step.feedback.is_fallback]
+    proposals += [x.proposal for x in waiting if x.proposal.is_fallback]
+    counts = Counter(Reason(int(x.reason)) if x.is_fallback else None for x in proposals)
+    return tuple(
+        Fallbacks(BY_CHOICE, count, "another action was proposed, and the baseline's was taken")
+        if reason is None
+        else Fallbacks(reason.name, count, str(reason))
+        for reason, count in counts.most_common()
+    )
+
+
+def _answer(record: Record, waiting: list[Ask]) -> Answer | None:
+    now, comparison = record.now, record.now.state.guard.comparison
+    if comparison is None or now.issued < int(comparison.start):
+        return None
+    verdict = jax.device_get(programs.call(core.verdict, now.state, keep=now.keep))
+    encoder, frozen = record.design.action_encoder, np.asarray(comparison.action)
+    action = None if np.isnan(frozen).any() else encoder.rows(frozen)[0]
+    if action is None:
+        policy = _recommended(record, [*(step.ask for step in now.steps), *waiting])
+    else:
+        policy = f"The new action is {words.action(action)}."
+    names = promises.called(record.design)
+    name, sign = promises.objective_of(record.design)
+    return Answer(
+        decision=verdict.decision,
+        action=action,
+        policy=policy,
+        objective=Gain(*map(float, verdict.objective)),
+        confidence=float(verdict.confidence),
+        is_safe=bool(verdict.is_safe),
+        is_unsafe=bool(verdict.is_unsafe),
+        evidence=int(verdict.evidence),
+        steps_needed=float(verdict.steps_needed),
+        findings=findings(verdict, names, name + " (where lower is better)" * (sign < 0)),
+    )
+
+
+def _recommended(record: Record, asks: list[Ask]) -> str:
+    """A policy that may differ between units, by what it has given them."""
+    comparison = record.now.state.guard.comparison
+    assert comparison is not None
+    start, arms = int(comparison.start), (Arm.POLICY, Arm.SAME_POLICY)
+    given = [x.proposal for x in asks if x.number > start and int(x.proposal.arm) in arms]
+    text = "The new policy is the search's recommendation for each unit."
+    if not given:
+        return text
+    actions, counts = np.unique([np.ravel(x.action) for x in given], axis=0, return_counts=True)
+    commonest = words.action(record.design.action_encoder.rows(actions[counts.argmax()])[0])
+    if len(actions) == 1:
+        return f"{text} For every unit that got it, that was {commonest}."
+    return f"{text} For {counts.max():,} of the {len(given):,} that got it, that was {commonest}."

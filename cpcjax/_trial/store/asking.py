@@ -1,0 +1,80 @@
+"""Proposals for many units in one compiled loop, each of which allows for those before it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from cpcjax._host import programs
+from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.values import Numbers
+from cpcjax._math.arrays import put, take
+from cpcjax._records import Proposal
+from cpcjax._step import step
+from cpcjax._step.state import State
+from cpcjax._trial.functions import Values
+from cpcjax._trial.store.moves import AT_ONCE, stack
+
+
+class Question(NamedTuple):
+    """One unit of a batch.
+
+    Attributes:
+        context, baselines: As for `ask`.
+        suggestion: The action of the user's own policy, or NaN to leave the unit to the search.
+        monitored: The context and the baselines' actions that the shift monitor sees.
+        values: The user's functions at this unit.
+        excluded: The actions that it must not get.
+    """
+
+    context: Numbers
+    baselines: Numbers
+    suggestion: Numbers
+    monitored: tuple[Numbers, Numbers]
+    values: Values
+    excluded: Exclusion
+
+
+def _ask(state: State, question: Question) -> Proposal:
+    state = replace(state, guard=state.guard.with_values(question.values))
+    context, baselines, suggestion = map(jnp.asarray, question[:3])
+    situation = step.situate(state, context, baselines, question.excluded)
+    return jax.lax.cond(
+        jnp.isnan(suggestion).any(),
+        lambda: step.ask(state, context, baselines, situation=situation),
+        lambda: step.ask(state, context, baselines, suggestion, situation=situation),
+    )
+
+
+def _ask_and_hold(state: State, questions: Question, count: Array) -> tuple[State, Proposal]:
+    ask = jax.jit(_ask)  # so that it is traced once
+    shapes = ask.eval_shape(state, jax.tree.map(lambda rows: rows[0], questions))
+
+    def one(i: Array, carry: tuple[State, Proposal]) -> tuple[State, Proposal]:
+        question = jax.tree.map(lambda rows: take(rows, i), questions)
+        proposal = ask(carry[0], question)
+        state = step.hold(carry[0], proposal, monitored=question.monitored)
+        return state, jax.tree.map(lambda rows, row: put(rows, i, row), carry[1], proposal)
+
+    blank = jax.tree.map(lambda x: jnp.zeros((AT_ONCE, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, count, one, (state, blank))
+
+
+def ask_many(state: State, questions: Sequence[Question], keep: bool) -> list[Proposal]:
+    """The proposals alone. The record holds them again by the program that a replay uses, so that
+    a reopened trial equals the live one to the last bit."""
+    proposals = []
+    for start in range(0, len(questions), AT_ONCE):
+        some = questions[start : start + AT_ONCE]
+        stacked = jax.tree.map(stack, *some)
+        state, rows = programs.call(_ask_and_hold, state, stacked, len(some), keep=keep)
+        columns = jax.device_get(rows)
+        proposals += [
+            Proposal._make(x if x is None else np.asarray(x[i]) for x in columns)
+            for i in range(len(some))
+        ]
+    return proposals

@@ -1,0 +1,156 @@
+"""The events of a trial's record, and their form in its file."""
+
+from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
+
+import numpy as np
+
+from cpcjax._host import codec
+from cpcjax._inputs.history import History
+from cpcjax._reasons import Reason
+from cpcjax._records import Proposal
+from cpcjax._tables.cells import Cell
+from cpcjax._trial.functions import Values
+
+Id = str | int
+
+
+def now() -> str:
+    """The time in UTC, to the second."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Something that happened `at` a time. Each kind is stored under its name in lower case."""
+
+    at: str = field(default_factory=now)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ask(Event):
+    """A proposal was handed out. The asks of a batch are stored in the order the guard took them.
+
+    Attributes:
+        proposal: With its action and its context encoded.
+        id: The unit's id. With one, the step is held until it is told.
+        given: The context as the user gave it, where its floats could not tell: a level that is
+            new is encoded as the typical one.
+        suggestion: The action that the user's own policy put forward.
+        place: In a shuffled batch, how many steps come before this one in the user's order.
+        monitored: In a batch that kept its order, the context and the baselines' actions of the
+            unit that the shift monitor saw in place of this one.
+        excluded: In words, the actions that the unit could not get. A replay has no need of them.
+        sheet: The unit's row of a sheet, as plain JSON values (see `batches`).
+    """
+
+    proposal: Proposal
+    id: Id | None = None
+    given: tuple[Cell, ...] | None = None
+    suggestion: np.ndarray | None = None
+    place: int | None = None
+    monitored: tuple[np.ndarray, np.ndarray] | None = None
+    excluded: str | None = None
+    sheet: dict[str, codec.Json] | None = None
+
+    @property
+    def number(self) -> int:
+        """The step's number, from 1, in the order in which the user asked."""
+        return int(np.asarray(self.proposal.step if self.place is None else self.place)) + 1
+
+    def was_for(
+        self, context: np.ndarray, baselines: np.ndarray, suggestion: np.ndarray | None
+    ) -> bool:
+        """Whether the proposal answered this very request."""
+        asked = np.ravel(self.proposal.context), self.proposal.baselines, self.suggestion
+        pairs = zip(asked, (context, baselines, suggestion), strict=True)
+        return all(np.array_equal(np.asarray(then), np.asarray(now)) for then, now in pairs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tell(Event):
+    """A step's results came in. NaN is a missing value.
+
+    Attributes:
+        id: That of the `Ask`.
+        objective, outcome: As the user gave them.
+        action: The encoded action that was taken, if the user said which.
+        forgive_rounding: False in format 1, where a shortfall by rounding alone was a flag.
+        lipschitz_in_own_units: False in formats 1 and 2 (see `Design`). These two keep an old
+            step's flag as it was counted then.
+    """
+
+    id: Id | None = None
+    objective: float
+    outcome: np.ndarray
+    action: np.ndarray | None
+    forgive_rounding: bool = True
+    lipschitz_in_own_units: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Correct(Tell):
+    """It stands in place of a `Tell`, and withdraws a pending `Ask` that has no id."""
+
+    index: int = -1  # of that `Tell`, among all of them
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reweight(Event):
+    """The calibration rows were weighted towards the population of these encoded contexts."""
+
+    contexts: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recalibrate(Event):
+    """Fresh rows replaced the calibration rows. `values` are the user's functions on them."""
+
+    history: History
+    values: Values
+
+
+@dataclass(frozen=True, kw_only=True)
+class Confirm(Event):
+    """A policy was frozen: this encoded action, or if None the recommendation for each context.
+
+    That recommendation is never in one of the boxes whose corners are `excluded`.
+    """
+
+    action: np.ndarray | None
+    excluded: tuple[np.ndarray, np.ndarray] | None = None
+
+
+_COUNTS = ("reason", "flags_left", "step", "arm")
+_KINDS = {
+    kind.__name__.lower(): kind for kind in (Ask, Tell, Correct, Reweight, Recalibrate, Confirm)
+}
+
+
+def to_entry(event: Event) -> codec.Json:
+    """One flat object, with the reason by its name."""
+    entry = {f.name: getattr(event, f.name) for f in fields(event)}
+    if proposal := entry.pop("proposal", None):
+        entry |= proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
+        # The first follows from the action, and only a recommendation has the second.
+        del entry["named"], entry["gain"]
+    return codec.encode({"event": type(event).__name__.lower()} | entry)
+
+
+def from_entry(entry: codec.Json) -> Event:
+    """The inverse of `to_entry`. A field that an older format lacks gets its meaning of then."""
+    stored = codec.decode(entry)
+    if (kind := _KINDS.get(stored["event"])) is None:
+        raise ValueError(f"unknown event {stored['event']!r} in the trial's file: upgrade cpcjax")
+    if kind is Ask:
+        stored["reason"] = Reason[stored["reason"]]
+        stored = Proposal._field_defaults | stored
+        stored = {name: x for name, x in stored.items() if x is not None}
+        stored |= {name: np.int32(stored[name]) for name in _COUNTS if name in stored}
+        arrays = {name: np.asarray(stored[name]) for name in Proposal._fields if name in stored}
+        stored["proposal"] = Proposal(**arrays)  # type: ignore[arg-type]
+    if issubclass(kind, Tell):
+        stored = {"forgive_rounding": False, "lipschitz_in_own_units": False} | stored
+    if kind is Recalibrate:
+        stored["history"] = History(**stored["history"])
+    return kind(**{f.name: stored[f.name] for f in fields(kind) if f.name in stored})

@@ -1,0 +1,137 @@
+"""The calls that change a trial's state, `hold` and `tell`, made many to a compiled call.
+
+A live step and a replayed one go through the same program, so a reopened trial equals the live one
+to the last bit.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from cpcjax._host import programs
+from cpcjax._inputs.lipschitz import Lipschitz
+from cpcjax._inputs.values import Numbers
+from cpcjax._math.arrays import put, same_action, take
+from cpcjax._records import Feedback, Proposal
+from cpcjax._step import step
+from cpcjax._step.state import State
+from cpcjax._trial.store.events import Ask, Tell
+
+AT_ONCE = 128  # Moves are padded to this many, so that one program serves every batch size.
+
+
+class Move(NamedTuple):
+    """One call of `hold` or `tell`. Both kinds have every field, so that moves can be stacked.
+
+    Attributes:
+        proposal: The step.
+        is_told: Whether this is a `tell`. Otherwise the step is held.
+        monitored: For `hold`, the context and the baselines' actions that the monitor sees.
+        objective, outcome, forgive_rounding, lipschitz_in_own_units: For `tell`, as in `Tell`.
+        taken: For `tell`, the action as a vector, or NaN for the proposed one.
+    """
+
+    proposal: Proposal
+    is_told: ArrayLike
+    monitored: tuple[Numbers, Numbers]
+    objective: ArrayLike
+    outcome: Numbers
+    taken: Numbers
+    forgive_rounding: ArrayLike
+    lipschitz_in_own_units: ArrayLike
+
+    @classmethod
+    def holding(cls, asked: Ask) -> "Move":
+        proposal, blank = asked.proposal, np.zeros_like(asked.proposal.bound)
+        monitored = asked.monitored or _own_unit(proposal)
+        return cls(proposal, False, monitored, 0.0, blank, proposal.action.ravel(), True, True)
+
+    @classmethod
+    def telling(cls, proposal: Proposal, result: Tell) -> "Move":
+        taken = np.full(proposal.action.size, np.nan) if result.action is None else result.action
+        rules = result.forgive_rounding, result.lipschitz_in_own_units
+        values = float(result.objective), result.outcome, taken
+        return cls(proposal, True, _own_unit(proposal), *values, *rules)
+
+
+def _own_unit(proposal: Proposal) -> tuple[Numbers, Numbers]:
+    assert proposal.baselines is not None
+    return proposal.context.ravel(), proposal.baselines
+
+
+def _tell(state: State, move: Move, former: Lipschitz | None) -> tuple[State, Feedback]:
+    """`tell`, for the action that was taken and by the rules of the step's own format."""
+    asked, is_known = move.proposal, ~jnp.isnan(move.taken).any()
+    taken = jnp.asarray(move.taken)
+    stays = same_action(taken, asked.baseline_action.ravel())
+    is_other = is_known & ~same_action(taken, asked.action.ravel())
+    proposal = asked._replace(
+        action=jnp.where(is_known, taken.reshape(asked.action.shape), asked.action),
+        is_fallback=jnp.where(is_known, stays, asked.is_fallback),
+        arm=jnp.where(is_other, -jnp.abs(asked.arm), asked.arm),  # as in `step.as_taken`
+    )
+    choose = partial(jnp.where, move.lipschitz_in_own_units)
+    return step.tell(
+        state,
+        proposal,
+        jnp.asarray(move.objective),
+        jnp.asarray(move.outcome),
+        forgive_rounding=jnp.asarray(move.forgive_rounding),
+        lipschitz=former and jax.tree.map(choose, state.guard.lipschitz, former),
+    )
+
+
+def _make(
+    state: State, moves: Move, count: Array, former: Lipschitz | None
+) -> tuple[State, Feedback]:
+    """The first `count` of the stacked moves, with a row of feedback for each."""
+    tell = jax.jit(partial(_tell, former=former))  # so that it is traced once
+    shapes = tell.eval_shape(state, jax.tree.map(lambda rows: rows[0], moves))[1]
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+    def hold(state: State, move: Move) -> tuple[State, Feedback]:
+        context, baselines = map(jnp.asarray, move.monitored)
+        return step.hold(state, move.proposal, monitored=(context, baselines)), blank
+
+    def one(i: Array, carry: tuple[State, Feedback]) -> tuple[State, Feedback]:
+        move = jax.tree.map(lambda rows: take(rows, i), moves)
+        state, feedback = jax.lax.cond(move.is_told, tell, hold, carry[0], move)
+        return state, jax.tree.map(lambda rows, row: put(rows, i, row), carry[1], feedback)
+
+    rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (AT_ONCE, *x.shape)), blank)
+    return jax.lax.fori_loop(0, count, one, (state, rows))
+
+
+def stack(*values: ArrayLike) -> np.ndarray:
+    """As rows, padded with zeros to `AT_ONCE` of them."""
+    rows = np.array(values)
+    return np.concatenate([rows, np.zeros((AT_ONCE - len(rows), *rows.shape[1:]), rows.dtype)])
+
+
+def make_moves(
+    state: State, moves: Sequence[Move], former: Lipschitz | None, keep: bool
+) -> tuple[State, list[Feedback]]:
+    """The state after all the moves, and the feedback of those that tell.
+
+    Args:
+        former: The Lipschitz constants that judge the steps of an older format, if they differ.
+        keep: Whether the compiled program is stored for the next process.
+    """
+    feedback = []
+    for start in range(0, len(moves), AT_ONCE):
+        some = moves[start : start + AT_ONCE]
+        stacked = jax.tree.map(stack, *some)
+        state, rows = programs.call(_make, state, stacked, len(some), former, keep=keep)
+        columns = [None if column is None else np.asarray(column) for column in rows]
+        feedback += [
+            Feedback(*(None if column is None else column[i] for column in columns))  # type: ignore[arg-type]
+            for i, move in enumerate(some)
+            if move.is_told
+        ]
+    return state, feedback

@@ -1,0 +1,96 @@
+"""Functions are never stored, so a trial knows them again by the values that they give."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+from cpcjax._host import codec
+from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.values import Numbers
+from cpcjax._trial.design import Design
+from cpcjax._trial.functions import Functions
+from cpcjax.gp import _kernels as kernels
+
+SAMPLES = 8  # points at which a function is tried, where trying it on every row would be slow
+
+
+def sample_settings(design: Design) -> np.ndarray:
+    """A few values of each function inside the settings, by which `load` knows it again."""
+    settings = design.settings
+    values: list[Numbers] = [np.zeros(0)]
+    if settings.drift is not None and settings.drift.decay is not None:
+        values.append(settings.drift.weight(jax.numpy.asarray(np.geomspace(1, 4096, SAMPLES))))
+    priors = settings.objective_prior, settings.outcome_prior
+    for prior in jax.tree.leaves(priors, is_leaf=lambda x: isinstance(x, kernels.Prior)):
+        if codec.holds_code(prior):
+            actions, contexts = map(jax.numpy.asarray, _sample_points(design))
+            pairs = actions[1:], contexts[1:], actions[:-1], contexts[:-1]
+            values.append(jax.vmap(partial(kernels.evaluate, prior))(*pairs))
+    return np.concatenate(values)
+
+
+def _sample_points(design: Design) -> tuple[Numbers, ...]:
+    """Actions from across the candidates, and contexts from across the history."""
+    actions, contexts = (
+        design.candidates,
+        None if design.history is None else design.history.context,
+    )
+    if isinstance(actions, Box):
+        actions = np.linspace(actions.lower, actions.upper)
+    if contexts is None:
+        contexts = np.zeros((1, 0))
+    elif not len(contexts):
+        contexts = np.ones((1, *contexts.shape[1:]))
+    return tuple(
+        rows.reshape(len(rows), -1)[np.linspace(0, len(rows) - 1, SAMPLES).astype(int)]
+        for rows in (actions, contexts)
+    )
+
+
+def check_functions(design: Design, functions: Functions, samples: np.ndarray) -> None:
+    """Refuse functions other than those that the trial was calibrated with."""
+    if differing := set(functions.given) ^ set(design.values):
+        raise ValueError(
+            f"this trial was made with {sorted(design.values) or 'no functions'}, and "
+            f"functions are never stored: pass the same to Trial.load (check {sorted(differing)})"
+        )
+    history = design.history
+    found = functions.evaluate(history.context, history.action, design.encoders) if history else {}
+    for name, values in found.items():
+        if not _agree(values, design.values[name]):
+            raise ValueError(
+                f"this {name} does not give the stored scores, so the bound would not hold: "
+                "pass the one that the trial was made with"
+            )
+    if not _agree(sample_settings(design), samples):
+        raise ValueError(
+            "the decay or a kernel in these settings does not give the stored values: "
+            "pass the one that the trial was made with"
+        )
+
+
+def _differing(design: Design, functions: Functions) -> list[str]:
+    """The functions that do not give their stored values on a few rows of the history."""
+    if (history := design.history) is None or not functions.given or not len(history.action):
+        return []
+    rows = np.linspace(0, len(history.action) - 1, SAMPLES).astype(int)
+    contexts = None if history.context is None else history.context[rows]
+    found = functions.evaluate(contexts, history.action[rows], design.encoders)
+    return [name for name, values in found.items() if not _agree(values, design.values[name][rows])]
+
+
+def steady(design: Design, functions: Functions) -> Functions:
+    """Those that can be known again. One that draws random numbers cannot."""
+    return functions.only(*set(functions.given).difference(_differing(design, functions)))
+
+
+def has_changed(design: Design, steady: Functions) -> bool:
+    """Whether a function now gives other values, as one does that calls a model since refitted."""
+    return bool(_differing(design, steady))
+
+
+def _agree(values: np.ndarray, stored: np.ndarray) -> bool:
+    """Equal but for rounding, which may differ between machines and between batch sizes."""
+    slack = 1e-4 * stored.std() if stored.size else 0
+    return values.shape == stored.shape and np.allclose(values, stored, 1e-6, slack)

@@ -1,0 +1,367 @@
+"""A trial's record: its design and its events, in memory and on disk, and the state they give."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from cpcjax._guard.exclusion import are_excluded
+from cpcjax._host import programs
+from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.shuffle import table_hash
+from cpcjax._inputs.values import Numbers
+from cpcjax._reasons import Reason
+from cpcjax._records import Proposal
+from cpcjax._step import estimates, step
+from cpcjax._step.advice import explain_alarm
+from cpcjax._step.api import checked, refuse_suggestion_once_frozen
+from cpcjax._step.state import State
+from cpcjax._trial import excluding
+from cpcjax._trial.design import Design
+from cpcjax._trial.functions import Functions, Values, with_values
+from cpcjax._trial.reading import Reader, Request
+from cpcjax._trial.store import events, recognition, replay
+from cpcjax._trial.store.asking import Question, ask_many
+from cpcjax._trial.store.events import Ask, Event, Id, Tell
+from cpcjax._trial.store.journal import Journal, TrialFileError
+from cpcjax._warn import warn
+
+MOST_AWAITED = 10_000
+
+
+class Record:
+    """Every change is computed, then written, then adopted, so a failure leaves all as it was.
+
+    Attributes:
+        design, functions: What is fixed at the start.
+        journal: The file, or None if the trial lives in memory alone.
+        events: All that has happened, with corrections as events of their own.
+        initial, now: The trial before and after those events.
+        reader: Converts between the user's values and the record's.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        functions: Functions,
+        past: Sequence[Event],
+        journal: Journal | None,
+        keep: bool = False,
+    ) -> None:
+        """A record that has a file, or with `keep` will have one, stores its compiled programs."""
+        keep |= journal is not None
+        self.design, self.functions, self.journal = design, functions, journal
+        state, former = design.initial_state(keep), design.misapplied_lipschitz
+        self.initial = replay.Replay(state, keep=keep, former_lipschitz=former)
+        self._replay(past)
+        self._steady = recognition.steady(design, functions)
+        self._alarms = 0  # how many have been reported
+        self._newer: Record | None = None  # see `latest`
+
+    def _replay(self, past: Sequence[Event]) -> None:
+        layout = self.initial.state.guard.layout
+        self.events = replay.completed(past, self.functions, layout, self.design.encoders)
+        self.now = replay.replay(self.initial, self.events)
+        self._make_reader()
+
+    def _make_reader(self) -> None:
+        """The default for the baseline's action is that of the rows which now calibrate."""
+        fresh = [x.history for x in self.events if isinstance(x, events.Recalibrate)]
+        usual = self.design.usual_action([self.design.history, *fresh][-1])
+        self.reader = Reader(self.design, self.initial.state.guard, usual)
+
+    def detached(self) -> "Record":
+        """A copy with no file. Nothing that the two share is ever changed in place."""
+        twin = copy.copy(self)
+        twin.journal = twin._newer = None
+        return twin
+
+    def latest(self) -> "Record":
+        """The record to read from: this one, or a newer one if another writer has been at work.
+
+        This one stays as it is, and so stays barred from writing. If it caught up, a result that
+        was meant for its own pending proposal could be told for the other writer's.
+        """
+        known = self._newer or self
+        if known.journal is None or not known.journal.path.exists():
+            return known
+        journal = Journal(known.journal.path)
+        try:
+            if not known.journal.has_changed():
+                return known
+            entries = journal.read()
+        except TrialFileError as error:
+            warn(f"{error}. What you see here is the trial as this program last knew it.")
+            return known
+        if journal.first_crc != known.journal.first_crc:
+            raise TrialFileError(f"{journal.path} now holds another trial: open it with Trial.load")
+        newer = self.detached()
+        newer.journal = journal
+        newer._replay([events.from_entry(entry) for entry in entries[1:]])
+        self._newer = newer
+        return newer
+
+    def refuse_if_behind(self) -> None:
+        """Refuse to go on from a state that another writer has overtaken."""
+        if self.journal is not None and self.journal.has_changed():
+            raise self.journal.fallen_behind()
+
+    def _adopt(self, new: Sequence[Event], after: replay.Replay) -> None:
+        """Write the events, and only then take on the state that they lead to."""
+        if self.journal is not None and new:
+            self.journal.append(*map(events.to_entry, new))
+        self.events, self.now, self._newer = [*self.events, *new], after, None
+        self._report_alarm()
+
+    def ask(self, requests: Sequence[Request]) -> list[Ask]:
+        """A proposal for each request, in their order and in one transaction.
+
+        The guard takes the units in a random order, and each proposal allows for those before it.
+        Otherwise a sheet that is sorted by age would look like a population that grows older, and
+        the first rows would get all the risky steps. The paper's preset keeps the user's order, so
+        there only the shift monitor sees the units shuffled.
+        """
+        self.refuse_too_many(len(requests))
+        self._refuse_used_ids(requests)
+        if any(request.suggestion is not None for request in requests):
+            refuse_suggestion_once_frozen(self.now.state, len(requests))
+        if len(requests) == 1:
+            asked = [self._consult(step.ask, requests[0], requests[0].suggestion)]
+        else:
+            asked = self._ask_batch(requests)
+        self._adopt(asked, replay.apply(self.now, *asked))
+        return sorted(asked, key=lambda event: event.number)
+
+    def repeat(self, pending: Ask, request: Request) -> Ask:
+        """The pending proposal again. It cannot be taken back, as its coin has been seen."""
+        if request.excluded is not None:
+            proposal, grain = pending.proposal, self.now.state.guard.grain
+            actions = np.ravel(proposal.baseline_action), np.ravel(proposal.action)
+            if programs.call(are_excluded, grain, request.excluded.boxes.padded(), *actions):
+                raise ValueError(
+                    "the pending proposal is for an action that you now exclude, and cannot be "
+                    "taken back: give that unit the baseline's action, say so with "
+                    "tell(action=...), and then ask for the next"
+                )
+        if not pending.was_for(request.context, request.baselines, request.suggestion):
+            warn(
+                "this is the pending proposal, made for another context, baseline action or "
+                "suggestion: tell its outcome first, or give each unit an id"
+            )
+        return pending
+
+    def _ask_batch(self, requests: Sequence[Request]) -> list[Ask]:
+        """The proposals in the order in which the guard took the units."""
+        (state, values), drawn = self._prepare(requests), self._shuffled(requests)
+        keeps_order = self.design.settings.preset.split == "paper"
+        order, questions = range(len(requests)) if keeps_order else drawn, []
+        excluded = excluding.padded([request.excluded for request in requests], self.design)
+        for row, seen in zip(order, drawn, strict=True):
+            context, baselines, suggestion, *_ = requests[row]
+            suggestion = np.full_like(baselines[0], np.nan) if suggestion is None else suggestion
+            monitored = requests[seen].context, requests[seen].baselines
+            questions.append(
+                Question(context, baselines, suggestion, monitored, values[row], excluded[row])
+            )
+        proposals = ask_many(state, questions, self.now.keep)
+        return [
+            replace(_as_event(proposal, requests[row]), monitored=question.monitored)  # type: ignore[arg-type]
+            if keeps_order
+            else replace(_as_event(proposal, requests[row]), place=self.now.issued + row)
+            for row, question, proposal in zip(order, questions, proposals, strict=True)
+        ]
+
+    def _shuffled(self, requests: Sequence[Request]) -> list[int]:
+        """A random order, which depends on the seed, the step and the units (see `shuffle`)."""
+        if len(requests) < 2:
+            return list(range(len(requests)))
+        units = np.array([np.append(x.context, x.baselines) for x in requests])
+        key = self.design.seed % 2**64, self.now.issued, int(table_hash(units))
+        return np.random.default_rng(key).permutation(len(requests)).tolist()
+
+    def _refuse_used_ids(self, requests: Sequence[Request]) -> None:
+        if all(request.id is None for request in requests):
+            return
+        used = {str(x.id) for x in self.events if isinstance(x, Ask) and x.id is not None}
+        for row, request in enumerate(requests):
+            if str(request.id) in used:
+                where = f" in row {row}" if len(requests) > 1 else ""
+                raise ValueError(
+                    f"id {request.id!r}{where} is in use: give each unit its own, or find its "
+                    "proposal in trial.awaited or the log"
+                )
+            used.add(str(request.id))
+
+    def refuse_too_many(self, count: int) -> None:
+        """Refuse to ask for this many more steps, if there is no room for them."""
+        guard = self.now.state.guard
+        if self.now.pending is not None:
+            raise ValueError("a proposal with no id is pending: tell its outcome first")
+        if len(self.now.awaited) + count > MOST_AWAITED:
+            raise ValueError(
+                f"at most {MOST_AWAITED:,} steps can be awaited, and these {count:,} would pass "
+                "that: ask for fewer, or tell some first"
+            )
+        if count > (left := guard.settings.steps - self.now.issued):
+            why = f"only {left} steps are left for these {count} units" if left else Reason.FINISHED
+            raise ValueError(f"{why}: use recommend, or start a new trial")
+
+    def functions_are_sound(self) -> bool:
+        """Whether the user's functions still give the values that the bound was calibrated with."""
+        return not recognition.has_changed(self.design, self._steady)
+
+    def recommend(self, request: Request) -> Ask:
+        """The search's best action for this unit. It is no step, so nothing is stored."""
+        return self._consult(estimates.recommend, request)
+
+    def _prepare(self, requests: Sequence[Request]) -> tuple[State, list[Values]]:
+        """The state to ask of, and the user's functions at each unit.
+
+        If those functions have changed, the state is one in which every step falls back.
+        """
+        self._report_alarm()
+        state = self.now.state
+        if not requests or self.functions_are_sound():
+            return state, self.evaluate(requests)
+        warn(f"{Reason.CHANGED_FUNCTION}. Until then, every step falls back.")
+        rows, stored = state.guard.layout.baselines, self.design.values
+        unknown = {name: np.full((rows, x.shape[1]), np.nan) for name, x in stored.items()}
+        halted = replace(state, guard=state.guard.halted(Reason.CHANGED_FUNCTION))
+        return halted, [unknown] * len(requests)
+
+    def evaluate(self, requests: Sequence[Request]) -> list[Values]:
+        """The user's functions at each unit's baseline actions."""
+        if not requests or not self.functions.given:
+            return [{}] * len(requests)
+        layout, contexts = self.now.state.guard.layout, None
+        if layout.context is not None:
+            contexts = np.array([x.context.reshape(layout.context) for x in requests])
+            contexts = contexts.repeat(layout.baselines, axis=0)
+        actions = np.array([x.baselines for x in requests]).reshape(-1, *layout.action)
+        found = self.functions.evaluate(contexts, actions, self.design.encoders)
+        each = zip(*(np.split(values, len(requests)) for values in found.values()), strict=True)
+        return [dict(zip(found, values, strict=True)) for values in each]
+
+    def _consult(
+        self, function: Callable[..., Proposal], request: Request, *rest: np.ndarray | None
+    ) -> Ask:
+        """Call `ask` or `recommend` for one unit."""
+        state, (values,) = self._prepare([request])
+        arguments = with_values(state, values), request.context, request.baselines, *rest
+        (excluded,) = excluding.padded([request.excluded], self.design)
+        proposal = programs.call(function, *arguments, excluded, keep=self.now.keep)
+        return _as_event(jax.device_get(proposal), request)
+
+    def find(self, id: Id | None) -> Ask:
+        """The proposal that awaits a result under this id, or with none."""
+        if found := self.now.pending if id is None else self.now.awaited.get(str(id)):
+            return found
+        if id is None:
+            cure = (
+                "pass its id"
+                if self.now.awaited
+                else "call ask first, or correct to amend the last step"
+            )
+            raise ValueError(
+                f"no proposal {'without an id ' * bool(self.now.awaited)}is pending: {cure}"
+            )
+        if any(str(done.ask.id) == str(id) for done in self.now.steps):
+            raise ValueError(f"id {id!r} has been told or given up: use correct to amend it")
+        raise ValueError(f"id {id!r} was never asked: trial.awaited lists those that are awaited")
+
+    def tell(self, results: Sequence[Tell]) -> list[replay.Step]:
+        """The steps that these results finish, in one transaction."""
+        results = list(map(self.reader.with_objective, results))
+        now = replay.apply(self.now, *results)
+        finished = list(now.steps[len(self.now.steps) :])
+        self._adopt(results, now)
+        for done in finished:
+            _warn_if_overridden(done)
+        return finished
+
+    def correct(self, *corrections: events.Correct) -> list[replay.Step]:
+        """Replay the trial with these results in place of those told, and return their steps."""
+        corrections = tuple(map(self.reader.with_objective, corrections))
+        before = [self.now.steps[x.index] for x in corrections]
+        self._adopt(corrections, replay.replay(self.initial, [*self.events, *corrections]))
+        done, guard = [self.now.steps[x.index] for x in corrections], self.now.state.guard
+        for each in done:
+            _warn_if_overridden(each)
+        # The account of an average can be overdrawn by fallbacks alone, and no harm is done then.
+        old, new = (
+            np.reshape([x.result.outcome for x in steps], (-1, len(guard.constraints)))
+            for steps in (before, done)
+        )
+        got_worse = ~(np.asarray(guard.signs) * (new - old) >= 0)
+        costs_more = np.any(got_worse & guard.averaged & ~np.isnan(old))
+        proposals = [x.proposal for x in self.now.awaited.values()]
+        took_risks = not all(
+            x.is_fallback for x in proposals + [x.feedback for x in self.now.steps]
+        )
+        is_flagged = any(x.feedback.is_flagged for x in done)
+        has_too_many = is_flagged and guard.most_flags > self.now.state.budget
+        if has_too_many or (costs_more and took_risks and guard.is_overspent()):
+            what = (
+                "the flags pass the budget"
+                if has_too_many
+                else "the bound on the total loss passes the allowance of omega times steps"
+            )
+            warn(
+                f"with this correction {what}, or may once all outcomes are in. Risks were taken "
+                "that the true outcome would have ruled out, so the promise may not hold for the "
+                "steps so far. Later steps fall back unless there is room for them."
+            )
+        return done
+
+    def renew(self, event: events.Reweight | events.Recalibrate) -> None:
+        """Answer a change of population. Awaited steps keep the bounds that they were given."""
+        if self.now.pending is not None:
+            raise ValueError(
+                "a proposal is pending under the old calibration: tell its outcome first"
+            )
+        after = replay.apply(self.now, event)
+        calibration = checked(after.state).guard.calibration
+        if calibration and not calibration.has_valid_weights:
+            raise ValueError(str(Reason.INVALID_WEIGHT))
+        self._adopt([event], after)
+        self._make_reader()
+
+    def confirm(self, action: np.ndarray | None, excluded: Exclusion | None) -> None:
+        """Freeze this action, or else the recommendation for each context."""
+        event = events.Confirm(action=action, excluded=excluded)  # type: ignore[arg-type]
+        self._adopt([event], replay.apply(self.now, event))
+
+    def population(self) -> Numbers | None:
+        """The unlabelled contexts that the weights were last learned from, if they still apply."""
+        for event in reversed(self.events):
+            if isinstance(event, events.Reweight | events.Recalibrate):
+                return getattr(event, "contexts", None)
+        return self.design.trial_contexts
+
+    def _report_alarm(self) -> None:
+        """Warn once of each alarm, and again whenever the trial is reopened with it on."""
+        guard, known = self.now.state.guard, self._alarms
+        self._alarms = guard.alarms()
+        if self._alarms > known:
+            warn(str(explain_alarm(guard)))
+
+
+def _as_event(proposal: Proposal, request: Request) -> Ask:
+    return Ask(
+        proposal=proposal,
+        id=request.id,
+        given=request.given,
+        suggestion=request.suggestion,
+        excluded=request.excluded and request.excluded.words,
+        sheet=request.sheet,
+    )
+
+
+def _warn_if_overridden(done: replay.Step) -> None:
+    if done.overridden:
+        warn(
+            "the guarantee does not cover this step: its action was neither the proposed one nor "
+            "the baseline's"
+        )

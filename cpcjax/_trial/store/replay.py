@@ -1,0 +1,216 @@
+"""What each event does to a trial. Its state is always its design with the events replayed.
+
+A step is replayed with its stored action and bound, so no later release can change a past flag.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import accumulate, groupby
+from types import MappingProxyType
+from typing import NamedTuple
+
+import numpy as np
+
+from cpcjax._host import programs
+from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.history import History
+from cpcjax._inputs.layout import Layout
+from cpcjax._inputs.lipschitz import Lipschitz
+from cpcjax._inputs.weights import WEIGHT_FUNCTIONS
+from cpcjax._records import Feedback, Proposal
+from cpcjax._step import api, step
+from cpcjax._step.state import State
+from cpcjax._trial.encoders import Encoders
+from cpcjax._trial.functions import Functions, with_values
+from cpcjax._trial.store.events import Ask, Confirm, Correct, Event, Recalibrate, Reweight, Tell
+from cpcjax._trial.store.moves import Move, make_moves
+
+
+class Step(NamedTuple):
+    """A step that has been told: its proposal, each version of its result, and how it went."""
+
+    ask: Ask
+    versions: tuple[Tell, ...]  # the `tell`, then each correction
+    feedback: Feedback
+
+    @property
+    def proposal(self) -> Proposal:
+        return self.ask.proposal
+
+    @property
+    def number(self) -> int:
+        """From 1, in the order in which the user asked."""
+        return self.ask.number
+
+    @property
+    def turn(self) -> int:
+        """From 1, in the order in which the guard took the steps. It shuffles each batch."""
+        return int(np.asarray(self.proposal.step)) + 1
+
+    @property
+    def result(self) -> Tell:
+        """The latest version."""
+        return self.versions[-1]
+
+    @property
+    def action(self) -> np.ndarray:
+        """The one that was taken."""
+        told = self.result.action
+        return np.ravel(self.proposal.action) if told is None else told
+
+    @property
+    def overridden(self) -> bool:
+        """Whether the action was neither the proposed one nor the baseline's."""
+        changed = np.any(self.action != np.ravel(self.proposal.action))
+        return bool(changed and not self.feedback.is_fallback)
+
+
+class Replay(NamedTuple):
+    """A trial at one moment of its record."""
+
+    state: State
+    steps: tuple[Step, ...] = ()  # in the order of telling
+    pending: Ask | None = None  # the one with no id
+    awaited: Mapping[str, Ask] = MappingProxyType({})  # by id, as text
+    keep: bool = False  # whether compiled programs are stored for the next process
+    former_lipschitz: Lipschitz | None = None  # see `Design.misapplied_lipschitz`
+
+    @property
+    def issued(self) -> int:
+        """The guard's count of steps told or awaited."""
+        return len(self.steps) + len(self.awaited)
+
+
+Entry = tuple[Event, tuple[Tell, ...]]  # an event, and the results that it has replaced
+
+
+def apply(now: Replay, *events: Event) -> Replay:
+    """The trial after some more events, none of them a correction."""
+    return _advance(now, [(event, ()) for event in events])
+
+
+def _advance(now: Replay, entries: Iterable[Entry]) -> Replay:
+    """Apply each run of asks and tells in one go, and the other events between them one by one."""
+    for is_step, run in groupby(entries, lambda entry: isinstance(entry[0], Ask | Tell)):
+        if is_step:
+            now = _take_steps(now, run)
+        else:
+            now = now._replace(
+                state=reduce(
+                    partial(_apply_other, keep=now.keep), (event for event, _ in run), now.state
+                )
+            )
+    return now
+
+
+def _apply_other(state: State, event: Event, keep: bool) -> State:
+    """The state after a policy is frozen, or a change of population is answered."""
+    if isinstance(event, Confirm):
+        excluded = event.excluded and Exclusion(*event.excluded).padded()
+        return programs.call(step.confirm, state, event.action, excluded, keep=keep)
+    if isinstance(event, Reweight):
+        return api.reweight(state, event.contexts)
+    assert isinstance(event, Recalibrate)
+    return api.recalibrate(with_values(state, event.values), event.history)
+
+
+def _take_steps(now: Replay, entries: Iterable[Entry]) -> Replay:
+    """Pair each result with its proposal, and then make all the moves at once."""
+    pending, awaited = now.pending, dict(now.awaited)
+    moves: list[Move] = []
+    told: list[tuple[Ask, tuple[Tell, ...]]] = []
+    for event, replaced in entries:
+        if isinstance(event, Ask) and event.id is None:
+            pending = event
+        elif isinstance(event, Ask):
+            awaited[str(event.id)] = event
+            moves.append(Move.holding(event))
+        elif isinstance(event, Tell):
+            if event.id is None:
+                assert pending is not None
+                # Format 1 did not store the step's number, so it is counted here.
+                number = np.int32(len(now.steps) + len(told) + len(awaited))
+                asked = replace(pending, proposal=pending.proposal._replace(step=number))  # type: ignore[arg-type]
+                pending = None
+            else:
+                asked = awaited.pop(str(event.id))
+            moves.append(Move.telling(asked.proposal, event))
+            told.append((asked, (*replaced, event)))
+    state, feedback = make_moves(now.state, moves, now.former_lipschitz, now.keep)
+    steps = (Step(*pair, found) for pair, found in zip(told, feedback, strict=True))
+    return now._replace(state=state, steps=(*now.steps, *steps), pending=pending, awaited=awaited)
+
+
+def recalibration(
+    history: History, functions: Functions, layout: Layout, encoders: Encoders
+) -> Recalibrate:
+    """The event, with the values that it needs. The rows are the trial's population: no ratio."""
+    needed = functions.only("predictor", "baseline_propensity", "logging_propensity")
+    actions = history.action.reshape(-1, *layout.action)
+    return Recalibrate(history=history, values=needed.evaluate(history.context, actions, encoders))
+
+
+def completed(
+    record: Sequence[Event], functions: Functions, layout: Layout, encoders: Encoders
+) -> list[Event]:
+    """Format 1 stored no propensities with a recalibration, so they are evaluated now."""
+
+    def complete(event: Event) -> Event:
+        if not isinstance(event, Recalibrate) or "baseline_propensity" in event.values:
+            return event
+        found = recalibration(
+            event.history, functions.only(*WEIGHT_FUNCTIONS), layout, encoders
+        ).values
+        return replace(event, values={**found, **event.values})
+
+    return list(map(complete, record))
+
+
+def _corrected(record: Sequence[Event]) -> list[Entry]:
+    """The record with each correction in place of its `tell`, and withdrawn proposals gone."""
+    kept: dict[int, Entry] = {}  # by place in the record
+    told: list[int] = []
+    pending = None
+    for place, event in enumerate(record):
+        if isinstance(event, Correct):
+            if pending is not None:
+                del kept[pending]
+            (old, replaced), pending = kept[told[event.index]], None
+            assert isinstance(old, Tell)
+            kept[told[event.index]] = event, (*replaced, old)
+            continue
+        kept[place] = event, ()
+        told += [place] * isinstance(event, Tell)
+        if isinstance(event, Ask | Tell) and event.id is None:
+            pending = place if isinstance(event, Ask) else None
+    return list(kept.values())
+
+
+def walk(initial: Replay, record: Sequence[Event]) -> Iterator[Replay]:
+    """The trial at its start and after each event."""
+    return accumulate(_corrected(record), lambda now, one: _advance(now, [one]), initial=initial)
+
+
+def replay(initial: Replay, record: Sequence[Event]) -> Replay:
+    """The trial after all these events, with each correction in place of what it corrects.
+
+    A correction that comes after a policy was frozen changes the accounts and the verdict, and
+    leaves the policy as it was: otherwise the evidence would be about another one.
+    """
+    now, freeze = _advance(initial, _corrected(record)), _first_freeze(initial, record)
+    if not any(isinstance(event, Correct) for event in record[freeze:]):
+        return now
+    frozen = _advance(initial, _corrected(record[: freeze + 1]))
+    return now._replace(state=step.with_policy_of(now.state, frozen.state))
+
+
+def _first_freeze(initial: Replay, record: Sequence[Event]) -> int:
+    """The place of the event after which the search learnt no more, or else the record's length."""
+    comparison = initial.state.guard.comparison
+    start = np.inf if comparison is None else int(comparison.start)
+    for place, event in enumerate(record):
+        is_late = isinstance(event, Ask) and (event.proposal.step or 0) >= start
+        if is_late or isinstance(event, Confirm):
+            return place
+    return len(record)

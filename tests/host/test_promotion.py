@@ -1,0 +1,71 @@
+"""A host program may forbid implicit broadcasting and type promotion in its own code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+
+import cpcjax
+from cpcjax import conformal, gp, problems, safe_set, schedule
+from cpcjax._host import recent
+from tests.support import DOSING, PRIOR, QUICK
+
+
+def strictly(function, *arguments):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        return function(*arguments)
+
+
+def a_bound():
+    return conformal.quantile(conformal.tabulate(jnp.arange(9), jnp.arange(9)), 0.4)
+
+
+def a_beta():
+    return schedule.beta(schedule.init(100, 0.09), jnp.int32(2), jnp.int32(10))
+
+
+def a_choice():
+    points = jnp.linspace(0, 1, 5)[:, None]
+    process = gp.observe(gp.init(PRIOR, 4, points[0], candidates=points), points[0], 1.0)
+    q = gp.posterior(process, points[:1])
+    safe = safe_set.certified([q], 2.0)
+    return (
+        q.covariance(jnp.arange(2), jnp.arange(3)),
+        safe_set.expanders([q], safe, 2.0),
+        safe_set.most_uncertain(q, [q], safe, 2.0),
+        safe_set.highest_bound(q, safe, 2.0),
+    )
+
+
+def some_products():
+    return problems.reactor.simulate(jnp.arange(110, 113), jnp.ones((2, 1)), 5)
+
+
+def a_simulated_step():
+    problem = problems.Synthetic(bias=1.0)(key := jax.random.key(0))
+    context = problem.context(key, jnp.int32(3))
+    return problem.observe(0.0, context, 0.5), problem.predictor(context, 0.5)
+
+
+@pytest.mark.parametrize("piece", [a_bound, a_beta, a_choice, some_products, a_simulated_step])
+def test_each_public_piece_traces_as_usual(piece):
+    assert strictly(jax.eval_shape, lambda: piece()) == jax.eval_shape(piece)
+
+
+def test_the_hosts_choice_is_back_afterwards():
+    with pytest.raises(ValueError, match="rank_promotion"):
+        strictly(lambda: (jax.eval_shape(a_beta), jnp.add(np.ones((2, 2)), np.ones(2))))
+
+
+@pytest.mark.slow
+def test_a_sweep_runs_on_its_threads_with_the_options_set_for_the_process():
+    usual = cpcjax.sweep(DOSING, QUICK, seeds=4, chunk_size=2)
+    recent.forget()
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    try:
+        xarray.testing.assert_equal(cpcjax.sweep(DOSING, QUICK, seeds=4, chunk_size=2), usual)
+    finally:
+        jax.config.update("jax_numpy_rank_promotion", "allow")
+        jax.config.update("jax_numpy_dtype_promotion", "standard")
