@@ -61,6 +61,7 @@ nav:
       - guides/weighting.md
       - guides/sweeps.md
       - guides/own-policy.md
+      - guides/comparing.md
       - guides/fallbacks.md
   - How it works:
       - how-it-works/promises.md

@@ -1,6 +1,6 @@
 """Safe Bayesian optimization against a baseline whose outcome is never seen."""
 
-from cpcjax import conformal, gp, problems, safe_set, schedule
+from cpcjax import conformal, gp, problems, safe_set, schedule, testing
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.diagnostics import (
     conformal_quantile,
@@ -88,5 +88,6 @@ __all__ = [
     "schedule",
     "sweep",
     "tell",
+    "testing",
     "verdict",
 ]

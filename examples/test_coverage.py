@@ -1,62 +1,80 @@
-"""A property test of coverage, to adapt: put in your own `draw`, `predictor` and `ratio`.
+"""Property tests to adapt: put in your own world, `predictor`, `ratio` and `SEARCH`.
 
-Run it with pytest. Each example draws many independent pairs of a history and one new step, so the
-number of misses is binomial, and the tolerance is that law's.
+Run them with pytest. Each comes with a negative control, which shows that it can fail.
 """
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import pytest
 from hypothesis import given, settings, strategies
-from scipy import stats
 
 import cpcjax
+from cpcjax.testing import assert_covers, assert_keeps_promise
 
-REPEATS, ROWS, USUAL = 2000, 300, 0.5
-BOUND_ALONE = cpcjax.Rules(check_overlap=False)  # that check is slow here, and only adds coverage
+USUAL = 0.5
+# The check of overlap would hide wrong weights, by making the bounds infinite.
+BOUND_ALONE = cpcjax.Rules(check_overlap=False)
+SEARCH = cpcjax.Search(  # always the lowest action, which is cheap and harmful
+    init=lambda brief: brief.candidates[0],
+    suggest=lambda action, terms: action,
+    learn=lambda action, seen: action,
+)
 
 
-def draw(key, rows, shift):
-    """Contexts and the baseline's outcomes. The trial's contexts are shifted, the history's not."""
-    context, noise = jax.random.normal(key, (2, rows))
-    context = context + shift
-    return context, jnp.sin(context) + jnp.exp(context / 2) * noise
+def observe(noise, context, action):
+    return -action, jnp.sin(context) + jnp.exp(context / 2) * noise + 10 * action
 
 
 def predictor(context, action):
-    return 0.8 * context  # it need not be good, only fitted on other rows
+    return 0.8 * context + 5  # it need not be good, only fitted on other rows
 
 
 def ratio(context, shift):
     return jnp.exp(shift * context - shift**2 / 2)
 
 
-@jax.jit
-@jax.vmap
-def missed(key, epsilon, shift, assumed_shift):
-    history_key, step_key = jax.random.split(key)
-    context, outcome = draw(history_key, ROWS, 0.0)
-    state = cpcjax.init(
-        jnp.array([0.0, 1.0]),
-        cpcjax.History(context=context, action=jnp.full(ROWS, USUAL), outcome=outcome),
-        cpcjax.Settings(alpha=0.5, epsilon=epsilon, preset=BOUND_ALONE),
-        predictor=predictor,
-        weights=cpcjax.Weights(context_ratio=lambda c: ratio(c, assumed_shift)),
+class World(eqx.Module):
+    """The run's contexts are shifted from the history's. New values need no new compilation."""
+
+    shift: float
+    assumed_shift: float
+
+    def __call__(self, key):
+        return cpcjax.Problem(
+            candidates=jnp.array([0.0, 1.0]),
+            observe=observe,
+            baseline=lambda key, context: USUAL,
+            context=lambda key, step: jax.random.normal(key) + self.shift * (step >= 0),
+            noise=jax.random.normal,
+            history=300,
+            predictor=predictor,
+            weights=cpcjax.Weights(context_ratio=lambda c: ratio(c, self.assumed_shift)),
+        )
+
+
+def targets(epsilon):
+    return cpcjax.Settings(
+        steps=20, alpha=0.5, omega=1.0, epsilon=epsilon, preset=BOUND_ALONE, search=SEARCH
     )
-    context, outcome = draw(step_key, 1, shift)
-    return outcome[0] > cpcjax.ask(state, context=context[0], baseline_action=USUAL).bound[0]
 
 
-def covers(seed, epsilon, shift, assumed_shift):
-    keys = jax.random.split(jax.random.key(seed), REPEATS)
-    misses = missed(keys, *(jnp.full(REPEATS, x) for x in (epsilon, shift, assumed_shift))).sum()
-    return misses <= stats.binom.isf(1e-5, REPEATS, epsilon)
-
-
-@settings(max_examples=15, deadline=None, derandomize=True)
-@given(strategies.integers(0, 2**31 - 1), strategies.floats(0.02, 0.2), strategies.floats(-1, 1))
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(strategies.integers(0), strategies.floats(0.02, 0.2), strategies.floats(-1, 1))
 def test_the_bound_covers(seed, epsilon, shift):
-    assert covers(seed, epsilon, shift, assumed_shift=shift)
+    assert_covers(World(shift, assumed_shift=shift), targets(epsilon), seed=seed)
 
 
-def test_the_check_can_fail():
-    assert not covers(0, 0.05, shift=1.0, assumed_shift=0.0)
+def test_with_wrong_weights_it_does_not():
+    with pytest.raises(AssertionError, match="bound that missed"):
+        assert_covers(World(1.0, assumed_shift=0.0), targets(0.05))
+
+
+def test_the_search_keeps_the_promise_and_leaves_the_baseline():
+    runs = assert_keeps_promise(World(0.5, assumed_shift=0.5), targets(0.05))
+    assert (runs.fallbacks < 20).all()
+
+
+def test_without_the_guard_it_does_not():
+    with pytest.raises(AssertionError, match="were violations"):
+        assert_keeps_promise(World(0.5, assumed_shift=0.5), targets(0.05), guarded=False)

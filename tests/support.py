@@ -101,3 +101,10 @@ def treat(trial, contexts, baseline, outcome):
         trial.tell(objective=-dose, outcome=outcome(context, dose) + error)
         violations += outcome(context, dose) < outcome(context, np.max(baseline)) - 2
     return violations
+
+
+def fixed_action(action):
+    """A search that always suggests this action."""
+    return cpcjax.Search(
+        init=lambda brief: (), suggest=lambda memory, terms: action, learn=lambda memory, seen: ()
+    )

@@ -15,6 +15,7 @@ from cpcjax._trial.plan.promises import Promise
 from tests.support import ROOT, python
 
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
+WITH_METHODS = cpcjax.Trial, cpcjax.problems.Table
 SEEN_BY_A_SEARCH = {
     Brief: "candidates history steps key earlier is_usual blocks",
     Terms: "step context baseline_action bound prediction omega beta flags_left pending "
@@ -54,7 +55,7 @@ def describe(name, thing):
         yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
     elif callable(thing) and thing is not cpcjax.TrialFileError:
         yield from parameters(name, thing.__init__ if inspect.isclass(thing) else thing)
-        for member, value in vars(thing).items() if thing is cpcjax.Trial else ():
+        for member, value in vars(thing).items() if thing in WITH_METHODS else ():
             if not member.startswith("_"):
                 yield from describe(
                     f"{name}.{member}",
@@ -97,6 +98,7 @@ def test_every_public_name_is_in_the_api_page():
         "_guard.diagnostics",
         "_inputs.search",
         "problems.reactor",
+        "problems._table",
         "gp",
         "conformal",
         "safe_set",

@@ -1,12 +1,14 @@
 """The command line's grammar. `trial_arguments` has that of the commands for a live trial."""
 
 import argparse
+import re
 from typing import TYPE_CHECKING
 
 from cpcjax._app.flags import Parser, add_targets, examples
 from cpcjax._app.studies import STUDIES
 from cpcjax._app.trial_arguments import add_trial_commands
 from cpcjax._host.files import as_path
+from cpcjax._inputs.rules import PRESETS
 from cpcjax._sim.run import METHODS
 from cpcjax._version import __version__
 
@@ -26,6 +28,21 @@ def _changepoint(text: str) -> int | str:
     if text != "detect" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a step number or 'detect', got {text!r}")
     return text if text == "detect" else int(text)
+
+
+def _method(text: str) -> str:
+    """A label goes into a CSV file and a figure, so it is kept to plain words."""
+    label, _, source = text.rpartition("=")
+    if source not in METHODS and not source.rpartition(":")[0]:
+        raise argparse.ArgumentTypeError(
+            f"invalid choice: {text!r} (choose from {', '.join(METHODS)}, or MODULE:NAME)"
+        )
+    if label and not re.fullmatch(r"\w[\w .,+-]*", label):
+        raise argparse.ArgumentTypeError(
+            f"the label {label!r} must start with a letter or a digit, and hold only those, spaces "
+            "and . , + - _"
+        )
+    return text
 
 
 def _add_output(parser: argparse.ArgumentParser, seeds: int | None, seeds_help: str) -> None:
@@ -62,6 +79,7 @@ def _add_sweep(commands: "Commands") -> None:
             "sweep movielens --data ml-100k.zip --logged --preset paper",
             "sweep synthetic --changepoint detect --response recalibrate --over problem.shift=4",
             "sweep my_module:make_problem --omega 0.5 1 2 --method cpc --out results/mine",
+            "sweep reactor --method cpc my_module:search free=my_module:search --unguarded free",
         ),
     )
     add = parser.add_argument
@@ -81,10 +99,19 @@ def _add_sweep(commands: "Commands") -> None:
     add(
         "--method",
         nargs="+",
-        choices=METHODS,
+        type=_method,
+        metavar="METHOD",
         default=list(METHODS),
         help="the methods to compare: cpc is cpcjax, oracle is told the baseline's true outcome, "
-        "and bo ignores safety (default: all three)",
+        "bo ignores safety, and MODULE:NAME is a cpcjax.Search of your own. Write LABEL=METHOD to "
+        "choose its name in the results (default: cpc oracle bo)",
+    )
+    add(
+        "--unguarded",
+        nargs="+",
+        default=[],
+        metavar="LABEL",
+        help="run these methods without the guard, to see what it costs and what it prevents",
     )
     add(
         "--over",
@@ -155,12 +182,18 @@ def _add_reproduce(commands: "Commands") -> None:
     parser = commands.add_parser(
         "reproduce",
         help="run the paper's studies",
-        description="Run the paper's studies with its rules, and write their tables and figures.",
+        description="Run the paper's studies, and write their tables and figures.",
         epilog=f"studies:\n  {', '.join(STUDIES)}\n\n"
-        + examples("reproduce", "reproduce drift changepoint --seeds 20"),
+        + examples("reproduce", "reproduce drift bias --seeds 20 --preset default"),
     )
     parser.add_argument(
         "studies", nargs="*", metavar="STUDY", help="the studies to run (default: all)"
+    )
+    parser.add_argument(
+        "--preset",
+        choices=list(PRESETS),
+        default="paper",
+        help="use the paper's rules (the default), or cpcjax's own default search",
     )
     _add_output(parser, None, "how many seeds to run (default: 100, or 30 for MovieLens)")
 

@@ -17,6 +17,7 @@ _HEADINGS = {
     "fallbacks": "fallbacks",
     "best_safe_objective": "best safe f",
     "mean_objective": "mean f",
+    "regret": "regret",
 }
 
 
@@ -49,16 +50,21 @@ def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
     from rich.table import Table
 
     axes = list(summary.columns[: summary.columns.get_loc("seeds")])
-    table = Table(*axes, *_HEADINGS.values(), box=None, pad_edge=False)
+    headings = {name: heading for name, heading in _HEADINGS.items() if name in summary}
+    table = Table(*axes, *headings.values(), box=None, pad_edge=False)
     for column in table.columns[1:]:
         column.justify = "right"
     for row in summary.to_dict("records"):
         place = [row[name] if isinstance(row[name], str) else f"{row[name]:g}" for name in axes]
-        table.add_row(*place, *(_estimate(row[name], row[f"{name}_ci"]) for name in _HEADINGS))
+        table.add_row(*place, *(_estimate(row[name], row[f"{name}_ci"]) for name in headings))
     Console(width=200).print(table)
     baseline = summary["baseline_objective"].mean()
     print(f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {steps} steps.")
     print(f"f is the objective. Under the baseline, its mean is {baseline:.4g}.")
+    if "regret" in summary:
+        print("Regret is how far f fell short of the best safe action's, for an average step.")
+    if len(unguarded := summary["method"][summary["is_guarded"] == 0].unique()):
+        print(f"Run without the guard, and so with no promise: {'; '.join(unguarded)}.")
     if "average_shortfall" in summary:
         print(
             f"In the worst row, a step's outcome was {summary['average_shortfall'].max():.4g} "

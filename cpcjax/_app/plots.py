@@ -1,6 +1,7 @@
 """Figures of sweeps and studies. Bars and bands are 95% t-intervals over seeds."""
 
 import io
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 COLOURS = {"cpc": "#0072b2", "oracle": "#009e73", "bo": "#d55e00"}
 STYLES = {"cpc": "o-", "oracle": "x:", "bo": "s--"}  # so that lines that coincide all show
+OTHER_COLOURS = ("#cc79a7", "#56b4e9", "#e69f00", "#000000")  # for methods with other labels
 ARM_COLOURS = ("#0072b2", "#009e73", "#cc79a7")
 
 
@@ -69,9 +71,10 @@ def plot_sweep(dataset: "xarray.Dataset", title: str, path: Path) -> None:
     _mark(rates, float(dataset.get("alpha", dataset.attrs["alpha"])), "α")
     rates.set_xticks(range(len(methods)), methods)
     rates.set(title=f"Flagged and true violations at ω = {omega.min():g}", ylabel="share of steps")
+    other_colours = itertools.cycle(OTHER_COLOURS)
     for method in methods:
         runs = dataset.sel(methods=method)
-        look = COLOURS[method], method, STYLES[method]
+        look = COLOURS.get(method) or next(other_colours), method, STYLES.get(method, "^-.")
         _curve(fallbacks, omega, runs["fallbacks"], *look)
         # Paired with each seed's own baseline, so that the band is that of the gain.
         level = runs["baseline_objective"] - runs["baseline_objective"].mean("seed")

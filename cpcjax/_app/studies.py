@@ -58,6 +58,11 @@ class Study:
     def seeds(self) -> int:
         return 30 if self.problem == "movielens" else 100
 
+    def under(self, preset: str) -> "Study":
+        """The same study, with the rules of this preset."""
+        arms = {k: Arm(replace(x.settings, preset=preset), x.tied) for k, x in self.arms.items()}
+        return replace(self, arms=arms)
+
 
 # One star is 0.25 of the scaled rating. These tolerances lie on either side of each whole star.
 _STARS = (0.01, 0.1, 0.2, 0.3, 0.45, 0.55, 0.7, 0.8, 1)

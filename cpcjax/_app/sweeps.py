@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 
@@ -21,10 +21,11 @@ from cpcjax._host.files import as_path
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
+from cpcjax._sim.run import METHODS
 from cpcjax._sweep import results
 from cpcjax._sweep.grid import read_axes
-from cpcjax._sweep.job import Job, plan_job
-from cpcjax._sweep.sweep import execute
+from cpcjax._sweep.methods import Method, read_methods
+from cpcjax._sweep.sweep import Sweep, plan_sweep, run_sweep
 
 if TYPE_CHECKING:
     import pandas
@@ -56,6 +57,27 @@ def _command(arguments: Namespace) -> dict[str, object]:
     return {key: str(x) if isinstance(x, Path) else x for key, x in vars(arguments).items()}
 
 
+def _import(source: str) -> Any:
+    """What MODULE:NAME or FILE.py:NAME stands for."""
+    module, _, attribute = source.rpartition(":")
+    is_file = module.endswith(".py")
+    sys.path.insert(0, str(as_path(module).absolute().parent if is_file else Path.cwd()))
+    return getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
+
+
+def _methods(arguments: Namespace) -> list[Method]:
+    """Each --method is [LABEL=]NAME or [LABEL=]MODULE:NAME, and NAME is its default label."""
+    labelled = {}
+    for text in arguments.method:
+        label, _, source = text.rpartition("=")
+        if (label := label or source.rpartition(":")[2]) in labelled:
+            raise ValueError(
+                f"two methods are called {label!r}: give different methods, or write LABEL={source}"
+            )
+        labelled[label] = source if source in METHODS else _import(source)
+    return read_methods(labelled, arguments.unguarded)
+
+
 def _problem(arguments: Namespace) -> ProblemLike:
     """A built-in problem, or the user's own from MODULE:FUNCTION or FILE.py:FUNCTION."""
     name = arguments.problem
@@ -66,15 +88,11 @@ def _problem(arguments: Namespace) -> ProblemLike:
         raise ValueError("--data is for movielens: drop it")
     if name in OMEGAS:
         return built_in(name, arguments.data, **options)
-    module, _, attribute = name.rpartition(":")
-    if not module:
+    if not name.rpartition(":")[0]:
         raise ValueError(f"unknown problem {name!r}: choose {', '.join(OMEGAS)} or MODULE:FUNCTION")
     if arguments.omega is None:
         raise ValueError("your own problem needs --omega: tolerances in its outcome's units")
-    is_file = module.endswith(".py")
-    sys.path.insert(0, str(as_path(module).absolute().parent if is_file else Path.cwd()))
-    found = getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
-    if isinstance(found, Problem):
+    if isinstance(found := _import(name), Problem):
         return found
     parameters = inspect.signature(found).parameters.values()
     takes_key = any(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)
@@ -88,14 +106,16 @@ def _load_reporting_libraries() -> None:
         importlib.import_module(name)
 
 
-def _execute(job: Job, name: str, checkpoint: Path, is_built_in: bool = True) -> "xarray.Dataset":
-    """Run a job with a progress bar, keeping its program in whichever cache can hold it."""
+def _execute(
+    planned: Sweep, name: str, checkpoint: Path, is_built_in: bool = True
+) -> "xarray.Dataset":
+    """Run a sweep with a progress bar, keeping its programs in whichever cache can hold them."""
     keep = is_built_in and jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not keep:
+    if not keep or any(method.search for method in planned.methods):
         cache_compiled_code()
     with ThreadPoolExecutor(1) as background, display.progress_bar(name) as progress:
         background.submit(_load_reporting_libraries)
-        return execute(job, checkpoint, progress, keep)
+        return run_sweep(planned, checkpoint, progress, keep)
 
 
 def sweep(arguments: Namespace) -> None:
@@ -118,10 +138,9 @@ def sweep(arguments: Namespace) -> None:
     )
     problem = _problem(arguments)
     axes = read_axes(settings, arguments.omega or OMEGAS[arguments.problem], dict(arguments.over))
-    job = plan_job(
-        problem, settings, arguments.seeds, arguments.method, axes, not arguments.no_traces
-    )
-    dataset = _execute(job, name, out / "checkpoint", arguments.problem in OMEGAS)
+    methods, traces = _methods(arguments), not arguments.no_traces
+    planned = plan_sweep(problem, settings, arguments.seeds, methods, axes, traces)
+    dataset = _execute(planned, name, out / "checkpoint", arguments.problem in OMEGAS)
     if jax.process_index() == 0:
         plots.plot_sweep(dataset, f"{name}, {arguments.preset} rules", out / "figure.png")
         results.write_request(out, _command(arguments), settings)
@@ -138,7 +157,7 @@ def reproduce(arguments: Namespace) -> None:
     if unknown := [name for name in arguments.studies if name not in STUDIES]:
         raise ValueError(f"unknown study {unknown[0]!r}: choose from {', '.join(STUDIES)}")
     out = _output_folder(arguments, "paper")
-    studies = {name: STUDIES[name] for name in arguments.studies or STUDIES}
+    studies = {name: STUDIES[name].under(arguments.preset) for name in arguments.studies or STUDIES}
     # Every problem is loaded first, so that missing data stops the command before any work.
     problems = {
         name: built_in(s.problem, arguments.data, **s.options) for name, s in studies.items()
@@ -163,8 +182,9 @@ def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: P
     for number, (label, arm) in enumerate(study.arms.items()):
         axis = "+".join(filter(None, (study.axis, arm.tied)))
         axes = read_axes(arm.settings, study.omega, {axis: study.values} if axis else {})
-        job = plan_job(problem, arm.settings, seeds, study.methods, axes, traces=False)
-        dataset = _execute(job, name, out / "checkpoint" / f"{name}-{number}")
+        methods = read_methods(study.methods)
+        planned = plan_sweep(problem, arm.settings, seeds, methods, axes, traces=False)
+        dataset = _execute(planned, name, out / "checkpoint" / f"{name}-{number}")
         arms[label] = dataset.rename({axis: study.axis}) if arm.tied else dataset
 
     def joined(tabulate: Callable[["xarray.Dataset"], "pandas.DataFrame"]) -> "pandas.DataFrame":

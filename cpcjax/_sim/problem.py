@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from numbers import Real
 from typing import NamedTuple
 
@@ -49,6 +50,8 @@ class Problem(eqx.Module):
         history: How many rows each baseline has collected, or a `History`, or None for no history.
         noise: key → what `observe` gets in place of its key. These draws are made ahead, all at
             once, which on a CPU is much faster than drawing step by step.
+        mean: (context, action) → (objective, outcome), as they are on average over the noise. With
+            it, and a table of candidates, the best safe action is known and runs report `regret`.
         constraints, predictor, weights, safe_actions: As for `init`.
     """
 
@@ -61,6 +64,9 @@ class Problem(eqx.Module):
     )
     history: History | _Size | int | None = eqx.field(default=400, converter=_rows_or_history)
     noise: UserFunction | None = eqx.field(default=None, converter=function_of("noise", "key"))
+    mean: UserFunction | None = eqx.field(
+        default=None, converter=function_of("mean", "context", "action")
+    )
     constraints: Constraint | Sequence[Constraint] | None = None
     predictor: UserFunction | None = eqx.field(
         default=None, converter=function_of("predictor", "context", "action")
@@ -85,6 +91,13 @@ class Problem(eqx.Module):
                 by_name(self.safe_actions, names, "safe_actions"), "safe_actions"
             )
 
+    def _context_of(self, unit: Array | None) -> Array | None:
+        """What a search sees of the unit that `context` drew. A table's replay hides its row."""
+        return unit
+
+    def _means_of_candidates(self, unit: Array | None, candidates: Array) -> tuple[Array, Array]:
+        return jax.vmap(partial(mean, self, unit))(candidates)
+
 
 ProblemLike = Problem | Callable[[Array], Problem]
 
@@ -92,7 +105,8 @@ ProblemLike = Problem | Callable[[Array], Problem]
 class Scene(NamedTuple):
     """One step before any action is taken."""
 
-    context: Array | None
+    unit: Array | None  # as the problem's functions get it
+    context: Array | None  # as the search sees it
     baselines: Float[Array, "m *action"]
     noise: PyTree  # for the outcome of whatever is done instead of the baseline
     objectives: Float[Array, " m"]  # what each baseline would have had
@@ -108,12 +122,21 @@ def draw_problem(problem: ProblemLike, key: Array) -> Problem:
 
 
 def observe(
-    problem: Problem, noise: PyTree, context: Array | None, action: Array
+    problem: Problem, noise: PyTree, unit: Array | None, action: Array
 ) -> tuple[Array, Array]:
     """The objective as a number and the outcome as a vector."""
-    result = problem.observe(noise, context, action)
+    return _read_pair(problem.observe(noise, unit, action), "observe", action)
+
+
+def mean(problem: Problem, unit: Array | None, action: Array) -> tuple[Array, Array]:
+    """The same, on average over the noise."""
+    assert problem.mean is not None
+    return _read_pair(problem.mean(unit, action), "mean", action)
+
+
+def _read_pair(result: Data, name: str, action: Array) -> tuple[Array, Array]:
     if not isinstance(result, tuple) or len(result) != 2 or jnp.size(result[0]) != 1:
-        raise ValueError("observe must return a pair: one objective, and the outcome or outcomes")
+        raise ValueError(f"{name} must return a pair: one objective, and the outcome or outcomes")
     objective, outcome = (jnp.asarray(part, action.dtype) for part in result)
     return objective.reshape(()), outcome.reshape(-1)
 
@@ -127,10 +150,8 @@ def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene
 
     def draw(key: Array, step: Array) -> Scene:
         keys = jax.random.split(key, 3)
-        context = (
-            None if problem.context is None else read(problem.context(keys[0], step), "context")
-        )
-        baselines = read(problem.baseline(keys[1], context), "baseline")
+        unit = None if problem.context is None else read(problem.context(keys[0], step), "context")
+        baselines = read(problem.baseline(keys[1], unit), "baseline")
         if baselines.size != math.prod(shape) and baselines.shape[1:] != shape:
             raise ValueError(
                 f"baseline must return shape {shape} or rows of it, not {baselines.shape}"
@@ -139,8 +160,8 @@ def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene
         noise = jax.random.split(keys[2], len(baselines) + 1)
         noise = noise if problem.noise is None else jax.vmap(problem.noise)(noise)
         own, theirs = (jax.tree.map(lambda x, i=i: x[i], noise) for i in (0, slice(1, None)))
-        seen = jax.vmap(observe, (None, 0, None, 0))(problem, theirs, context, baselines)
-        return Scene(context, baselines, own, *seen)
+        seen = jax.vmap(observe, (None, 0, None, 0))(problem, theirs, unit, baselines)
+        return Scene(unit, problem._context_of(unit), baselines, own, *seen)
 
     return jax.vmap(draw)(jax.random.split(key, len(steps)), steps)
 

@@ -109,13 +109,16 @@ class Result(NamedTuple):
         average_shortfall: The true mean of `Trace.shortfall` for the first average, or else for
             the first constraint with a Lipschitz constant. None if there is neither.
         decision: With `Settings.confirm_at`, the verdict at the end: 1 for adopt, −1 for reject
-            and 0 for undecided. This field and those below are None without it.
+            and 0 for undecided. This field and the next five are None without it.
         decision_is_right: 1 if the verdict adopted a policy that really was better and within its
             constraints on the units that were evidence, or rejected one that was not. Otherwise 0.
         estimated_gain: The verdict's estimate of the policy's gain in the objective.
         estimated_gain_low: The lower end of its interval.
         estimated_gain_high: The upper end.
         true_gain: The policy's true mean gain on the units that were evidence.
+        regret: How much lower the objective was than under the best safe action, on average over
+            the steps and without noise. A violation may make it negative. It is None unless the
+            problem gives its `mean` and a table of candidates.
     """
 
     flagged: Int[Array, ""]
@@ -142,6 +145,7 @@ class Result(NamedTuple):
     estimated_gain_low: Float[Array, ""] | None = None
     estimated_gain_high: Float[Array, ""] | None = None
     true_gain: Float[Array, ""] | None = None
+    regret: Float[Array, ""] | None = None
 
 
 def _truth_to_beat(guard: Guard, scenes: Scene, taken: Taken) -> Float[Array, "T k"]:

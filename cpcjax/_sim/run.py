@@ -31,8 +31,10 @@ from cpcjax._sim.problem import (
     draw_problem,
     draw_scenes,
     draw_task,
+    mean,
     observe,
 )
+from cpcjax._sim.regret import regret
 from cpcjax._sim.result import Result, Truth, judge, with_verdict
 from cpcjax._sim.timing import Sent, play
 from cpcjax._step import step
@@ -116,9 +118,11 @@ def is_built_in(problem: ProblemLike) -> bool:
 def _own_parts(problem: ProblemLike, drift: Drift | None) -> tuple[Task, object]:
     """A task, and a call of each function that the user may have written."""
     key = jax.random.key(0)
-    task, scenes = draw_task(draw_problem(problem, key), key, 1)
+    task, scenes = draw_task(drawn := draw_problem(problem, key), key, 1)
+    first = jax.tree.map(lambda x: x[0], scenes)
+    means = drawn.mean and mean(drawn, first.unit, first.baselines[0])
     decay = drift and drift.weight(jnp.zeros(1, task.dtype))
-    return task.shapes(), (scenes, decay, called_once(task))
+    return task.shapes(), (scenes, means, decay, called_once(task))
 
 
 def _reads_nothing(problem: ProblemLike, settings: Settings) -> bool:
@@ -196,7 +200,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         objective, outcome = jax.lax.cond(
             proposal.is_fallback,
             lambda: (scene.objectives[0], scene.outcomes[0]),
-            lambda: observe(setup.problem, scene.noise, scene.context, proposal.action),
+            lambda: observe(setup.problem, scene.noise, scene.unit, proposal.action),
         )
         return state, now, Sent(proposal, objective, outcome)
 
@@ -209,6 +213,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         situations = jax.lax.map(ahead, setup.scenes, batch_size=AT_ONCE)
     state, taken = play(ask, state, setup.scenes, situations)
     result = judge(state.guard, setup.first, setup.scenes, taken)
+    result = result._replace(regret=regret(setup.problem, state.guard, setup.scenes, taken))
     if state.guard.comparison is None:
         return result
 
@@ -216,7 +221,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         """Both arms get the same draw of noise, which leaves their difference with little."""
         action = step.policy(state, situate(state.guard, scene)).action
         actions = action.reshape(scene.baselines[0].shape), scene.baselines[0]
-        own, usual = (observe(setup.problem, scene.noise, scene.context, x) for x in actions)
+        own, usual = (observe(setup.problem, scene.noise, scene.unit, x) for x in actions)
         return Truth(own[0] - usual[0], own[1], usual[1], same_action(action, actions[1].ravel()))
 
     truths = jax.lax.map(truth, setup.scenes)

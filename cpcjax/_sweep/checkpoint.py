@@ -25,14 +25,20 @@ def stored_chunk_size(folder: Path) -> int | None:
 
 
 def agrees(fresh: Chunk, stored: Chunk) -> bool:
-    """Whether a chunk came out as it was stored, up to rounding and what `read` had to fill in."""
+    """Whether a chunk came out as it was stored, up to rounding and fields that are newer."""
     return all(
         name in stored
         and values.shape == stored[name].shape
         and np.allclose(values, stored[name], rtol=1e-4, atol=1e-8, equal_nan=True)
         for name, values in fresh.items()
-        if name != "gain_bound_steps"
+        if name not in ("gain_bound_steps", "regret")
     )
+
+
+def completed(stored: Chunk, fresh: Chunk) -> Chunk:
+    """The chunk, with NaN for the regret if a release that had none wrote it."""
+    unknown = {"regret": np.full_like(fresh["regret"], np.nan)} if "regret" in fresh else {}
+    return unknown | stored
 
 
 class Checkpoint:

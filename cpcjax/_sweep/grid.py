@@ -67,8 +67,6 @@ def make_grid(
 ) -> Grid:
     """Build the settings and the problem at every point, so that a bad value fails at once."""
     indices = [method_index(method) for method in methods]
-    if not indices or len(set(indices)) < len(indices):
-        raise ValueError(f"methods must name one or more different methods, not {methods}")
     inner = {name: values for name, values in axes.items() if name in INNER}
     outer = {name: values for name, values in axes.items() if name not in INNER}
     arguments = []

@@ -1,4 +1,4 @@
-"""A checked sweep, cut into chunks that suit the device."""
+"""The runs of one search, cut into chunks that suit the device."""
 
 import hashlib
 import math
@@ -34,7 +34,7 @@ SEED_LIMIT = 2**31  # seeds are 32-bit integers
 
 @dataclass(frozen=True)
 class Job:
-    """A checked sweep. Chunk i is seed block i % blocks of outer point i // blocks."""
+    """The runs of one search. Chunk i is seed block i % blocks of outer point i // blocks."""
 
     grid: Grid
     settings: Settings
@@ -57,6 +57,22 @@ class Job:
     def blocks(self) -> int:
         """How many chunks it takes to run all the seeds at one outer point."""
         return math.ceil(len(self.seeds) / self.chunk_size)
+
+    @property
+    def chunks(self) -> int:
+        return self.blocks * len(self.grid.arguments)
+
+    @property
+    def own_chunks(self) -> range:
+        """The chunks that fall to this process."""
+        return range(jax.process_index(), self.chunks, jax.process_count())
+
+    @property
+    def own_runs(self) -> int:
+        return sum(map(self.runs_in, self.own_chunks))
+
+    def runs_in(self, chunk: int) -> int:
+        return len(self.seeds_of(chunk)) * self.grid.variants
 
     def resumed(self, chunk_size: int | None) -> "Job":
         """The job with a checkpoint's chunk size, unless the user asked for another."""
@@ -106,9 +122,12 @@ def plan_job(
     axes: dict[str, np.ndarray],
     traces: bool = True,
     chunk_size: int | None = None,
+    labels: int | None = None,
 ) -> Job:
-    """Check the request, and refuse one that is too large before anything is allocated."""
-    methods = (methods,) if isinstance(methods, str) else methods
+    """Check the request, and refuse one that is too large before anything is allocated.
+
+    `labels` is the number of methods in the whole sweep, as the results of all of them are kept.
+    """
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
     if np.ndim(seeds[:1]) != 1 or not len(seeds):
         raise ValueError("a sweep needs at least one seed: give a count, or a list of seeds")
@@ -118,7 +137,7 @@ def plan_job(
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
     limits.refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
-    runs = len(seeds) * len(methods) * math.prod(len(axis) for axis in axes.values())
+    runs = len(seeds) * (labels or len(methods)) * math.prod(len(axis) for axis in axes.values())
     result_bytes = 120 + traces * settings.steps * step_bytes
     kept = 3 * runs * result_bytes  # the chunks, their concatenation, and the dataset
     limits.refuse_over_limit(

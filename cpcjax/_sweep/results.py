@@ -1,6 +1,7 @@
 """A sweep's results: with named axes, summarised, and on disk."""
 
 import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,13 +14,14 @@ from cpcjax._host.files import PathLike, as_path, refuse_newer, write_atomically
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.result import Result, Trace
 from cpcjax._sweep.grid import Grid
+from cpcjax._sweep.methods import UNGUARDED, Method
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
 FORMAT_VERSION = 1
-TOTALS = [name for name in Result._fields if name not in ("status", "trace")]
+TOTALS = [name for name in Result._fields if name not in ("status", "trace")] + ["is_guarded"]
 METHOD_AXIS = "methods"  # not "method": xarray's `sel` has an option of that name
 _LAST_AXIS = {"action": "action_column"}
 
@@ -51,6 +53,21 @@ def to_dataset(
         "backend": jax.default_backend(),
     }
     return xarray.Dataset(variables, {name: axes[name] for name in order} | steps, attributes)
+
+
+def labelled(dataset: "xarray.Dataset", method: Method) -> "xarray.Dataset":
+    """This method's part of a job's results, under its own label."""
+    place = dataset[METHOD_AXIS].values.tolist().index(method.kind)
+    part = dataset.isel({METHOD_AXIS: slice(place, place + 1)})
+    flagged = part["flagged"]
+    is_guarded = flagged.dims, np.full(flagged.shape, method.kind != UNGUARDED)
+    return part.assign(is_guarded=is_guarded).assign_coords({METHOD_AXIS: [method.label]})
+
+
+def side_by_side(parts: Sequence["xarray.Dataset"]) -> "xarray.Dataset":
+    import xarray
+
+    return xarray.concat(parts, METHOD_AXIS, data_vars="all", coords="minimal", join="exact")
 
 
 def _totals(dataset: "xarray.Dataset") -> list[str]:

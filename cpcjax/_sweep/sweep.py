@@ -1,38 +1,32 @@
-"""Many runs: chunks of seeds, spread over threads, devices and machines."""
+"""A sweep: one job for each search that it compares, and their results side by side."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
+from cpcjax._host import codec
 from cpcjax._host.files import PathLike, as_path
-from cpcjax._host.threads import one_blas_thread
 from cpcjax._inputs.settings import Settings
-from cpcjax._math.promotion import usual_promotion
-from cpcjax._reasons import Reason
 from cpcjax._sim.problem import ProblemLike
-from cpcjax._sim.run import warn_of_failed_runs
-from cpcjax._step.status import raise_for_status
-from cpcjax._sweep import program, results
-from cpcjax._sweep.checkpoint import Checkpoint, Chunk, agrees, stored_chunk_size
+from cpcjax._sweep import results
+from cpcjax._sweep.execution import execute
 from cpcjax._sweep.grid import Values, read_axes
 from cpcjax._sweep.job import Job, plan_job
+from cpcjax._sweep.methods import Method, Methods, by_search, read_methods
 
 if TYPE_CHECKING:
     import xarray
 
 
-@usual_promotion()
 def sweep(
     problem: ProblemLike,
     settings: Settings,
     *,
     seeds: int | Sequence[int] = 100,
-    methods: Sequence[str] = ("cpc",),
+    methods: Methods = ("cpc",),
+    unguarded: Collection[str] = (),
     omega: Values | None = None,
     over: Mapping[str, Values] | None = None,
     traces: bool = True,
@@ -40,7 +34,7 @@ def sweep(
     checkpoint: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> "xarray.Dataset":
-    """Run every seed at every point of a grid, under one compilation, on all cores and devices.
+    """Run every seed at every point of a grid, for every method, on all cores and devices.
 
     After `jax.distributed.initialize`, make the same call in every process: they share the work,
     and each gets the whole result.
@@ -50,7 +44,11 @@ def sweep(
         settings: The values of whatever is not swept.
         seeds: How many seeds to run, counting from 0, or a list of the seeds themselves.
         methods: Any of "cpc", which is cpcjax; "oracle", which is told the baseline's true outcome;
-            and "bo", which is Bayesian optimization with no safety constraint.
+            and "bo", which is Bayesian optimization with no safety constraint. To compare searches
+            of your own, give a dict from labels to those names or to `Search` values. All the
+            methods of one seed meet the same problem, history, contexts and noise.
+        unguarded: The labels of methods that are to run without the guard, so that all their
+            suggestions are taken and no promise holds. Every other method but "bo" is guarded.
         omega: The tolerances to try, in the outcome's units. By default, that of the settings.
         over: More axes, by name: "alpha", "drift.gamma", "problem.noise". A name such as
             "changepoint.at+problem.shift_at" moves several numbers together.
@@ -61,121 +59,61 @@ def sweep(
 
     Returns:
         The fields of `Result` over (methods, omega, the other axes, seed), and those of its trace
-        with a further axis, step.
+        with a further axis, step. `is_guarded` says which runs had the guard.
     """
-    job = plan_job(
-        problem,
-        settings,
-        seeds,
-        methods,
-        read_axes(settings, omega, over or {}),
-        traces,
-        chunk_size,
-    )
-    return execute(job, checkpoint, progress)
+    chosen, axes = read_methods(methods, unguarded), read_axes(settings, omega, over or {})
+    planned = plan_sweep(problem, settings, seeds, chosen, axes, traces, chunk_size)
+    return run_sweep(planned, checkpoint, progress)
 
 
-@usual_promotion()
-def execute(
-    job: Job,
+class Sweep(NamedTuple):
+    """A checked sweep. Searches keep different things in memory, so each has a job of its own."""
+
+    settings: Settings
+    methods: Sequence[Method]
+    jobs: list[Job]  # in the order of `by_search`
+
+
+def plan_sweep(
+    problem: ProblemLike,
+    settings: Settings,
+    seeds: int | Sequence[int],
+    methods: Sequence[Method],
+    axes: dict[str, np.ndarray],
+    traces: bool = True,
+    chunk_size: int | None = None,
+) -> Sweep:
+    """Check every job before any of them runs."""
+    jobs = []
+    for group in by_search(methods):
+        search, kinds = group[0].search, tuple(dict.fromkeys(method.kind for method in group))
+        own = settings if search is None else replace(settings, search=search)
+        jobs.append(plan_job(problem, own, seeds, kinds, axes, traces, chunk_size, len(methods)))
+    return Sweep(settings, methods, jobs)
+
+
+def run_sweep(
+    planned: Sweep,
     checkpoint: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
     keep: bool = False,
 ) -> "xarray.Dataset":
-    """Compute this process's share of the chunks, then gather the others'.
+    """Run the jobs in turn. Each search of the user's has a folder inside the checkpoint's.
 
-    With `keep`, the compiled program of a built-in problem is stored for the next process.
+    With `keep`, a program that holds none of the user's code is stored for the next process.
     """
-    if checkpoint is not None:
-        job = job.resumed(stored_chunk_size(as_path(checkpoint)))
-    _refuse_other_jobs(job)
-    store = None if checkpoint is None else Checkpoint(as_path(checkpoint), job.describe())
-    count = job.blocks * len(job.grid.arguments)
-    mine = range(jax.process_index(), count, jax.process_count())
-    done = {i: chunk for i in mine if store and (chunk := store.read(i))}
-    built = program.build(job.arguments([0]), job.mode, job.code, keep)
-    if store and done:
-        # The checkpoint cannot hold the user's functions, so recompute a chunk and compare.
-        index, fresh = next(_compute(job, built, [min(done)]))
-        if not agrees(fresh, done[index]):
-            raise store.mismatch("code: a stored chunk no longer comes out the same")
-    sizes = {i: len(job.seeds_of(i)) * job.grid.variants for i in mine}
-    finished, total = sum(sizes[i] for i in done), sum(sizes.values())
-    report = progress or (lambda done, total: None)
-    report(finished, total)
-    for index, chunk in _compute(job, built, [i for i in mine if i not in done]):
-        if store:
-            store.write(index, chunk)
-        done[index], finished = chunk, finished + sizes[index]
-        report(finished, total)
-    if jax.process_count() > 1:
-        done = _gather(done or dict(_compute(job, built, [0])), count)
-    chunks = [{k: v[: len(job.seeds_of(i))] for k, v in done[i].items()} for i in range(count)]
-    dataset = results.to_dataset(chunks, job.grid, job.seeds, job.settings)
-    warn_of_failed_runs(dataset["shifted"].values, np.concatenate([c["status"] for c in chunks]))
-    return dataset
+    parts: dict[str, xarray.Dataset] = {}
+    sizes = [job.own_runs for job in planned.jobs]
+    for number, group in enumerate(by_search(planned.methods)):
+        job, folder = planned.jobs[number], checkpoint
+        if folder is not None and group[0].search is not None:
+            folder = as_path(folder) / f"search-{number}"
 
+        def report(done: int, before: int = sum(sizes[:number])) -> None:
+            if progress is not None:
+                progress(before + done, sum(sizes))
 
-def _refuse_other_jobs(job: Job) -> None:
-    """Refuse processes that were given different sweeps: they would mix results, or hang."""
-    if jax.process_count() > 1:
-        digests = multihost_utils.process_allgather(np.frombuffer(job.digest(), np.uint8))
-        if others := np.flatnonzero((digests != digests[0]).any(axis=1)).tolist():
-            raise ValueError(
-                f"process {others[0]} was given another sweep than process 0: start every process "
-                "with the same problem, settings, seeds, axes and release"
-            )
-
-
-def _compute(
-    job: Job, built: program.ChunkRunner, chunks: list[int]
-) -> Iterator[tuple[int, Chunk]]:
-    """Yield the chunks in order. XLA releases the interpreter lock, so threads fill the cores."""
-    batches: list[list[int]] = []
-    for index in chunks:
-        last = batches[-1] if batches else []
-        if (
-            0 < len(last) < jax.local_device_count()
-            and last[0] // job.blocks == index // job.blocks
-        ):
-            last.append(index)
-        else:
-            batches.append([index])
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def work(batch: list[int]) -> Chunk:
-        with jax.enable_x64(x64):  # the caller's choice may be local to its thread
-            return jax.device_get(built.call(*job.arguments(batch)))
-
-    pool = ThreadPoolExecutor(job.workers if built.thread_safe else 1)
-    try:
-        with one_blas_thread():
-            for batch, arrays in zip(batches, pool.map(work, batches), strict=True):
-                _raise_for_any_status(job, batch[0], arrays)
-                for slot, index in enumerate(batch):
-                    rows = slice(slot * job.chunk_size, (slot + 1) * job.chunk_size)
-                    yield index, {name: array[rows] for name, array in arrays.items()}
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _raise_for_any_status(job: Job, chunk: int, arrays: Chunk) -> None:
-    """Raise for the first run that could not start, which compiled code can only report."""
-    cannot_start = ~np.isin(arrays["status"], (0, Reason.OUTSIDE_LIMITS))
-    for seed, variant in np.argwhere(cannot_start)[:1]:
-        stacked = job.grid.arguments[chunk // job.blocks][1]
-        settings = jax.tree.map(lambda leaf, v=variant: leaf[v], stacked)
-        values = (arrays[name][seed, variant] for name in ("alpha_prime", "total_epsilon"))
-        raise_for_status(arrays["status"][seed, variant], settings, *values)
-
-
-def _gather(done: dict[int, Chunk], count: int) -> dict[int, Chunk]:
-    """Collect every process's chunks. All must send equally many, so some repeat their last."""
-    processes, own = jax.process_count(), [done[i] for i in sorted(done)]
-    own += own[-1:] * (math.ceil(count / processes) - len(own))
-    stacked = {name: np.stack([chunk[name] for chunk in own]) for name in own[0]}
-    everyone = multihost_utils.process_allgather(stacked)
-    return {
-        i: {name: array[i % processes, i // processes] for name, array in everyone.items()}
-        for i in range(count)
-    }
+        dataset = execute(job, folder, report, keep and job.settings.search is None)
+        parts |= {method.label: results.labelled(dataset, method) for method in group}
+    joined = results.side_by_side([parts[method.label] for method in planned.methods])
+    return joined.assign_attrs(settings=codec.dumps(planned.settings))

@@ -165,7 +165,7 @@ class MovieLens(eqx.Module):
         find_movie, find_user = finder(candidates), finder(people)
 
         @usual_promotion()
-        def observe(_: Array, user: Array, movie: Array) -> tuple[Array, Array]:
+        def observe(_: Array | None, user: Array, movie: Array) -> tuple[Array, Array]:
             column = find_movie(movie)
             return -costs[column], rated[find_user(user), column]
 
@@ -199,6 +199,7 @@ class MovieLens(eqx.Module):
         return Problem(
             candidates=candidates,
             observe=observe,
+            mean=lambda user, movie: observe(None, user, movie),
             baseline=baseline,
             context=lambda key, step: jax.random.choice(key, people),
             history=history,

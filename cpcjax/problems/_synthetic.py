@@ -75,7 +75,7 @@ class Synthetic(eqx.Module):
             return dot(dot(_bumps(item, 0.1, 1), g), _bumps(c, 1, 5)) + 5 * c
 
         @usual_promotion()
-        def observe(noise: Array, c: Array, item: Array) -> tuple[Array, Array]:
+        def observe(noise: Scalar, c: Array, item: Array) -> tuple[Array, Array]:
             return dot(z, _bumps(item, 1, 1)), mean(c, item) + self.noise * noise
 
         @usual_promotion()
@@ -95,6 +95,7 @@ class Synthetic(eqx.Module):
         return Problem(
             candidates=np.linspace(0, 1, self.candidates),
             observe=observe,
+            mean=lambda c, item: observe(0.0, c, item),
             baseline=lambda key, c: jax.random.uniform(key, minval=0.4, maxval=0.6),
             context=context,
             history=self.history,

@@ -119,7 +119,7 @@ class Reactor(eqx.Module):
         low, high, point = jnp.array(_LOW), jnp.array(_HIGH), jnp.array(_POINT)
 
         @usual_promotion()
-        def observe(noise: Array, context: None, action: Array) -> tuple[Array, Array]:
+        def observe(noise: Scalar, context: None, action: Array) -> tuple[Array, Array]:
             made, _, selectivity = simulate(action[0], action[1], _MINUTES)
             return made, selectivity - made + self.noise * noise
 
@@ -140,7 +140,7 @@ class Reactor(eqx.Module):
         if self.logged:
             action_key, noise_key = jax.random.split(key)
             index = jax.random.randint(action_key, (_LOGGED_ROWS[self.baselines],), 0, len(grid))
-            made, outcome = jax.vmap(observe, (None, None, 0))(0.0, None, jnp.asarray(grid))  # type: ignore[arg-type]
+            made, outcome = jax.vmap(observe, (None, None, 0))(0.0, None, jnp.asarray(grid))
             history = History(
                 action=jnp.asarray(grid)[index],
                 outcome=outcome[index] + self.noise * jax.random.normal(noise_key, index.shape),
@@ -153,6 +153,7 @@ class Reactor(eqx.Module):
         return Problem(
             candidates=grid,
             observe=observe,
+            mean=lambda context, action: observe(0.0, context, action),
             baseline=baseline,
             noise=jax.random.normal,
             history=history,

@@ -60,9 +60,30 @@ def test_sweep_writes_its_folder_and_never_overwrites(command, tmp_path):
     )
 
 
+@pytest.mark.slow
+def test_sweep_compares_a_search_from_a_file(command, tmp_path):
+    (tmp_path / "hot.py").write_text(
+        "import cpcjax\n"
+        "hottest = cpcjax.Search(init=lambda b: (), suggest=lambda m, t: (200.0, 0.0), "
+        "learn=lambda m, o: m)"
+    )
+    methods = "--method cpc hot.py:hottest 'no guard=hot:hottest' --unguarded 'no guard'"
+    status, output, _ = command(f"sweep reactor {SMALL} --omega 1 20 {methods} --out o")
+    assert status == 0 and "regret" in output and "with no promise: no guard." in output
+    runs = pd.read_csv(tmp_path / "o" / "runs.csv").groupby("method", sort=False)
+    assert runs["is_guarded"].all().to_dict() == {"cpc": True, "hottest": True, "no guard": False}
+    assert runs["violations"].max()["hottest"] <= 9 < runs["violations"].min()["no guard"]
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
+        ("sweep reactor --method best", "MODULE:NAME"),
+        ("sweep reactor --method @sum=cpc", "must start with a letter"),
+        ("sweep reactor --method cpc cpc", "two methods are called"),
+        ("sweep reactor --method json:loads", "give a cpcjax.Search"),
+        ("sweep reactor --method json:nothing", "nothing"),
+        ("sweep reactor --unguarded mine", "not a method of this sweep"),
         (f"sweep reactor {SMALL} --omega 1 20 --epsilon 0.01 --eta 0.01", "eta >= "),
         ("sweep reactor --alpha 2", "alpha must be"),
         ("sweep reactor --omega nan", "omega has a missing"),
@@ -120,6 +141,13 @@ def test_reproduce(command, study, tmp_path, request):
     assert (tmp_path / "o" / f"{study}.png").read_bytes().startswith(b"\x89PNG")
     arms = strict((tmp_path / "o" / "settings.json").read_text())["settings"][study]
     assert {arm["preset"]["kernels"] for arm in arms.values()} == {"linear"}
+
+
+@pytest.mark.slow
+def test_reproduce_with_the_default_search(command, tmp_path):
+    assert command("reproduce noise --seeds 2 --preset default --out o")[0] == 0
+    arms = strict((tmp_path / "o" / "settings.json").read_text())["settings"]["noise"]
+    assert arms["cpc"]["preset"]["kernels"] == "fitted"
 
 
 @pytest.mark.slow

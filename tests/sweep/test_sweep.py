@@ -11,9 +11,9 @@ import xarray
 import cpcjax
 from cpcjax._sweep import program, results
 from cpcjax._sweep.checkpoint import Checkpoint, agrees
+from cpcjax._sweep.execution import execute
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import plan_job
-from cpcjax._sweep.sweep import execute
 from cpcjax.problems import Reactor, Synthetic
 from tests.support import DOSING, GIVEN_PRIORS
 
