@@ -4,7 +4,6 @@
 seed. `start` takes those numbers, opens the ledgers, and is cheap.
 """
 
-import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,6 +24,7 @@ from cpcjax._guard.monitors.outcome import OutcomeMonitor
 from cpcjax._guard.monitors.shift import ShiftMonitor
 from cpcjax._guard.promises import average, budget
 from cpcjax._guard.promises.average import AverageLedger
+from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.promises.each_step import FlagLedger
 from cpcjax._guard.promises.ledger import Exposure, Horizon, Ledger
 from cpcjax._guard.waiting import Backlog, Waiting
@@ -189,8 +189,7 @@ class Guard(eqx.Module):
         """The guard of a trial, with the margins that its file holds, if it holds any."""
         # ε and η are in the ledgers by now. Without them here, a new trial and a reopened one have
         # one structure, and so share their programs.
-        settings, ledgers = copy.copy(self.settings), self.ledgers
-        vars(settings).update(epsilon=None, eta=None)
+        settings, ledgers = budget.left_open(self.settings), self.ledgers
         if margins is not None and ledgers.average is not None:
             ledgers = ledgers._replace(average=ledgers.average.restored(margins))
         return replace(self, settings=settings, ledgers=ledgers)
@@ -273,11 +272,13 @@ def are_sound(rows: Rows, constraints: tuple[Constraint, ...]) -> Bool[Array, ""
     return _all_finite((rows.inputs, rows.outcome)) & ~outside.any()
 
 
-def start(guard: Guard, settings: Settings, exact: Array | bool = False) -> Guard:
+def start(
+    guard: Guard, settings: Settings, exact: Array | bool = False, fixed: Fixed | None = None
+) -> Guard:
     """Take α, ε, η and ω. With `exact`, the bound will be the true counterfactual, so ε = 0."""
     guard = replace(guard, settings=cast(settings, guard.dtype))
     horizon = Horizon(settings.steps, settings.batch + settings.delay, 1.0, settings.steps)
-    guard = open_ledgers(guard, horizon, exact)
+    guard = open_ledgers(guard, horizon, exact, fixed)
     has_closed_steps = guard.averaged.any() and not _keeps_papers_decisions(settings)
     if not has_closed_steps and settings.control is None:
         return guard
@@ -293,7 +294,9 @@ def _keeps_papers_decisions(settings: Settings) -> bool:
     return (rules.acquisition, rules.model, rules.split) == ("uncertainty", "q", "paper")
 
 
-def open_ledgers(guard: Guard, horizon: Horizon, exact: Array | bool = False) -> Guard:
+def open_ledgers(
+    guard: Guard, horizon: Horizon, exact: Array | bool = False, fixed: Fixed | None = None
+) -> Guard:
     """The guard with ε chosen and with empty ledgers, for its settings and a trial of this size."""
     settings, calibration, count = guard.settings, guard.calibration, int(guard.bounded.sum())
     rows = jnp.zeros_like(guard.epsilon)
@@ -301,8 +304,11 @@ def open_ledgers(guard: Guard, horizon: Horizon, exact: Array | bool = False) ->
         rows = horizon.copies * calibration.rows.mask.sum(0, guard.dtype)
     is_weighted = calibration is not None and calibration.weigher.is_weighted
     epsilon = budget.choose_epsilon(settings, horizon, rows, count, is_weighted, _tolerance(guard))
+    if fixed is not None:
+        given = budget.for_each_baseline(fixed.epsilon, rows)
+        epsilon = jnp.where(jnp.isnan(given), epsilon, given)
     epsilon = jnp.where(exact | (count == 0), 0, epsilon)
-    plan = budget.plan_flags(settings, horizon, epsilon, rows, count)
+    plan = budget.plan_flags(settings, horizon, epsilon, rows, count, fixed)
     if guard.averaged.all():  # nothing can be flagged, so any α will do
         eta = jnp.ones_like(plan.eta)
         plan = replace(plan, eta=eta, valid=jnp.array(True), budget=jnp.zeros_like(plan.budget))
@@ -317,8 +323,8 @@ def open_ledgers(guard: Guard, horizon: Horizon, exact: Array | bool = False) ->
     if calibration is not None and guard.averaged.any():
         chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
         closes_steps = jnp.logical_not(exact | _keeps_papers_decisions(settings))
-        given = calibration, guard.constraints, guard.omega, horizon, chance, closes_steps, exact
-        ledgers = Ledgers(flags, average.open_ledger(*given))
+        terms = calibration, guard.constraints, guard.omega, horizon, chance, closes_steps, exact
+        ledgers = Ledgers(flags, average.open_ledger(*terms))
     is_valid = plan.valid & budget.in_range(settings, epsilon)
     is_valid &= jnp.all(jnp.isfinite(guard.omega) & (guard.omega >= 0))
     if guard.lipschitz is not None:

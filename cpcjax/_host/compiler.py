@@ -38,3 +38,9 @@ def options(small: bool = False) -> Options:
     if _accepts(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if _accepts({name: value})}
+
+
+def unoptimised() -> Options:
+    """The options that skip LLVM's optimisation, wherever `options` could set its level."""
+    level = "xla_backend_optimization_level"
+    return {level: 0} if level in options() else {}

@@ -26,7 +26,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from cpcjax._host import cache, outline
 from cpcjax._host.codec import Json
-from cpcjax._host.compiler import options
+from cpcjax._host.compiler import Options, options, unoptimised
 from cpcjax._host.recent import remembered
 from cpcjax._host.threads import one_blas_thread
 from cpcjax._math.promotion import usual_promotion
@@ -38,6 +38,8 @@ _OPTIONS = sorted(name for name in jax.config.values if not _HARMLESS.search(nam
 # Batched LAPACK calls and FFTs hand work to XLA's CPU thread pool and block until it is done. Two
 # programs doing so at once can hold every thread of that pool, and then wait for ever.
 _BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
+
+FEW_NUMBERS = 20_000  # in all the arguments: a history of 1,000 rows and 10 columns has fewer
 
 Leaf = Array | np.ndarray
 
@@ -94,10 +96,14 @@ class Program:
         function: A pure function of this package, or a `functools.partial` of one.
         given: The signature to compile it for.
         small: Whether its matrix products are small, which decides the compiler's options.
+        is_brief: Whether it will run so briefly that optimising it would take longer than it saves.
     """
 
-    def __init__(self, function: Callable[..., PyTree], given: Signature, small: bool) -> None:
-        self._function, self._given, self._small = function, given, small
+    def __init__(
+        self, function: Callable[..., PyTree], given: Signature, small: bool, is_brief: bool = False
+    ) -> None:
+        self._function, self._given = function, given
+        self._options = options(small) | (unoptimised() if is_brief else {})
         self._compiled: _Compiled | None = None
         self._is_kept = False
         self._untested: str | None = None  # the name of a loaded program that has not run yet
@@ -117,7 +123,7 @@ class Program:
     def _build(self, name: str | None) -> None:
         """Compile unless an executable that can be stored is at hand. With a name, store it."""
         if self._compiled is None or self._compiled.export is None:
-            self._compiled = _compile(self._function, self._given, self._small, name is not None)
+            self._compiled = _compile(self._function, self._given, self._options, name is not None)
         if name is not None and self._compiled.export is not None:
             with suppress(Exception):  # the program works whether or not it can be stored
                 cache.write(name, *self._compiled.export())
@@ -130,7 +136,7 @@ class Program:
         if jax.default_backend() != "cpu" or jax.process_count() > 1:
             return None
         try:
-            parts = function.__module__, function.__name__, bound, self._small, shapes
+            parts = function.__module__, function.__name__, bound, self._options, shapes
             return cache.name_for([repr((parts, configuration)), outline.outline(structure)])
         except outline.ForeignError:
             return None
@@ -158,7 +164,7 @@ class Program:
 
 @usual_promotion()
 def _compile(
-    function: Callable[..., PyTree], given: Signature, small: bool, keep: bool
+    function: Callable[..., PyTree], given: Signature, chosen: Options, keep: bool
 ) -> _Compiled:
     """Trace and compile. With `keep`, make sure that the executable can be stored."""
     shapes = [jax.ShapeDtypeStruct(*shape) for shape in given.shapes]
@@ -169,7 +175,7 @@ def _compile(
     # What comes out of JAX's own cache is exported without its kernels. A new name is never in it.
     is_fresh = keep or not jax.config.values.get("jax_compilation_cache_dir")
     flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
-    traced = jax.jit(flat, keep_unused=True, compiler_options=options(small)).trace(*shapes)
+    traced = jax.jit(flat, keep_unused=True, compiler_options=chosen).trace(*shapes)
     lowered = traced.lower()
     compiled, thread_safe = lowered.compile(), is_thread_safe(lowered)
 
@@ -219,8 +225,8 @@ def _is_on(leaf: Leaf, device: object) -> bool:
 
 
 @remembered
-def _program(function: Callable[..., PyTree], given: Signature) -> Program:
-    return Program(function, given, small=False)
+def _program(function: Callable[..., PyTree], given: Signature, is_brief: bool) -> Program:
+    return Program(function, given, small=False, is_brief=is_brief)
 
 
 def call(function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False) -> PyTree:
@@ -228,9 +234,25 @@ def call(function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False
 
     With `keep`, the program is loaded from the cache if it is there, and stored if it is not.
     """
+    return _call(function, arguments, keep, is_brief=False)
+
+
+def call_once(function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False) -> PyTree:
+    """`call`, for a function that a process calls only a few times.
+
+    Unoptimised, it compiles in half the time and runs about three times as long. On small
+    arguments that saves seconds and costs a tenth of one.
+    """
+    is_small = sum(map(np.size, jax.tree.leaves(arguments))) <= FEW_NUMBERS
+    return _call(function, arguments, keep, is_brief=is_small)
+
+
+def _call(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], keep: bool, is_brief: bool
+) -> PyTree:
     leaves, structure = jax.tree.flatten(arguments)
     leaves = list(map(_as_array, leaves))
-    program = _program(function, _signature(leaves, structure)).prepare(keep)
+    program = _program(function, _signature(leaves, structure), is_brief).prepare(keep)
     with one_blas_thread():
         results = program.run(leaves)
         jax.block_until_ready(jax.tree.leaves(results)[:1])

@@ -43,6 +43,9 @@ class Tuning(eqx.Module):
         caution: The outcomes' variances are multiplied by 1 + caution · min(β, 2)². A positive β
             means more flags than planned, which suggests that the model is too sure.
         optimism: The factor on `Rules.objective_beta` in the adaptive search.
+        few_categories: One step tries a level of every category at once, so the more there are,
+            the more it teaches. Beyond this many, the optimism grows in proportion to their number.
+        most_breadth: The largest factor by which it grows.
         hurdle: The least upper bound on the gain that is worth a move, in stds of the noise.
         stall_optimism: The further optimism, as a share, after `stall_repeats` repeats of one
             action whose objective has no noise.
@@ -66,9 +69,12 @@ class Tuning(eqx.Module):
         context_length: That of a context's, in stds of the column and over √columns.
         level_length: As `action_length`, for a category.
         bend_length: That of the context's place along the prior mean's bend, in its stds.
+        prognosis_length: Where there is no bend, that of the prior mean's own value, in its stds.
+            This and `effect_variation` hold for an action of categories, and fade out for numbers.
         amplitude: That of the smooth part's std, in the model's unit.
         level_effect: That of a category's main effects, in the model's unit and times √columns.
         slope: The same for a number.
+        effect_variation: The share of the main effects' variance that differs between contexts.
         roughness: That of the rough part's std, in the model's unit, if the action is numbers.
         level_roughness: The same if it is categories. A mixed action lies between the two.
         roughness_spread: The spread of those two.
@@ -131,6 +137,8 @@ class Tuning(eqx.Module):
     largest_beta: Scalar = 1.2
     caution: Scalar = 0.3
     optimism: Scalar = 0.68
+    few_categories: Scalar = 3.0
+    most_breadth: Scalar = 3.0
     hurdle: Scalar = 0.02
     stall_optimism: Scalar = 1.0
     fallback_optimism: Scalar = 4.0
@@ -152,11 +160,13 @@ class Tuning(eqx.Module):
     # Its GPs.
     action_length: Scalar = 0.43
     context_length: Scalar = 4.5
-    level_length: Scalar = 0.9
+    level_length: Scalar = 0.7
     bend_length: Scalar = 2.5
+    prognosis_length: Scalar = 4.0
     amplitude: Scalar = 2.0
     level_effect: Scalar = 1.8
     slope: Scalar = 0.3
+    effect_variation: Scalar = 0.35
     roughness: Scalar = 0.003
     level_roughness: Scalar = 0.06
     roughness_spread: Scalar = 0.7

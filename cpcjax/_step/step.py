@@ -22,6 +22,7 @@ from cpcjax._guard import state as guarding
 from cpcjax._guard.bound.calibration import Bound
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.permit import Situation
+from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.promises.ledger import Observed
 from cpcjax._inputs import earlier
 from cpcjax._inputs.arrange import arrange
@@ -40,9 +41,9 @@ from cpcjax._step.state import State
 from cpcjax._streams import Stream
 
 
-def init(task: Task, settings: Settings, key: Array, always_watch: bool = False) -> State:
+def init(task: Task, settings: Settings, key: Array) -> State:
     """The first state."""
-    return start(prepare(task, settings, key, always_watch)[0], settings)
+    return start(prepare(task, settings, key)[0], settings)
 
 
 def prepare(
@@ -70,9 +71,11 @@ def prepare(
     return State(guard, search.init(choice(guard), brief)), first
 
 
-def start(state: State, settings: Settings, exact: Array | bool = False) -> State:
+def start(
+    state: State, settings: Settings, exact: Array | bool = False, fixed: Fixed | None = None
+) -> State:
     """The other half: take α, ε, η and ω. With `exact`, bounds will be the truth, so ε = 0."""
-    guard = confirming.schedule(guarding.start(state.guard, settings, exact))
+    guard = confirming.schedule(guarding.start(state.guard, settings, exact, fixed))
     if guard.comparison is not None:
         require_a_policy(state)
     return State(guard, search.start(choice(guard), state.search, guard.omega))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from cpcjax._guard.promises.budget import Fixed, take_fixed
 from cpcjax._host import codec, programs
 from cpcjax._inputs import space
 from cpcjax._inputs.arrange import split_history
@@ -33,13 +34,15 @@ from cpcjax._step.api import checked
 from cpcjax._step.state import State
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.read import numbered
+from cpcjax._trial import padding
 from cpcjax._trial.encoders import Encoders, fit_encoders
 from cpcjax._trial.functions import Functions, Values
 
 
-def _init(task: Task, settings: Settings, seed: Array) -> State:
+def _init(task: Task, settings: Settings, seed: Array, fixed: Fixed) -> State:
     """A trial warns of a shift under every preset, so its monitors are always on."""
-    return step.init(task, settings, jax.random.key(seed), always_watch=True)
+    state = step.prepare(task, settings, jax.random.key(seed), always_watch=True)[0]
+    return step.start(state, settings, fixed=fixed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +60,7 @@ class Design:
         lipschitz_in_own_units: False for a trial of format 1 or 2, which applied its Lipschitz
             constants to the encoded columns.
         may_pursue: False for those trials too, so that they keep the Ŷ that they started with.
+        is_padded: Whether the programs get a padded history (see `padding`). False for those too.
         earlier: The context, action, outcome and objective of earlier runs, for the search alone.
         blocks: For a `Space`, which of the action's columns must change together (see `Brief`).
         objective_is_outcome: Whether the objective is the one outcome, negated if minimised.
@@ -77,6 +81,7 @@ class Design:
     account: dict[str, np.ndarray] | None = None
     lipschitz_in_own_units: bool = True
     may_pursue: bool = True
+    is_padded: bool = False
     earlier: dict[str, np.ndarray] | None = None
     blocks: tuple[int, ...] | None = None
     objective_is_outcome: bool = False
@@ -170,7 +175,10 @@ class Design:
 
     def initial_state(self, keep: bool) -> State:
         """The state before any step. With `keep`, its program is stored for the next process."""
-        tables = {name: Tabulated(values) for name, values in self.values.items()}
+        history, values = self.history, self.values
+        if history is not None and self.is_padded:
+            history, values = padding.padded(history, values)
+        tables = {name: Tabulated(rows) for name, rows in values.items()}
         weights = Weights(
             **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
             trial_contexts=self.trial_contexts,
@@ -178,7 +186,7 @@ class Design:
         )
         task = read_task(
             self.candidates,
-            self.history,
+            history,
             self.constraints,
             tables.get("predictor"),
             weights,
@@ -187,7 +195,9 @@ class Design:
         task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
         task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
         task = replace(task, may_pursue=self.may_pursue)
-        state = checked(programs.call(_init, task, self.settings, self.seed, keep=keep))
+        settings, fixed = take_fixed(self.settings)
+        state = programs.call_once(_init, task, settings, self.seed, fixed, keep=keep)
+        checked(replace(state, guard=replace(state.guard, settings=self.settings)))
         return replace(state, guard=state.guard.as_stored(self.account))
 
     def to_entry(self) -> codec.Json:
@@ -279,6 +289,7 @@ def make_design(
         encoders=encoders,
         baseline_action=given.baseline_action,
         blocks=blocks,
+        is_padded=padding.can_be_padded(settings),
         objective_is_outcome=objective is not None,
     )
     return replace(design, history=history and design.with_objective(history))

@@ -47,7 +47,7 @@ def run(space, usual, truth, seed, noise=0.3):
 def test_good_swaps_are_combined_beyond_the_table_that_was_drawn():
     space, usual = cpcjax.Space(dict.fromkeys(SLOTS, REAGENTS)), dict.fromkeys(SLOTS, "f")
     shares = []
-    for seed in range(4):
+    for seed in range(8):
         effects = np.random.default_rng([seed, 1]).normal(0, 0.3, (8, 12))
         effects = pd.DataFrame(effects - effects[:, [5]], SLOTS, REAGENTS)
 
@@ -56,7 +56,8 @@ def test_good_swaps_are_combined_beyond_the_table_that_was_drawn():
 
         shares.append(truth(run(space, usual, truth, seed)[1]) / effects.max(axis=1).sum())
     print(f"the share of the best gain: {np.mean(shares):.2f}", np.round(shares, 2))
-    assert np.mean(shares) > 0.35  # release 0.2.0, which kept to the table, reached about 0.2
+    assert clearly_above(shares, 0.2)  # about what the drawn table alone can give
+    assert not clearly_above(0.65 - np.array(shares), 0)
 
 
 @pytest.mark.slow

@@ -5,11 +5,13 @@ long as it is chosen before the calibration scores are seen. The choice decides 
 can move: a larger ε lowers the bound, so that fewer steps are flagged, but leaves fewer flags.
 """
 
+import copy
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
@@ -17,6 +19,7 @@ from cpcjax import schedule
 from cpcjax._guard.promises.confidence import miscoverage_quantile
 from cpcjax._guard.promises.ledger import Horizon
 from cpcjax._inputs.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Settings
+from cpcjax._inputs.values import Data
 from cpcjax._math.arrays import ulp
 
 # These were tuned on the suite in benchmarks/, where choosing ε adds about 0.03 to the mean score.
@@ -24,6 +27,38 @@ EPSILON_SHARE = 0.05  # of α, for all bounds together: the least that is chosen
 MOST_SHARE = 0.6  # and the most
 LEAST_TOLERANCE = 2.0  # with ω below so many standard deviations, only a better action passes
 FLAG_WORTH = 0.3  # progress grows with the flags to this power, as they also pay for exploring
+
+
+class Fixed(NamedTuple):
+    """The ε and η that a trial's user gave or its file holds, with NaN for one that is left open.
+
+    In `Settings`, None and a number would need two programs. In this form a new trial and a
+    reopened one share theirs.
+    """
+
+    epsilon: Array | np.ndarray
+    eta: Array | np.ndarray
+
+
+def take_fixed(settings: Settings) -> tuple[Settings, Fixed]:
+    """The settings without ε and η, and those two apart. A user's search may read them there."""
+    epsilon, eta = (np.nan if x is None else x for x in (settings.epsilon, settings.eta))
+    fixed = Fixed(np.atleast_1d(np.asarray(epsilon, float)), np.asarray(eta, float))
+    return settings if settings.search else left_open(settings), fixed
+
+
+def left_open(settings: Settings) -> Settings:
+    """A copy without ε and η. Its constructor is passed over, which would warn a second time."""
+    settings = copy.copy(settings)
+    vars(settings).update(epsilon=None, eta=None)
+    return settings
+
+
+def for_each_baseline(epsilon: Data, rows: Array) -> Array:
+    given = jnp.asarray(epsilon, rows.dtype)
+    if given.shape not in ((), (1,), rows.shape):
+        raise ValueError(f"epsilon must be one number or {len(rows)}, one for each baseline")
+    return jnp.broadcast_to(given, rows.shape)
 
 
 def choose_epsilon(
@@ -42,10 +77,7 @@ def choose_epsilon(
     residuals.
     """
     if settings.epsilon is not None:
-        given = jnp.asarray(settings.epsilon, rows.dtype)
-        if given.shape not in ((), rows.shape):
-            raise ValueError(f"epsilon must be one number or {len(rows)}, one for each baseline")
-        return jnp.broadcast_to(given, rows.shape)
+        return for_each_baseline(settings.epsilon, rows)
     if settings.preset.split == "paper":
         return jnp.full_like(rows, PAPER_EPSILON)
     bounds = len(rows) * max(constraints, 1)
@@ -88,7 +120,12 @@ def _best_split(
 
 
 def plan_flags(
-    settings: Settings, horizon: Horizon, epsilon: Array, rows: Array, constraints: int
+    settings: Settings,
+    horizon: Horizon,
+    epsilon: Array,
+    rows: Array,
+    constraints: int,
+    fixed: Fixed | None = None,
 ) -> schedule.Schedule:
     """The schedule for what α leaves after every bound's ε: one bound a baseline and constraint.
 
@@ -111,6 +148,9 @@ def plan_flags(
         # A run takes fewer than α′T flags, so this α′ admits `allowed` and no more.
         alpha_prime = jnp.minimum(alpha_prime, (allowed + 0.99) / steps)
     plan = schedule.init(cast(int, steps), alpha_prime, settings.eta)
+    if fixed is not None:
+        eta = jnp.where(jnp.isnan(fixed.eta), plan.eta, fixed.eta)
+        plan = schedule.init(cast(int, steps), alpha_prime, eta)
     if settings.beta is None:
         return plan
     return replace(plan, valid=jnp.array(True), budget=jnp.asarray(steps, jnp.int32))

@@ -80,7 +80,8 @@ def suggest(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Suggestion:
     """The action of highest score. Without the guard, this is GP-UCB over all the candidates."""
     predict, near = predictor(memory, terms, tuning), neighbourhood(memory, terms)
     kernels, unguarded = memory.gps.kernel, jnp.logical_not(terms.is_guarded)
-    beta = tuning.optimism * memory.goals.objective_beta(terms)
+    breadth = jnp.clip(memory.domain.categories / tuning.few_categories, 1, tuning.most_breadth)
+    beta = tuning.optimism * breadth * memory.goals.objective_beta(terms)
     pace, stall = flag_pace(memory, terms, tuning), _stall_optimism(memory, tuning)
     # Where outcomes repeat exactly, only the first try of an action is a risk.
     boldness = jnp.where(jnp.all(kernels.nugget[1:] > 0), tuning.exact_pace, 1)

@@ -40,6 +40,7 @@ class Columns(NamedTuple):
     parameter: Int[Array, " d"]  # a category's levels share a lengthscale
     is_level: Bool[Array, " d"]
     varies: Bool[Array, " c"]  # the kernel ignores the context's other columns
+    is_bent: Bool[Array, ""]  # see `prior_mean.summary`
 
 
 def _hyperparameters(
@@ -57,9 +58,14 @@ def _hyperparameters(
     length = jnp.where(columns.is_level, tuning.level_length, tuning.action_length)
     effect = jnp.where(columns.is_level, tuning.level_effect, tuning.slope)
     roughness = jnp.mean(jnp.where(columns.is_level, tuning.level_roughness, tuning.roughness))
-    # A context's last column is `prior_mean.bend`.
+    # Where actions are numbers, the smooth part learns how the context matters with no such help.
+    categories = jnp.mean(columns.is_level, dtype=logs.dtype)
+    # A context's last column is `prior_mean.summary`.
+    is_summary = jnp.arange(c) == c - 1
+    last = jnp.where(columns.is_bent, tuning.bend_length, tuning.prognosis_length)
+    matters = columns.varies * jnp.where(is_summary & ~columns.is_bent, categories, 1)
     width = tuning.context_length * max(c - 1, 1) ** 0.5
-    widths = jnp.where(jnp.arange(c) == c - 1, tuning.bend_length, width)
+    widths = jnp.where(is_summary, last, width)
     widths *= jnp.exp(tuning.context_spread * (contexts + each[d:]))
     signal = (tuning.amplitude * jnp.exp(tuning.amplitude_spread * amplitude)) ** 2
     misfit = tuning.misfit * jnp.exp(tuning.noise_spread * misfit)
@@ -69,14 +75,15 @@ def _hyperparameters(
     known = (target.prior_mean.noise / unit) ** 2
     return Hyperparameters(
         action_scale=1 / (length * d**0.5 * jnp.exp(tuning.shared_spread * actions) * own),
-        context_scale=columns.varies / widths,
+        context_scale=matters / widths,
         effect=effect * jnp.exp(tuning.amplitude_spread * effects) / (d**0.5 * own),
+        variation=tuning.effect_variation * categories,
         signal=signal,
         roughness=(roughness * jnp.exp(tuning.roughness_spread * rough)) ** 2 / signal,
         is_pinned=target.prior_mean.is_known.astype(logs.dtype),
         error=error**2 * (known + tuning.misfit**2),
         noise=~target.is_exact * known + misfit**2 + jitter,
-        nugget=target.is_exact * known,
+        nugget=target.is_exact * (known + jitter),
     )
 
 
@@ -122,7 +129,7 @@ def blank(rows: int, d: int, c: int, dtype: DTypeLike) -> DifferenceGP:
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, dtype)
 
-    kernel = Hyperparameters(zeros(d), zeros(c), zeros(d), *zeros(6))
+    kernel = Hyperparameters(zeros(d), zeros(c), zeros(d), *zeros(7))
     warp, logs = Warp(*jnp.ones(3, dtype)), zeros(SCALARS + d + c)
     return DifferenceGP(logs, kernel, warp, zeros(rows, rows), zeros(rows), zeros(rows))
 

@@ -74,13 +74,13 @@ class AdaptiveMemory(eqx.Module):
         return jnp.where(jnp.isnan(self.thresholds), relative, self.thresholds - expected)
 
     def standardise(self, context: Array) -> Float[Array, " c"]:
-        """The context and its place along the prior mean's bend, as the kernels see them.
+        """The context and the prior mean's summary of it, as the kernels see them.
 
         A column that has not varied yet keeps its units, and the kernels ignore it.
         """
         if len(context):
-            bend = prior_mean.bend(self.prior_means, self.usual_action, context)
-            context = jnp.append(context, bend)
+            summary = prior_mean.summary(self.prior_means, self.usual_action, context)
+            context = jnp.append(context, summary)
         std = self.context_std
         return (context - self.context_origin) / jnp.where(std > 0, std, 1)
 
@@ -102,8 +102,8 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
     most = MOST_ROWS + min(len(brief.earlier), len(runs))
     size = min(len(warm) + brief.steps, max(most, len(warm) + 2 * tuning.fit_period))
     thresholds, floors = jnp.array([_edges(each) for each in brief.constraints], dtype).T
-    bend = jnp.ones(min(c, 1), dtype)
-    context_std = jnp.append(column_stds(history.context, history.used), bend)
+    summary = jnp.ones(min(c, 1), dtype)
+    context_std = jnp.append(column_stds(history.context, history.used), summary)
     blank = fitting.blank(size, d, len(context_std), dtype)
     memory = AdaptiveMemory(
         goals=goals,
@@ -115,7 +115,7 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
         seen=jnp.int32(0),
         radius=jnp.asarray(tuning.first_radius, dtype),
         usual_action=usual,
-        context_origin=jnp.append(resize(brief.first.context, 1), 0 * bend),
+        context_origin=jnp.append(resize(brief.first.context, 1), 0 * summary),
         context_std=context_std,
         is_measured=context_std > 0,
         thresholds=jnp.append(jnp.full(1, jnp.nan, dtype), thresholds),
@@ -243,7 +243,8 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, descend: bool = True) -> Adap
         memory = replace(memory, rows=rows, gps=gps, count=jnp.minimum(memory.count, len(kept)))
     memory = _measure_contexts(memory)
     rows, domain = memory.rows, memory.domain
-    columns = fitting.Columns(domain.parameter, domain.is_level, memory.context_std > 0)
+    is_bent = prior_mean.is_bent(memory.prior_means)
+    columns = fitting.Columns(domain.parameter, domain.is_level, memory.context_std > 0, is_bent)
     is_due = (memory.seen <= tuning.settled_after) | (memory.seen % (8 * tuning.fit_period) == 0)
 
     def one(given: tuple[DifferenceGP, fitting.FitTarget]) -> DifferenceGP:

@@ -2,7 +2,8 @@
 
 Let g be a process over (action, context), with three parts whose sizes the data decide:
 
-- *main effects*, which are linear in the action's columns, and so add up across categories;
+- *main effects*, which are linear in the action's columns, and so add up across categories.
+  A share of them differs between contexts, and the rest is common to all;
 - a smooth part with a Matérn 5/2 kernel, for curvature, interactions and the context;
 - a *rough* part that belongs to one action in one context, as when a recipe happens to suit one
   substrate. Without it, such surprises could only be explained by short lengthscales.
@@ -42,6 +43,7 @@ class Hyperparameters(NamedTuple):
     action_scale: Float[Array, " d"]  # inverse lengthscales
     context_scale: Float[Array, " c"]
     effect: Float[Array, " d"]  # the standard deviation of each column's main effect
+    variation: Float[Array, ""]  # the share of those effects' variance that depends on the context
     signal: Float[Array, ""]  # the variance of the rest of g
     roughness: Float[Array, ""]  # that of its rough part, as a share of `signal`
     is_pinned: Float[Array, ""]  # 1 if there is a prior mean, so that g(b, c) is subtracted; or 0
@@ -145,6 +147,11 @@ def _effects(kernel: Hyperparameters, rows: TrainingRows) -> Float[Array, "n d"]
     return kernel.effect * (rows.action - kernel.is_pinned * rows.baseline)
 
 
+def _effect_correlation(kernel: Hyperparameters, context_squares: Array) -> Array:
+    """Of a main effect in two contexts. The share that varies has a rational quadratic kernel."""
+    return 1 - kernel.variation + kernel.variation / (1 + 3 * context_squares)
+
+
 def covariance(kernel: Hyperparameters, rows: TrainingRows) -> Float[Array, "n n"]:
     """Between the rows' values, without noise: k(a, a′) − k(a, b′) − k(b, a′) + k(b, b′), and e."""
     context_squares = squared_distances(rows.context, rows.context, kernel.context_scale)
@@ -153,7 +160,8 @@ def covariance(kernel: Hyperparameters, rows: TrainingRows) -> Float[Array, "n n
     usual = _correlation(kernel, baseline_squares + context_squares)
     pinned = kernel.signal * (usual - crossed - crossed.T) + kernel.error * usual
     effects = _effects(kernel, rows)
-    own = kernel.signal * (own + 1 - kernel.is_pinned) + inner_products(effects, effects)
+    added = inner_products(effects, effects) * _effect_correlation(kernel, context_squares)
+    own = kernel.signal * (own + 1 - kernel.is_pinned) + added
     return own + kernel.is_pinned * pinned + nugget
 
 
@@ -190,6 +198,7 @@ def _cross_covariance(gp: DifferenceGP, at: Query, rows: TrainingRows, points: A
     own, crossed, nugget = _correlations(kernel, points, at.context_squares, rows)
     effects = kernel.effect * (points - at.subtracts * at.baseline)
     added = inner_products(effects, _effects(kernel, rows))
+    added *= _effect_correlation(kernel, at.context_squares)
     return kernel.signal * (own - kernel.is_pinned * crossed) + added + at.covariance + nugget
 
 

@@ -52,6 +52,12 @@ class Domain(eqx.Module):
     size: int = eqx.field(static=True)  # the points in one sample
     blocks: tuple[int, ...] | None = eqx.field(static=True, default=None)  # as in `Brief`
 
+    @property
+    def categories(self) -> Float[Array, ""]:
+        """How many of the parameters are categories."""
+        is_first = self.parameter == jnp.arange(len(self.parameter))
+        return jnp.sum(self.is_level & is_first, dtype=self.low.dtype)
+
     def to_unit(self, actions: Array) -> Array:
         """A column in which all candidates agree becomes 0."""
         width = self.high - self.low

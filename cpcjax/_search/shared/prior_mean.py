@@ -37,19 +37,26 @@ def evaluate(means: PriorMean, action: Array, context: Array) -> Float[Array, " 
     return jax.vmap(one)(means)
 
 
-def bend(means: PriorMean, action: Array, context: Array) -> Float[Array, ""]:
-    """How far a context lies along the direction in which the first outcome's prior mean bends.
+def is_bent(means: PriorMean) -> Bool[Array, ""]:
+    """Whether the first outcome's prior mean has a kink or a peak along some mix of columns."""
+    return jnp.array(False) if means.model.is_pursued is None else means.model.is_pursued[1, 0]
 
-    Where the baseline's outcome has a kink or a peak along some mix of columns, the best action
-    usually depends on that mix too. A run's few steps could never find it among many columns, but
-    the history can. The unit is the mix's standard deviation, and with no bend this is 0.
+
+def summary(means: PriorMean, action: Array, context: Array) -> Float[Array, ""]:
+    """One number for a context, on which the best action is likely to depend.
+
+    A run's few steps could never find such a mix among many columns, but the history can. If the
+    first outcome's prior mean bends, this is the context's place along the bend. Otherwise it is
+    that mean itself, the *prognosis*: units that do alike under the baseline tend to respond alike.
+    Either is in standard deviations over the history.
     """
     mean = jax.tree.map(lambda x: x[1], means)
     model, inputs = mean.model, jnp.where(mean.varies, jnp.append(action, context), 0)[None]
-    if model.pursuits is None or model.is_pursued is None:
-        return jnp.zeros((), inputs.dtype)
-    along = jax.tree.map(lambda x: x[0], model.pursuits).project(model.standardise(inputs))
-    return jnp.where(mean.is_known & model.is_pursued[0], along[0, 0], 0)
+    found = jnp.where(mean.std > 0, model(inputs)[0, 0] / mean.std, 0)
+    if model.pursuits is not None:
+        along = jax.tree.map(lambda x: x[0], model.pursuits).project(model.standardise(inputs))
+        found = jnp.where(is_bent(means), along[0, 0], found)
+    return jnp.where(mean.is_known, found, 0)
 
 
 def evenly_spaced(history: Rows, size: int = MOST_TRAINING_ROWS) -> Rows:

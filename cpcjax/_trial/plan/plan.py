@@ -217,7 +217,7 @@ def make_plan(
             )
     else:
         warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
-    sample_size, steps_to_confirm = programs.call(_sizes, guard)
+    sample_size, steps_to_confirm = programs.call_once(_sizes, guard)
     return Plan(
         budget=int(guard.schedule.budget),
         alpha_prime=float(guard.schedule.alpha_prime),

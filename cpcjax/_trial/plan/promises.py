@@ -67,7 +67,7 @@ class Promise(NamedTuple):
 def resampled(guard: Guard) -> Resampled:
     """The rows that a rehearsal draws from: those with any weight, or a sample of them."""
     assert guard.calibration is not None
-    found = jax.device_get(programs.call(rehearsal.resampled, guard))
+    found = jax.device_get(programs.call_once(rehearsal.resampled, guard))
     kept = np.flatnonzero(np.asarray(found.weight) > 0)
     if guard.calibration.weigher.is_weighted and len(kept) > MOST_WEIGHTED_ROWS:
         kept = np.random.default_rng(0).choice(kept, MOST_WEIGHTED_ROWS, replace=False)

@@ -1,7 +1,7 @@
 """The calls that change a trial's state, `hold` and `tell`, made many to a compiled call.
 
-A live step and a replayed one go through the same program, so a reopened trial equals the live one
-to the last bit.
+A live step and a replayed one go through the same code, one at a time, so a reopened trial equals
+the live one to the last bit.
 """
 
 from collections.abc import Sequence
@@ -87,6 +87,18 @@ def _tell(state: State, move: Move, former: Lipschitz | None) -> tuple[State, Fe
     )
 
 
+def _hold(state: State, move: Move) -> State:
+    context, baselines = map(jnp.asarray, move.monitored)
+    return step.hold(state, move.proposal, monitored=(context, baselines))
+
+
+def _hold_all(state: State, moves: Move, count: Array) -> State:
+    """`_make` without `tell`, which takes most of its compilation. So a proposal comes sooner."""
+    return jax.lax.fori_loop(
+        0, count, lambda i, now: _hold(now, jax.tree.map(lambda rows: take(rows, i), moves)), state
+    )
+
+
 def _make(
     state: State, moves: Move, count: Array, former: Lipschitz | None
 ) -> tuple[State, Feedback]:
@@ -96,8 +108,7 @@ def _make(
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
 
     def hold(state: State, move: Move) -> tuple[State, Feedback]:
-        context, baselines = map(jnp.asarray, move.monitored)
-        return step.hold(state, move.proposal, monitored=(context, baselines)), blank
+        return _hold(state, move), blank
 
     def one(i: Array, carry: tuple[State, Feedback]) -> tuple[State, Feedback]:
         move = jax.tree.map(lambda rows: take(rows, i), moves)
@@ -123,10 +134,13 @@ def make_moves(
         former: The Lipschitz constants that judge the steps of an older format, if they differ.
         keep: Whether the compiled program is stored for the next process.
     """
-    feedback = []
+    feedback, only_holds = [], not any(move.is_told for move in moves)
     for start in range(0, len(moves), AT_ONCE):
         some = moves[start : start + AT_ONCE]
         stacked = jax.tree.map(stack, *some)
+        if only_holds:
+            state = programs.call(_hold_all, state, stacked, len(some), keep=keep)
+            continue
         state, rows = programs.call(_make, state, stacked, len(some), former, keep=keep)
         columns = [None if column is None else np.asarray(column) for column in rows]
         feedback += [

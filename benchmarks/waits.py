@@ -1,0 +1,57 @@
+"""What users wait for, beside the same waits in another release.
+
+    python -m benchmarks.waits FOLDER [TASK ...]
+
+FOLDER is a checkout of the other release. The two take turns, and each turn runs `waiting.py` in
+new processes with an empty cache. The medians go to waits.json.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks import records
+
+HERE = Path(__file__).parent
+REPORT, TURNS = HERE / "waits.json", 3
+# The processes of one task share a folder and a cache, so that a trial is loaded as it was left.
+TASKS = {"trial": ["trial"], "plan": ["plan"], "rounds": ["rounds", "load"], "sweep": ["sweep"]}
+
+
+def measure(release: Path, task: str) -> dict[str, float]:
+    found: dict[str, float] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"PYTHONPATH": str(release), "CPCJAX_CACHE": f"{folder}/cache"}
+        for part in TASKS[task]:
+            call = [sys.executable, "-P", str(HERE / "waiting.py"), part, str(time.time())]
+            found |= json.loads(subprocess.check_output(call, cwd=folder, env=environment))
+    return found
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="a checkout of the other release")
+    parser.add_argument("tasks", nargs="*", help=f"any of {', '.join(TASKS)}; by default, all")
+    options = parser.parse_args()
+    releases = HERE.parent, options.folder.resolve()
+    for task in options.tasks or TASKS:
+        turns = [[measure(release, task) for release in releases] for _ in range(TURNS)]
+        for name in turns[0][0]:
+            ours, theirs = (statistics.median(turn[i][name] for turn in turns) for i in (0, 1))
+            found = {
+                "this_release": ours,
+                "other_release": theirs,
+                "speed_up": theirs / ours,
+            }
+            print(name, found, flush=True)
+            records.update(REPORT, name, found, format_version=1)
+
+
+if __name__ == "__main__":
+    main()
