@@ -30,6 +30,7 @@ bench: $(VENV)/.installed-peers $(PEER)/.installed
 	$(BIN)/python -m benchmarks.speed --safeopt $(PEER)/bin/python $(DATA_FLAG)
 	$(BIN)/python -m benchmarks.defaults optuna
 	$(BIN)/python -m benchmarks.command
+	$(if $(RELEASE),$(BIN)/python -m benchmarks.waits $(RELEASE))
 
 compare: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.defaults $(DATA_FLAG) $(TABLES_FLAG)

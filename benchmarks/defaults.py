@@ -22,9 +22,9 @@ from benchmarks import records, scores, tables, thompson_peer, worlds
 from benchmarks.suite import FRESH, LATER, SUITE, VARIANTS
 
 REPORT = Path(__file__).with_name("defaults.json")
-SEEDS, ABLATION_SEEDS, OPTUNA_SEEDS, REAL_SEEDS = 24, 8, 3, 64
+SEEDS, ABLATION_SEEDS, OPTUNA_SEEDS, REAL_SEEDS = 24, 8, 8, 200
 BATCHES, BATCH_SEEDS = (4, 12, 96), 12
-HELD_OUT_SEEDS, PEER_SPREADS = 24, (0.25, 1.0)
+PEER_SEEDS, SPACE_SEEDS, PEER_SPREADS = 48, 24, (0.25, 1.0)
 PAPER_SEEDS = {"reactor": 16, "synthetic": 64, "movielens": 32}
 
 # Each ingredient is taken out by giving fields of the search's `Tuning` values that disable it.
@@ -101,37 +101,67 @@ def float32(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def optuna(options: argparse.Namespace) -> dict[str, Any]:
-    """Side by side, each on one thread: spare ones only spin, which would count against Optuna."""
+    """The fresh problems with no context, side by side.
+
+    Each side has one thread, as spare ones only spin, which would count against Optuna.
+    """
     import torch
 
     from benchmarks import optuna_peer
 
     torch.set_num_threads(1)
-    report, cases = {}, {name: case for name, case in SUITE.items() if not case.contexts}
-    with threadpool_limits(1):
-        for name, run in scores.runners(_simulated(cases)):
-            ours, seconds = run(SEEDS)
-            started = time.process_time()
-            theirs = scores.stack([optuna_peer.play(cases[name], s) for s in range(OPTUNA_SEEDS)])
+    report, cases = {}, {name: case for name, case in FRESH.items() if not case.contexts}
+    for name, case in cases.items():
+        with threadpool_limits(1):
+            started, runner = time.process_time(), scores.runners(_simulated({name: case}))
+            run, compiling = next(runner)[1], time.process_time() - started
+            (ours, seconds), started = run(SEEDS), time.process_time()
+            theirs = scores.stack([optuna_peer.play(case, seed) for seed in range(OPTUNA_SEEDS)])
             spent = (time.process_time() - started) / OPTUNA_SEEDS
-            report[name] = {
-                "cpcjax": scores.score(cases[name], ours) | {"cpu_seconds": seconds},
-                "optuna": scores.score(cases[name], theirs) | {"cpu_seconds": spent},
-            }
-            print(name, seconds, spent, flush=True)
+        report[name] = {
+            "cpcjax": scores.score(case, ours) | {"cpu_seconds": seconds, "compiling": compiling},
+            "optuna": scores.score(case, theirs) | {"cpu_seconds": spent},
+            "runs_to_break_even": compiling / (spent - seconds),
+        }
+        print(name, report[name], flush=True)
     return report
 
 
-def _replay(named: dict[str, tables.Table], seeds: int) -> dict[str, Any]:
-    """The gain in the outcome's own units, violations and all."""
-    report, replayed = {}, {name: worlds.replayed(table) for name, table in named.items()}
-    for name, run in scores.runners(replayed):
-        steps = run(seeds)[0]
+def _swept_gains(table: tables.Table) -> np.ndarray:
+    """Each step's gain, over a search that stays with the baseline for the same units."""
+    problem = cpcjax.problems.Table(
+        contexts=table.contexts if table.contexts.size else None,
+        actions=table.actions,
+        outcomes=table.outcomes,
+        baseline=table.baseline,
+        constraints=cpcjax.Constraint(limits=table.limits, average=table.average),
+        held_out=not table.replace,
+    )
+    stay = cpcjax.Search(
+        init=lambda brief: (), suggest=lambda _, terms: terms.baseline_action, learn=lambda *_: ()
+    )
+    settings, methods = cpcjax.Settings(omega=table.omega), {"default": "cpc", "stay": stay}
+    ours, usual = cpcjax.sweep(problem, settings, seeds=REAL_SEEDS, methods=methods).objective[:, 0]
+    return ours.values - usual.values
+
+
+def _replay(readers: dict[str, Any], options: argparse.Namespace) -> dict[str, Any]:
+    """Gains in the outcome's own units, violations and all. Release 0.2.0 has no `Table`."""
+    report = {}
+    for name, table in _read(readers, options).items():
+        if options.earlier:
+            for _, run in scores.runners({name: worlds.replayed(table)}):
+                gains = run(PEER_SEEDS)[0].gain
+        else:
+            gains = _swept_gains(table)
         report[name] = {
-            "gain": scores.interval(steps.gain.mean(axis=1)),
-            "best_gain": scores.interval(steps.gain.max(axis=1)),
-            "best_fixed_gain": named[name].best_fixed_gain,
-        } | scores.safety(replayed[name], steps)
+            "gain": scores.interval(gains.mean(axis=1)),
+            "best_gain": scores.interval(gains.max(axis=1)),
+            "best_fixed_gain": table.best_fixed_gain,
+            "violations": float(np.mean(gains < -table.omega)),
+            "runs_that_lost_omega": float(np.mean(gains.mean(axis=1) < -table.omega)),
+        }
+        print(name, report[name], flush=True)
     return report
 
 
@@ -140,11 +170,34 @@ def _read(readers: dict[str, Any], options: argparse.Namespace) -> dict[str, tab
 
 
 def real(options: argparse.Namespace) -> dict[str, Any]:
-    return _replay(_read(tables.TUNING, options), REAL_SEEDS)
+    """The real tables that had a part in tuning."""
+    return _replay(tables.TUNING, options)
 
 
 def held_out(options: argparse.Namespace) -> dict[str, Any]:
-    return _replay(_read(tables.HELD_OUT, options), HELD_OUT_SEEDS)
+    """Real tables that set no constant."""
+    return _replay(tables.HELD_OUT, options)
+
+
+def space(options: argparse.Namespace) -> dict[str, Any]:
+    """Eight slots of twelve reagents, whose effects add up: the recommendation's share of the best
+    gain. The effects and the noise have a standard deviation of 0.3."""
+    slots, reagents, shares = [f"slot{i}" for i in range(8)], list("abcdefghijkl"), []
+    candidates, usual = cpcjax.Space(dict.fromkeys(slots, reagents)), dict.fromkeys(slots, "f")
+    for seed in range(SPACE_SEEDS):
+        rng = np.random.default_rng(seed)
+        effects, noise = rng.normal(0, 0.3, (8, 12)), rng.normal(0, 0.3, 500)
+        effects -= effects[:, [reagents.index("f")]]
+
+        def gain(proposal: cpcjax.Proposal, effects: np.ndarray = effects) -> float:
+            return effects[range(8), [reagents.index(proposal.named[x]) for x in slots]].sum()
+
+        history = cpcjax.History(action=usual, outcome=noise[100:])
+        trial = cpcjax.Trial(candidates, history, omega=3, objective="outcome", seed=seed)
+        for error in noise[:100]:
+            trial.tell(outcome=gain(trial.ask()) + error)
+        shares.append(gain(trial.recommend()) / effects.max(axis=1).sum())
+    return {"eight slots": {"share": scores.interval(np.array(shares))}}
 
 
 def unsafe_peer(options: argparse.Namespace) -> dict[str, Any]:
@@ -160,7 +213,7 @@ def unsafe_peer(options: argparse.Namespace) -> dict[str, Any]:
     report = {}
     for name, table in _read(tables.HELD_OUT, options).items():
         with threadpool_limits(1):
-            runs = [[gains(table, x, seed) for seed in range(HELD_OUT_SEEDS)] for x in PEER_SPREADS]
+            runs = [[gains(table, x, seed) for seed in range(PEER_SEEDS)] for x in PEER_SPREADS]
         best = np.array(max(runs, key=np.mean))
         violations = float(np.mean(best < -table.omega))
         report[name] = {"gain": scores.interval(best.mean(axis=1)), "violations": violations}
@@ -189,7 +242,7 @@ PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
     part.__name__: part
     for part in (
         *(suite, ablation, others, fresh, attainable, float32, optuna),
-        *(real, held_out, unsafe_peer, paper),
+        *(real, held_out, space, unsafe_peer, paper),
     )
 }
 

@@ -101,6 +101,7 @@ def score(case: Case, steps: Steps) -> dict[str, Any]:
     first = steps.action[np.arange(len(shares)), np.argmax(~steps.is_fallback, axis=1)]
     return {
         "score": interval(shares.mean(axis=1)),
+        "best": interval(shares.max(axis=1)),
         "late": float(late.mean()),
         "stalled": float(np.mean(late < STALLED)),
         "first_move": float(np.median(np.sqrt(np.mean((first - case.baseline) ** 2, axis=1)))),

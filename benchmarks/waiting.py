@@ -76,6 +76,11 @@ def load(started: float) -> None:
         cpcjax.Trial.load("m.trial")
 
 
+def reload(started: float) -> None:
+    with timed("loading it in a further process"):
+        cpcjax.Trial.load("m.trial")
+
+
 def sweep(started: float) -> None:
     """The sweep of `make demo`, with a quarter of its seeds."""
     jax.config.update("jax_enable_x64", True)
@@ -96,6 +101,6 @@ def sweep(started: float) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (trial, plan, rounds, load, sweep)}
+    parts = {part.__name__: part for part in (trial, plan, rounds, load, reload, sweep)}
     parts[sys.argv[1]](float(sys.argv[2]))
     print(json.dumps(FOUND))

@@ -21,7 +21,12 @@ from benchmarks import records
 HERE = Path(__file__).parent
 REPORT, TURNS = HERE / "waits.json", 3
 # The processes of one task share a folder and a cache, so that a trial is loaded as it was left.
-TASKS = {"trial": ["trial"], "plan": ["plan"], "rounds": ["rounds", "load"], "sweep": ["sweep"]}
+TASKS = {
+    "trial": ["trial"],
+    "plan": ["plan"],
+    "rounds": ["rounds", "load", "reload"],
+    "sweep": ["sweep"],
+}
 
 
 def measure(release: Path, task: str) -> dict[str, float]:
@@ -44,11 +49,7 @@ def main() -> None:
         turns = [[measure(release, task) for release in releases] for _ in range(TURNS)]
         for name in turns[0][0]:
             ours, theirs = (statistics.median(turn[i][name] for turn in turns) for i in (0, 1))
-            found = {
-                "this_release": ours,
-                "other_release": theirs,
-                "speed_up": theirs / ours,
-            }
+            found = {"this_release": ours, "other_release": theirs, "speed_up": theirs / ours}
             print(name, found, flush=True)
             records.update(REPORT, name, found, format_version=1)
 

@@ -40,6 +40,7 @@ _ADDED: dict[str, dict[str, object]] = {
     "Encoding": {"is_scalar": False},
     "Column": {"values": []},
 }
+_NESTED = list, dict  # all else decodes to itself, and most of the time would go in calls for those
 
 Json = Any  # None, a bool, a number, a string, or a list or dict of these
 
@@ -50,8 +51,10 @@ class NeedsCodeError(ValueError):
 
 def encode(value: Any) -> Json:
     """Plain JSON values. Infinities and NaN become tagged strings."""
-    if value is None or isinstance(value, bool | str):
+    if value is None or isinstance(value, (bool, str)):
         return value
+    if isinstance(value, np.ndarray):  # first, as a round of steps holds thousands of them
+        return _encode_array(value)
     if isinstance(value, int | np.integer):
         return int(value)
     if isinstance(value, float):
@@ -74,23 +77,24 @@ def encode(value: Any) -> Json:
         added = _ADDED.get(stored_as, {})
         kept = {name: x for name, x in fields.items() if name not in added or x != added[name]}
         return {"type": stored_as, **kept}
-    if not hasattr(value, "shape"):
-        return CODE
-    array = np.asarray(value)
+    return _encode_array(np.asarray(value)) if hasattr(value, "shape") else CODE
+
+
+def _encode_array(array: np.ndarray) -> Json:
     if not array.ndim:
         return encode(array.item())
     flat = array.ravel().tolist()
-    values = flat if np.isfinite(array).all() else encode(flat)
+    values = flat if all(map(math.isfinite, flat)) else encode(flat)
     return {"type": "array", "shape": list(array.shape), "values": values}
 
 
 def decode(value: Json) -> Any:
     """The inverse of `encode`. Lists come back as tuples, and arrays as float64."""
     if isinstance(value, list):
-        return tuple(decode(item) for item in value)
+        return tuple([decode(item) if type(item) in _NESTED else item for item in value])
     if not isinstance(value, dict):
         return value
-    fields = {key: decode(item) for key, item in value.items() if key != "type"}
+    fields = {k: decode(x) if type(x) in _NESTED else x for k, x in value.items() if k != "type"}
     match value.get("type"):
         case None:
             return fields

@@ -181,10 +181,14 @@ class Record:
         key = self.design.seed % 2**64, self.now.issued, int(table_hash(units))
         return np.random.default_rng(key).permutation(len(requests)).tolist()
 
+    def used_ids(self) -> set[str]:
+        """As text, the id of every unit that has been asked with one."""
+        return {str(x.id) for x in self.events if isinstance(x, Ask) and x.id is not None}
+
     def _refuse_used_ids(self, requests: Sequence[Request]) -> None:
         if all(request.id is None for request in requests):
             return
-        used = {str(x.id) for x in self.events if isinstance(x, Ask) and x.id is not None}
+        used = self.used_ids()
         for row, request in enumerate(requests):
             if str(request.id) in used:
                 where = f" in row {row}" if len(requests) > 1 else ""
