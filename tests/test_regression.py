@@ -57,5 +57,9 @@ def test_the_bound_is_tighter_and_still_covers():
     runs = cpcjax.sweep(problem, QUICK, seeds=300)
     assert not clearly_above(runs.miscovered / QUICK.steps, QUICK.epsilon)
     assert clearly_above(runs.miscovered / QUICK.steps, QUICK.epsilon / 2)
+    # The control: a bound that is lower by half a standard deviation of the noise misses too often.
+    stays = runs.is_fallback & np.isfinite(runs.bound)
+    misses = (runs.outcome > runs.bound - NOISE / 2).where(stays).mean("step").fillna(0)
+    assert clearly_above(misses, QUICK.epsilon)
     usual = TRUTHS["kink"](np.random.default_rng(0).uniform(size=(100_000, 8))).mean()
     assert np.nanmean(runs.bound.where(np.isfinite(runs.bound))) - usual < 3 * NOISE  # 2.05 at best

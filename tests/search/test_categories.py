@@ -1,5 +1,6 @@
 """Categories are searched as categories, in a table and in a space."""
 
+import copy
 from itertools import product
 
 import numpy as np
@@ -80,3 +81,28 @@ def test_numbers_and_categories_mix_and_stay_inside_the_space():
         assert (actions.sugar + actions.salt <= 1 + 1e-9).all() and (actions.oven % 1 == 0).all()
         gains.append(truth(best) - truth(usual))
     assert clearly_above(gains, 1.6)
+
+
+@pytest.mark.slow
+def test_recombining_meets_minimising_a_log_range_earlier_runs_and_reopening(tmp_path):
+    space = cpcjax.Space(
+        dict.fromkeys(SLOTS[:3], REAGENTS[:6]) | {"ppm": cpcjax.Range(1, 1000, log=True)}
+    )
+    usual, rng = dict.fromkeys(SLOTS[:3], "a") | {"ppm": 10.0}, np.random.default_rng(0)
+
+    def cost(a):  # from 10 under the usual recipe down to 6
+        return 9 - sum(a[slot] == "c" for slot in SLOTS[:3]) + (np.log10(a["ppm"]) - 2) ** 2
+
+    def run(trial, steps):
+        for _ in range(steps):
+            trial.tell(outcome=cost(trial.ask().named) + rng.normal(0, 0.05))
+        return trial
+
+    history = cpcjax.History(action=usual, outcome=10 + rng.normal(0, 0.05, 400))
+    options = {"omega": 3, "objective": "outcome", "constraints": cpcjax.Constraint(minimize=True)}
+    first = run(cpcjax.Trial(space, history, path=tmp_path / "t", **options), 30)
+    assert copy.copy(first).ask().named == cpcjax.Trial.load(tmp_path / "t").ask().named
+    reopened = cpcjax.Trial.load(tmp_path / "t")
+    assert cost(run(reopened, 40).recommend().named) < 7.5
+    second = run(cpcjax.Trial(space, history, earlier=reopened, seed=1, **options), 10)
+    assert second.log()["outcome"].mean() < reopened.log()["outcome"][:10].mean() - 0.5

@@ -1,0 +1,73 @@
+"""Trials that are nearly alike share their compiled programs, and decide as they would without."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+import cpcjax
+from cpcjax import Constraint, Settings, Trial, Weights
+from cpcjax._host import codec, recent
+from cpcjax._trial import padding
+from cpcjax._trial.design import Design
+from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_mean
+
+
+def test_a_few_more_rows_or_reopening_need_no_new_program(compilations, tmp_path):
+    settings = replace(QUICK, epsilon=None)
+    drive(Trial(DOSES, dose_history(400), settings, path=tmp_path / "a"), 2)
+    compilations.clear()
+    drive(Trial.load(tmp_path / "a"), 2, start=2)
+    assert not compilations
+    known = set(recent._programs)  # JAX itself compiles the shuffle of the rows, which is quick
+    drive(Trial(DOSES, dose_history(408), settings), 2)
+    assert set(recent._programs) <= known
+
+
+CASES = {
+    "weights": {"weights": Weights(context_ratio=lambda c: 0.5 + c), "predictor": true_mean},
+    "confidence": {"confidence": 0.9},
+    "an average": {"constraints": Constraint(average=True, limits=(-1, 3))},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+def test_padding_changes_no_bound_plan_or_decision(case, monkeypatch):
+    def run():
+        trial = Trial(DOSES, dose_history(300), omega=0.4, alpha=0.2, **CASES[case])
+        plan, rows = trial.plan(), len(trial.state.guard.calibration.rows)
+        drive(trial, 30)
+        figures = plan.epsilon, plan.budget, plan.calibration_rows, plan.margin, plan.fallback_share
+        return rows, figures, trial.log()[["action", "bound", "is_flagged"]].astype(float)
+
+    rows, figures, log = run()
+    monkeypatch.setattr(padding, "can_be_padded", lambda settings: False)
+    fewer, plain_figures, plain_log = run()
+    assert rows > fewer and log["action"].nunique() > 1
+    np.testing.assert_allclose(figures, plain_figures, rtol=1e-6)
+    np.testing.assert_allclose(log, plain_log, rtol=1e-6)
+
+
+def test_the_papers_rules_and_a_users_search_get_the_rows_as_they_are():
+    assert padding.can_be_padded(Settings())
+    for options in ({"preset": "paper"}, {"search": fixed_action(0.0)}):
+        assert not padding.can_be_padded(Settings(**options))
+    lengths = map(padding.padded_length, (0, 1, 2, 200, 256, 257, 2048, 2049, 10**6))
+    assert list(lengths) == [0, 1, 2, 256, 256, 512, 2048, 2560, 2**20]
+
+
+@pytest.mark.slow
+def test_a_trial_of_an_older_format_keeps_its_predictor():
+    """The outcome has a kink, which today's Ŷ finds and the ridge regression does not."""
+    rng = np.random.default_rng(0)
+    context = rng.uniform(size=(400, 8))
+    outcome = -12 * np.abs(context[:, 0] - context[:, 4]) + rng.normal(0, 0.1, 400)
+    trial = Trial(DOSES, cpcjax.History(context=context, action=0.8, outcome=outcome), QUICK)
+    entry = trial._record.design.to_entry() | codec.encode({"epsilon": np.full(1, 0.02), "eta": 1})
+    older = {name: x for name, x in entry.items() if name not in ("may_pursue", "is_padded")}
+    with jax.enable_x64(True):
+        new, old = (Design.from_entry(x, None).initial_state(False) for x in (entry, older))
+    assert len(old.guard.calibration.rows) == 200 and old.guard.calibration.scores.std() > 0.5
+    assert new.guard.calibration.scores[:200].std() < 0.3
