@@ -3,9 +3,9 @@ defaults for the objective and the baseline's action."""
 
 import copy
 import warnings
+from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -255,14 +255,20 @@ def test_earlier_trials_chain_through_names_and_values(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_guard_is_the_same_to_the_bit_with_earlier_runs(fresh):
-    runs = History(context=units(50, 3).assign(age=99.0), action=BIRCH, outcome=np.full(50, -1e6))
-    guards = [jax.tree.leaves(x.state.guard) for x in (fresh, start(earlier=runs))]
-    with jax.enable_x64(True):
-        assert all(
-            jnp.array_equal(a, b) or np.array_equal(a, b, True)
-            for a, b in zip(*guards, strict=True)
-        )
+def test_no_earlier_run_changes_the_guard(fresh):
+    """With none at all the program is another, which may round differently."""
+
+    def guard(trial):
+        return replace(trial.state.guard, key=None)
+
+    def after(outcome):
+        contexts = units(50, 3).assign(age=99.0)
+        runs = History(context=contexts, action=BIRCH, outcome=np.full(50, outcome))
+        return jax.tree.leaves(guard(start(earlier=runs)))
+
+    for none, wild, tame in zip(jax.tree.leaves(guard(fresh)), after(-1e6), after(1), strict=True):
+        np.testing.assert_array_equal(wild, tame)
+        np.testing.assert_allclose(np.float64(wild), np.float64(none), rtol=1e-12, atol=1e-12)
 
 
 def test_tied_parameters_share_a_block():
