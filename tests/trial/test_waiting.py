@@ -22,6 +22,7 @@ import cpcjax
 from cpcjax import Constraint, Reason, Trial
 from cpcjax._guard.promises.each_step import FlagLedger
 from cpcjax._host import programs
+from cpcjax._search.tuning import Tuning
 from tests.support import DOSES, DOSING, QUICK, clearly_above, dose_history
 
 PICK = st.integers(0, 99)
@@ -168,7 +169,8 @@ def test_a_batch_does_not_repeat_one_experiment(priors):
     trial = Trial(cpcjax.Box([0, 0], [1, 1]), history, replace(QUICK, omega=5.0, **priors))
     batch = trial.ask_batch({"id": range(6)}, baseline_action=[0.5, 0.5])
     actions = batch[["action_0", "action_1"]].to_numpy()
-    assert np.sort(np.linalg.norm(actions - actions[:, None], axis=2))[:, 1].min() > 0.03
+    radius = 2**0.5 * Tuning().first_radius / 2  # within which an awaited step tells of an action
+    assert np.sort(np.linalg.norm(actions - actions[:, None], axis=2))[:, 1].min() > radius / 2
 
 
 @pytest.mark.slow
