@@ -125,3 +125,16 @@ def test_plain_lists_and_arrays_will_do():
 def test_bad_tables_are_named(changes, message):
     with pytest.raises(ValueError, match=message):
         table(**changes)
+
+
+@pytest.mark.slow
+def test_a_table_meets_rounds_a_changepoint_a_verdict_and_a_checkpoint(tmp_path):
+    better = np.array([0, 1.0, 0, 1])
+    search = replace(fixed_action(better), recommend=lambda memory, terms: better)
+    pause = cpcjax.Changepoint(at=10, response="recalibrate")
+    settings = Settings(
+        steps=200, omega=1.5, search=search, batch=4, changepoint=pause, confirm_at=20
+    )
+    for _ in range(2):
+        runs = cpcjax.sweep(table(held_out=True), settings, seeds=4, checkpoint=tmp_path)
+    assert (runs.decision == 1).all() and (abs(runs.true_gain - 2) < 0.2).all()
