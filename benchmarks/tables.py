@@ -1,7 +1,7 @@
 """Real tables, in which every action's outcome is known for every unit.
 
 `TUNING` had a part in choosing the search's constants, with seeds from 10,000 up. `HELD_OUT` set
-none: it was first run after they were fixed.
+none. Once one of its tables has moved a constant, it belongs in `TUNING`.
 """
 
 from collections.abc import Callable
@@ -126,11 +126,11 @@ TUNING: dict[str, Callable[[Path], Table]] = {
     "recipes for each step": partial(recipes, omega=20.0, average=False),
     "recipes on average": partial(recipes, omega=5.0, average=True),
     "arylation": arylation,
+    "breast cancer": partial(labels, name="breast_cancer"),
 }
 HELD_OUT: dict[str, Callable[[Path], Table]] = {
     "halides": partial(recipes, omega=20.0, average=False, context="additive"),
     "solvents": solvents,
     "wine": partial(labels, name="wine"),
-    "breast cancer": partial(labels, name="breast_cancer"),
     "digits": partial(labels, name="digits"),
 }

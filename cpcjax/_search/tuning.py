@@ -103,6 +103,7 @@ class Tuning(eqx.Module):
             baseline's, in stds of the noise. It grows with the square of the distance.
         distance_std: The prior std of that loss.
         interaction_std: How much a gain varies with the context, as a share of its prior std.
+        prognosis_std: How much it varies with the prognosis, as a multiple of that.
         level_std: The prior std of the prior mean's error, in stds of the noise.
         local_exploration: The weight of uncertainty that concerns only the present context.
         wild_stds: A residual is clipped to this many of its predicted stds.
@@ -194,6 +195,7 @@ class Tuning(eqx.Module):
     distance_loss: Scalar = 3.0
     distance_std: Scalar = 3.0
     interaction_std: Scalar = 0.7
+    prognosis_std: Scalar = 1.5
     level_std: Scalar = 0.15
     local_exploration: Scalar = 0.2
     wild_stds: Scalar = 6.0

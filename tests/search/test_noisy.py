@@ -84,3 +84,20 @@ def test_a_repeat_that_always_gives_the_same_is_no_risk():
         return runs.mean_objective.values.ravel()
 
     assert clearly_above(gains(adaptive()) - gains(adaptive(exact_repeats=1e9)), 0)
+
+
+@pytest.mark.slow
+def test_an_action_that_helps_only_those_who_do_badly_is_found():
+    """It loses on most units, so a search that judged it by its first tries would give it up."""
+    rng = np.random.default_rng(0)
+    contexts = rng.normal(size=(2000, 30)) + rng.normal(size=(2000, 1))
+    is_usual = contexts.mean(axis=1) + rng.normal(0, 0.2, 2000) > -0.4
+    problem = cpcjax.problems.Table(
+        contexts=contexts,
+        actions=["usual", "other"],
+        outcomes=np.column_stack([is_usual, ~is_usual]),
+        baseline="usual",
+        constraints=cpcjax.Constraint(average=True, limits=(0, 1)),
+    )
+    runs = cpcjax.sweep(problem, cpcjax.Settings(omega=0.2), seeds=48)
+    assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.15)  # 0.31 at best

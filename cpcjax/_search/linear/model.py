@@ -5,10 +5,11 @@ For action a, the baseline's action b and context c, the difference is linear in
     (x(a, b), 1) ⊗ (1, z(c)).
 
 x is 0 where a = b. It holds the change in the action's columns, the change in radial bumps around a
-few landmarks, and the squared distance from b. z holds the context's principal components. So an
-action's gain is shared between like actions and like contexts. The constant beside x takes up the
-prior mean's error. As z is centred, the weights that multiply its leading 1 give the gain *on
-average* over the history's contexts.
+few landmarks, and the squared distance from b. z holds the context's principal components, and its
+*prognosis*, which says how well such a unit does under the baseline. So an action's gain is shared
+between like actions and like contexts. The constant beside x takes up the prior mean's error. As z
+is centred, the weights that multiply its leading 1 give the gain *on average* over the history's
+contexts.
 
 Under the prior each weight has variance 1, in units of each target's noise, and `Tuning` scales the
 features. All targets then share one posterior covariance. A step is one Kalman update, whose cost
@@ -117,6 +118,22 @@ def _principal_components(history: Rows, most: int) -> tuple[Array, Array]:
     return centre, scale[:, None] * axes * jax.lax.rsqrt(jnp.maximum(energy, 1))
 
 
+def _prognosis(history: Rows, means: PriorMean, centre: Array) -> Float[Array, " c"]:
+    """A projection onto the mix of columns along which the first outcome rises in the history.
+
+    Units that do badly under the baseline often have the most to gain. The mix is the first
+    component of partial least squares. It is scaled by how much of the outcome the context
+    explains, so that it vanishes where the context explains nothing.
+    """
+    used = history.used.astype(centre.dtype)
+    std, offsets = column_stds(history.context, history.used), history.context - centre
+    offsets, values = offsets * used[:, None], jnp.where(history.used, history.outcome[:, 0], 0)
+    direction = jnp.where(std > 0, dot(values, offsets) / std**2, 0)
+    size = moments(dot(offsets, direction), used)[1]
+    explained = means.std[1] / jnp.hypot(means.std[1], means.noise[1])
+    return jnp.nan_to_num(direction * explained / size, posinf=0, neginf=0)
+
+
 def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
     """Choose the features, and start from the prior."""
     domain, history, means = groundwork
@@ -127,7 +144,10 @@ def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
     identity, width = jnp.eye(len(landmarks), dtype=dtype), d + len(landmarks) + 2
     root = jnp.linalg.cholesky(_bumps(landmarks, landmarks, tuning.bump_width) + 1e-3 * identity)
     mixer = jax.scipy.linalg.solve_triangular(root, identity, lower=True).T
-    centre, projection = _principal_components(history, max(tuning.most_weights // width - 1, 1))
+    centre, projection = _principal_components(history, max(tuning.most_weights // width - 2, 1))
+    if len(centre):
+        prognosis = tuning.prognosis_std * _prognosis(history, means, centre)
+        projection = jnp.column_stack([projection, prognosis])
     features = FeatureMap(
         domain=domain,
         landmarks=landmarks,
