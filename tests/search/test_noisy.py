@@ -9,6 +9,8 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings
+from cpcjax._search.linear.search import LinearSearch
+from cpcjax._search.tuning import Tuning
 from tests.search.support import adaptive
 from tests.support import clearly_above
 
@@ -79,14 +81,13 @@ def test_a_repeat_that_always_gives_the_same_is_no_risk():
         )
 
     def gains(search):
-        runs = cpcjax.sweep(users, Settings(omega=3.0, steps=200, search=search), seeds=32)
+        runs = cpcjax.sweep(users, Settings(omega=3.0, steps=200, search=search), seeds=96)
         assert not clearly_above(runs.violations, 20)
         return runs.mean_objective.values.ravel()
 
     assert clearly_above(gains(adaptive()) - gains(adaptive(exact_repeats=1e9)), 0)
 
 
-@pytest.mark.slow
 def test_an_action_that_helps_only_those_who_do_badly_is_found():
     """It loses on most units, so a search that judged it by its first tries would give it up."""
     rng = np.random.default_rng(0)
@@ -99,5 +100,11 @@ def test_an_action_that_helps_only_those_who_do_badly_is_found():
         baseline="usual",
         constraints=cpcjax.Constraint(average=True, limits=(0, 1)),
     )
-    runs = cpcjax.sweep(problem, cpcjax.Settings(omega=0.2), seeds=48)
-    assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.15)  # 0.31 at best
+
+    def gains(**tuning):
+        settings = Settings(omega=0.2, search=LinearSearch(tuning=Tuning(**tuning)))
+        runs = cpcjax.sweep(problem, settings, seeds=200)
+        return (runs.mean_objective - runs.baseline_objective).values.ravel()
+
+    found, without = gains(), gains(prognosis_std=0.0)
+    assert clearly_above(found, 0.1) and clearly_above(found - without, 0)  # 0.35 at best
