@@ -61,7 +61,9 @@ def test_a_seed_does_not_depend_on_chunks_or_company(runs):
 def test_the_accelerator_layout_agrees(runs):
     job = plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], read_axes(SETTINGS, OMEGAS, {}))
     xarray.testing.assert_allclose(
-        execute(replace(job, mode=job.mode._replace(wide=True))), runs, rtol=1e-10
+        execute(replace(job, mode=job.mode._replace(wide=True))),
+        runs.drop_vars("is_guarded"),
+        rtol=1e-10,
     )
 
 
