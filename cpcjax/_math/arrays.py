@@ -52,9 +52,9 @@ def resize(rows: Array, size: int) -> Array:
     return jnp.pad(rows, [(0, size - len(rows))] + [(0, 0)] * (rows.ndim - 1))
 
 
-def put(rows: Array, index: Array, row: Array) -> Array:
+def put(rows: Array, index: Array, row: Array, axis: int = 0) -> Array:
     """Replace one row. In a loop XLA does this in place."""
-    return jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+    return jax.lax.dynamic_update_index_in_dim(rows, row, index, axis, allow_negative_indices=False)
 
 
 def take(rows: Array, index: Array, axis: int = 0) -> Array:

@@ -5,6 +5,7 @@ few steps towards the mode of their posterior, from where the last fit stopped. 
 by their own size first, so nothing here depends on a target's units.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from cpcjax._math.arrays import dot, transposed
 from cpcjax._math.descent import minimise
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.process import DifferenceGP, Hyperparameters, Warp
-from cpcjax._search.adaptive.rows import TrainingRows, most_valuable
+from cpcjax._search.adaptive.rows import TrainingRows, most_valuable, on_filled_rows
 from cpcjax._search.shared.prior_mean import PriorMean
 from cpcjax._search.tuning import Tuning
 
@@ -123,6 +124,15 @@ def _inverse_cholesky(matrix: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
+def _whitener(
+    kernel: Hyperparameters, rows: TrainingRows, use: Array, extra: Array, count: int
+) -> Float[Array, "n n"]:
+    """L⁻ᵀ, where no row is in use but among the first `count`."""
+    first = jax.tree.map(lambda x: x[:count], (rows, use, extra))
+    found = jnp.where(use[:count], _inverse_cholesky(_noisy_covariance(kernel, *first)).T, 0)
+    return jnp.pad(found, (0, len(use) - count))
+
+
 def blank(rows: int, d: int, c: int, dtype: DTypeLike) -> DifferenceGP:
     """A GP of the right shapes, for the first `refit` to fill."""
 
@@ -138,12 +148,13 @@ def refit(
     gp: DifferenceGP,
     target: FitTarget,
     rows: TrainingRows,
+    filled: Int[Array, ""],
     columns: Columns,
     worth: Float[Array, " n"],
     descend: Bool[Array, ""] | None,
     tuning: Tuning,
 ) -> DifferenceGP:
-    """One target's GP, warped and conditioned afresh on all the rows.
+    """One target's GP, warped and conditioned afresh on all the `filled` rows.
 
     If `descend`, its hyperparameters are first fitted to the rows of most `worth`. None leaves
     that fit out of the program.
@@ -175,11 +186,10 @@ def refit(
         )
     logs = jnp.where(jnp.isfinite(logs).all(), logs, 0)
     kernel = _hyperparameters(logs, target, warp.unit, columns, tuning)
-    whitener = _inverse_cholesky(_noisy_covariance(kernel, rows, use, extra))
-    whitener = jnp.where(use[:, None], whitener, 0)
-    whitened = dot(whitener, values)
+    whitener = on_filled_rows(partial(_whitener, kernel, rows, use, extra), filled, len(use))
+    whitened = dot(values, whitener)
     # An outlier is judged again by its leave-one-out residual, as later rows may bear it out.
-    precision = jnp.sum(whitener**2, axis=0)
-    residual, variance = dot(whitened, whitener) / precision, 1 / precision - extra
+    precision = jnp.sum(whitener**2, axis=1)
+    residual, variance = dot(whitener, whitened) / precision, 1 / precision - extra
     again = process.outlier_variance(residual, variance, tuning.outlier_stds)
     return DifferenceGP(logs, kernel, warp, whitener, whitened, jnp.where(extra > 0, again, 0))

@@ -248,7 +248,8 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, descend: bool = True) -> Adap
     is_due = (memory.seen <= tuning.settled_after) | (memory.seen % (8 * tuning.fit_period) == 0)
 
     def one(given: tuple[DifferenceGP, fitting.FitTarget]) -> DifferenceGP:
-        return fitting.refit(*given, rows, columns, worth, is_due if descend else None, tuning)
+        descends = is_due if descend else None
+        return fitting.refit(*given, rows, memory.count, columns, worth, descends, tuning)
 
     is_exact = repeats_exactly(rows, tuning.exact_repeats)
     each = fitting.FitTarget(

@@ -12,6 +12,7 @@ from cpcjax._math.arrays import apart, cast, dot, put, take
 from cpcjax._records import Terms
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.memory import AdaptiveMemory
+from cpcjax._search.adaptive.rows import on_filled_rows
 from cpcjax._search.tuning import Tuning
 
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
@@ -50,10 +51,13 @@ def predictor(
         points = memory.domain.to_unit(actions)
 
         def one_target(k: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
-            gp, at = jax.tree.map(lambda x: take(x, k), (gps, queries))
-            # Most of a step's time goes here, and single precision is enough to rank actions.
-            single = apart(cast((gp, at, rows, points), jnp.float32))
-            mean, variance = cast(process.predict(*single), points.dtype)
+            def from_first(count: int) -> tuple[Array, Array]:
+                gp, at = jax.tree.map(lambda x: take(x, k), (gps, queries))
+                # Most of a step's time goes here, and single precision is enough to rank actions.
+                given = *process.first_rows(gp, at, rows, count), points
+                return cast(process.predict(*apart(cast(given, jnp.float32))), points.dtype)
+
+            mean, variance = on_filled_rows(from_first, memory.count, len(rows.action))
             return put(moments[0], k, mean), put(moments[1], k, variance)
 
         blank = jnp.zeros((1 + len(needed), len(points)), points.dtype)

@@ -84,7 +84,7 @@ class DifferenceGP(NamedTuple):
     logs: Float[Array, " parameters"]  # the hyperparameters, as the next fit starts from them
     kernel: Hyperparameters
     warp: Warp
-    whitener: Float[Array, "n n"]  # L⁻¹, with zeros for the rows that are left out
+    whitener: Float[Array, "n n"]  # L⁻ᵀ, as a product reads it fastest; 0 for unused rows
     whitened: Float[Array, " n"]  # L⁻¹y
     outlier_variance: Float[Array, " n"]  # further noise, for a row that may be an outlier
 
@@ -192,6 +192,17 @@ def query(
     )
 
 
+def first_rows(
+    gp: DifferenceGP, at: Query, rows: TrainingRows, count: int
+) -> tuple[DifferenceGP, Query, TrainingRows]:
+    """What `predict` reads, for the first rows alone. L⁻ᵀ is triangular, so its corner serves."""
+    return (
+        gp._replace(whitener=gp.whitener[:count, :count], whitened=gp.whitened[:count]),
+        at._replace(context_squares=at.context_squares[:count], covariance=at.covariance[:count]),
+        jax.tree.map(lambda column: column[:count], rows),
+    )
+
+
 def _cross_covariance(gp: DifferenceGP, at: Query, rows: TrainingRows, points: Array) -> Array:
     """k: the prior covariance of each point with each row."""
     kernel = gp.kernel
@@ -211,7 +222,7 @@ def _project(gp: DifferenceGP, at: Query, rows: TrainingRows, points: Array) -> 
         kernel.signal * (whole + at.subtracts * (whole - 2 * near)) + at.variance + kernel.nugget
     )
     prior += jnp.sum((kernel.effect * (points - at.subtracts * at.baseline)) ** 2, axis=1)
-    projected = dot(_cross_covariance(gp, at, rows, points), gp.whitener.T)
+    projected = dot(_cross_covariance(gp, at, rows, points), gp.whitener)
     return projected, jnp.maximum(prior - jnp.sum(projected**2, axis=1), 0)
 
 
@@ -243,7 +254,7 @@ def variance_of_sum(
 
     gains = rows._replace(action=jnp.tile(point, (size, 1)), baseline=baselines, context=contexts)
     alone = kernel._replace(is_pinned=jnp.ones_like(kernel.error), error=0 * kernel.error)
-    projected = dot(gp.whitener, dot(weights, jax.vmap(with_rows)(baselines, contexts)))
+    projected = dot(dot(weights, jax.vmap(with_rows)(baselines, contexts)), gp.whitener)
     prior = dot(weights, dot(covariance(alone, gains), weights))
     return jnp.maximum(prior - dot(projected, projected), 0)
 
@@ -284,11 +295,11 @@ def condition(
     variance += gp.kernel.noise
     residual = value - dot(projected, gp.whitened)
     extra = jnp.where(may_be_outlier, outlier_variance(residual, variance, outlier_stds), 0)
-    line = (jnp.arange(len(projected)) == index) - dot(projected, gp.whitener)
+    line = (jnp.arange(len(projected)) == index) - dot(gp.whitener, projected)
     scale = jax.lax.rsqrt(variance + extra)
     use = jnp.isfinite(residual * scale) & jnp.isfinite(extra)
     return gp._replace(
-        whitener=put(gp.whitener, index, jnp.where(use, line * scale, 0)),
+        whitener=put(gp.whitener, index, jnp.where(use, line * scale, 0), axis=1),
         whitened=put(gp.whitened, index, jnp.where(use, residual * scale, 0)),
         outlier_variance=put(gp.outlier_variance, index, jnp.where(use, extra, 0)),
     )

@@ -1,5 +1,6 @@
 """The GPs' training rows. Their number is bounded, so a step's cost stops growing in a long run."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._math.arrays import Scalar
+from cpcjax._math.arrays import Scalar, Tree
+
+FIRST_ROWS = 64  # a multiple of the 16 floats that a CPU handles at once
 
 
 class TrainingRows(NamedTuple):
@@ -23,6 +26,17 @@ class TrainingRows(NamedTuple):
     is_move: Bool[Array, "*n"]  # a step of this run that left the baseline
     is_good: Bool[Array, "*n"]  # a move or an earlier run, with an objective and no flag
     is_centre: Bool[Array, "*n"]  # a good move around which the trust region extends
+
+
+def on_filled_rows(function: Callable[[int], Tree], filled: Int[Array, ""], size: int) -> Tree:
+    """Call `function` with a number of rows, counted from the first, that covers the filled ones.
+
+    A program's shapes are fixed, yet for much of a run most rows are still empty. Leaving those out
+    gives the same result in a fraction of the time. A short memory is not worth compiling twice.
+    """
+    if size < 1.5 * FIRST_ROWS:
+        return function(size)
+    return jax.lax.cond(filled <= FIRST_ROWS, lambda: function(FIRST_ROWS), lambda: function(size))
 
 
 def most_valuable(worth: Float[Array, " n"], size: int) -> Int[Array, " size"]:
