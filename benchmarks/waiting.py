@@ -1,6 +1,10 @@
-"""One process of `benchmarks.waits`. It uses only what release 0.2.0 offers, and prints seconds."""
+"""One process of `benchmarks.waits`. It uses only what release 0.2.0 offers, and prints seconds.
+
+Its arguments are the part to run, the time at which it was started, and a factor on every size.
+"""
 
 import json
+import resource
 import sys
 import time
 import warnings
@@ -13,7 +17,8 @@ import pandas as pd
 
 import cpcjax
 
-USUAL, ROUND, ROUNDS = {"mg": 50}, 500, 10
+SCALE = int(sys.argv[3])
+USUAL, ROUND, ROUNDS = {"mg": 50}, 500, 10 * SCALE
 FOUND: dict[str, float] = {}
 
 
@@ -40,14 +45,14 @@ def readmes_trial(rows: int) -> cpcjax.Trial:
 def trial(started: float) -> None:
     unit = {"context": {"age": 63, "site": "west"}, "baseline_action": USUAL, "id": "patient 1"}
     with timed("from the start to the first proposal", started):
-        readmes_trial(400).ask(**unit)
+        readmes_trial(400 * SCALE).ask(**unit)
     with timed("a second trial, with 2% more rows"):
-        readmes_trial(408).ask(**unit)
+        readmes_trial(408 * SCALE).ask(**unit)
 
 
 def plan(started: float) -> None:
     with timed("from the start to the plan", started):
-        str(readmes_trial(400).plan())
+        str(readmes_trial(400 * SCALE).plan())
 
 
 def rounds(started: float) -> None:
@@ -62,7 +67,7 @@ def rounds(started: float) -> None:
     mailing = cpcjax.Trial({"mail": list(rates)}, history, **options)
     for number in range(ROUNDS):
         units = people(ROUND, rng).assign(id=number * ROUND + np.arange(ROUND))
-        name = "nine further rounds of 500" if number else "the first round of 500"
+        name = "the further rounds of 500" if number else "the first round of 500"
         with timed(name):
             sheet = mailing.ask_batch(units, baseline_action=usual)
         visits = 1.0 * (rng.uniform(size=ROUND) < sheet["mail"].astype(str).map(rates).to_numpy())
@@ -72,12 +77,12 @@ def rounds(started: float) -> None:
 
 
 def load(started: float) -> None:
-    with timed("loading a trial of 5,000 steps"):
+    with timed("loading that trial, from an empty cache"):
         cpcjax.Trial.load("m.trial")
 
 
 def reload(started: float) -> None:
-    with timed("loading it in a further process"):
+    with timed("loading it once its programs are cached"):
         cpcjax.Trial.load("m.trial")
 
 
@@ -88,7 +93,7 @@ def sweep(started: float) -> None:
     cpcjax.sweep(
         cpcjax.problems.Reactor(),
         cpcjax.Settings(),
-        seeds=64,
+        seeds=64 * SCALE,
         methods=["cpc", "oracle", "bo"],
         omega=[0.01, 1, 5, 10, 20, 40],
         progress=lambda done, total: reports.append((done, time.time())),
@@ -103,4 +108,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {part.__name__: part for part in (trial, plan, rounds, load, reload, sweep)}
     parts[sys.argv[1]](float(sys.argv[2]))
+    FOUND[f"peak megabytes of {sys.argv[1]}"] = resource.getrusage(0).ru_maxrss / 1024
     print(json.dumps(FOUND))

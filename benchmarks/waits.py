@@ -3,7 +3,8 @@
     python -m benchmarks.waits FOLDER [TASK ...]
 
 FOLDER is a checkout of the other release. The two take turns, and each turn runs `waiting.py` in
-new processes with an empty cache. The medians go to waits.json.
+new processes with an empty cache. The medians go to waits.json, with one more turn of
+this release at ten times the rows, the rounds or the seeds.
 """
 
 import argparse
@@ -20,22 +21,23 @@ from benchmarks import records
 
 HERE = Path(__file__).parent
 REPORT, TURNS = HERE / "waits.json", 3
-# The processes of one task share a folder and a cache, so that a trial is loaded as it was left.
+# The processes of one task share a folder. Each names its cache, which the first to do so fills.
 TASKS = {
-    "trial": ["trial"],
-    "plan": ["plan"],
-    "rounds": ["rounds", "load", "reload"],
-    "sweep": ["sweep"],
+    "trial": {"trial": "a"},
+    "plan": {"plan": "a"},
+    "rounds": {"rounds": "a", "load": "b", "reload": "b"},
+    "sweep": {"sweep": "a"},
 }
 
 
-def measure(release: Path, task: str) -> dict[str, float]:
+def measure(release: Path, task: str, scale: int = 1) -> dict[str, float]:
     found: dict[str, float] = {}
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"PYTHONPATH": str(release), "CPCJAX_CACHE": f"{folder}/cache"}
-        for part in TASKS[task]:
-            call = [sys.executable, "-P", str(HERE / "waiting.py"), part, str(time.time())]
-            found |= json.loads(subprocess.check_output(call, cwd=folder, env=environment))
+        for part, cache in TASKS[task].items():
+            own = {"PYTHONPATH": str(release), "CPCJAX_CACHE": f"{folder}/{cache}"}
+            script = HERE / "waiting.py", part, time.time(), scale
+            call = [sys.executable, "-P", *map(str, script)]
+            found |= json.loads(subprocess.check_output(call, cwd=folder, env=os.environ | own))
     return found
 
 
@@ -47,9 +49,10 @@ def main() -> None:
     releases = HERE.parent, options.folder.resolve()
     for task in options.tasks or TASKS:
         turns = [[measure(release, task) for release in releases] for _ in range(TURNS)]
-        for name in turns[0][0]:
+        for name, tenfold in measure(HERE.parent, task, scale=10).items():
             ours, theirs = (statistics.median(turn[i][name] for turn in turns) for i in (0, 1))
             found = {"this_release": ours, "other_release": theirs, "speed_up": theirs / ours}
+            found["ten_times_the_size"] = tenfold
             print(name, found, flush=True)
             records.update(REPORT, name, found, format_version=1)
 

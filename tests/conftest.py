@@ -22,6 +22,7 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 from cpcjax._host import programs, recent  # noqa: E402
+from cpcjax._trial.store import record  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
@@ -31,11 +32,13 @@ hypothesis.settings.load_profile("seeded")
 def pytest_configure(config):
     """The quick tests run most programs a few times, so those are not optimised at all.
 
+    Nor is an `ask` compiled before it is called for, as the other workers leave no core idle.
     Sweeps over few candidates, which run many seeds, and all slow tests compile as for users.
     """
     if config.option.markexpr == "not slow":
         options, plain = programs.options, {"xla_backend_optimization_level": 0}
         programs.options = lambda small: options(small) | ({} if small else plain)
+        record.expect_asking = lambda *_: None
 
 
 @pytest.fixture(autouse=True)

@@ -53,7 +53,7 @@ def read_units(record: Record, arguments: Namespace, most_rows: int) -> Units:
 
 
 def _id_name(record: Record, arguments: Namespace) -> str:
-    return arguments.id or batches.id_name(batches.asks_of(record))
+    return arguments.id or batches.id_name(record.events)
 
 
 def _numbered_units(record: Record, wanted: int | None, id: str) -> Page:

@@ -119,7 +119,7 @@ def next_step(trial: Trial, path: Path, sheet: Path | None = None) -> tuple[str,
     if not now.issued:
         what = "ask for the first round."
     if has_units:
-        columns = [batches.id_name(batches.asks_of(record)), *design.context_encoder.names]
+        columns = [batches.id_name(record.events), *design.context_encoder.names]
         if record.reader.usual is None:
             columns += [batches.BASELINE + name for name in design.action_encoder.names]
         listed = ", ".join(map(shown, columns))

@@ -40,6 +40,7 @@ _ADDED: dict[str, dict[str, object]] = {
     "Encoding": {"is_scalar": False},
     "Column": {"values": []},
 }
+_PLAIN = {type(None), bool, int, str}
 _NESTED = list, dict  # all else decodes to itself, and most of the time would go in calls for those
 
 Json = Any  # None, a bool, a number, a string, or a list or dict of these
@@ -51,10 +52,12 @@ class NeedsCodeError(ValueError):
 
 def encode(value: Any) -> Json:
     """Plain JSON values. Infinities and NaN become tagged strings."""
-    if value is None or isinstance(value, (bool, str)):
+    if type(value) in _PLAIN:
         return value
-    if isinstance(value, np.ndarray):  # first, as a round of steps holds thousands of them
+    if isinstance(value, np.ndarray):  # early, as a round of steps holds thousands of them
         return _encode_array(value)
+    if isinstance(value, str):
+        return value
     if isinstance(value, int | np.integer):
         return int(value)
     if isinstance(value, float):
@@ -62,7 +65,7 @@ def encode(value: Any) -> Json:
     if isinstance(value, dict) and not isinstance(value.get("type", ""), str):
         return {"type": "dict", "items": encode(list(value.items()))}  # A column may be so called.
     if isinstance(value, dict):
-        return {str(key): encode(item) for key, item in value.items()}
+        return {str(key): x if type(x) in _PLAIN else encode(x) for key, x in value.items()}
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
     if isinstance(value, Columns):
@@ -82,7 +85,9 @@ def encode(value: Any) -> Json:
 
 def _encode_array(array: np.ndarray) -> Json:
     if not array.ndim:
-        return encode(array.item())
+        number = array.item()
+        is_plain = type(number) in _PLAIN or (type(number) is float and math.isfinite(number))
+        return number if is_plain else encode(number)
     flat = array.ravel().tolist()
     values = flat if all(map(math.isfinite, flat)) else encode(flat)
     return {"type": "array", "shape": list(array.shape), "values": values}
@@ -94,6 +99,9 @@ def decode(value: Json) -> Any:
         return tuple([decode(item) if type(item) in _NESTED else item for item in value])
     if not isinstance(value, dict):
         return value
+    if value.get("type") == "array":
+        numbers = [decode(x) if type(x) is dict else x for x in value["values"]]
+        return np.array(numbers, float).reshape(value["shape"])
     fields = {k: decode(x) if type(x) in _NESTED else x for k, x in value.items() if k != "type"}
     match value.get("type"):
         case None:
@@ -102,8 +110,6 @@ def decode(value: Json) -> Any:
             return float(fields["value"])
         case "dict":
             return dict(fields["items"])
-        case "array":
-            return np.array(fields["values"], float).reshape(fields["shape"])
         case "code":
             raise NeedsCodeError
         case "Subspace" if np.ndim(fields["axis"]):

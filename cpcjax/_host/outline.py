@@ -23,6 +23,11 @@ class _Leaf:
     """Stands for an array."""
 
 
+def is_key(leaf: jax.Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether a leaf is a random key, which must be unwrapped to be stored."""
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def outline(structure: PyTreeDef) -> Json:
     """Describe a structure as nested [label, contents] pairs. Raises `ForeignError`."""
     return _describe(jax.tree.unflatten(structure, [_Leaf()] * structure.num_leaves))

@@ -14,8 +14,9 @@ import functools
 import re
 import uuid
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from cpcjax._host import cache, outline
+from cpcjax._host import cache, collector, outline
 from cpcjax._host.codec import Json
 from cpcjax._host.compiler import Options, options, unoptimised
 from cpcjax._host.recent import remembered
@@ -39,7 +40,7 @@ _OPTIONS = sorted(name for name in jax.config.values if not _HARMLESS.search(nam
 # programs doing so at once can hold every thread of that pool, and then wait for ever.
 _BLOCKS_THE_POOL = re.compile(r'stablehlo\.fft|@lapack_.*num_batch_dims = "[1-9]')
 
-FEW_NUMBERS = 20_000  # in all the arguments: a history of 1,000 rows and 10 columns has fewer
+FEW_NUMBERS = 200_000  # in all the arguments: a history of 10,000 rows and 10 columns has fewer
 
 Leaf = Array | np.ndarray
 
@@ -66,14 +67,10 @@ def _signature(leaves: Sequence[Leaf], structure: PyTreeDef) -> Signature:
 
 def _as_array(leaf: ArrayLike) -> Leaf:
     """An array of the type that JAX would give it, without a copy to the device."""
-    if isinstance(leaf, Array):
-        return leaf
+    if isinstance(leaf, Array | jax.ShapeDtypeStruct):
+        return cast(Leaf, leaf)
     array = np.asarray(leaf)
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
-
-
-def _is_key(leaf: jax.ShapeDtypeStruct) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def is_thread_safe(lowered: jax.stages.Lowered) -> bool:
@@ -107,24 +104,63 @@ class Program:
         self._compiled: _Compiled | None = None
         self._is_kept = False
         self._untested: str | None = None  # the name of a loaded program that has not run yet
+        self._building: Future[None] | None = None  # see `begin`
 
     def prepare(self, keep: bool) -> "Program":
         """Compile, if that is still to do. With `keep`, try the cache first, and fill it after."""
+        if (building := self._building) is not None:
+            building.exception()  # Wait for it. If it failed, the error comes up again below.
+            self._building = None
+        name, is_ready = self._look_up(keep)
+        if not is_ready:
+            self._build(name)
+        self._is_kept |= keep
+        return self
+
+    def begin(self, keep: bool) -> PyTree | None:
+        """Trace, and leave the compiling to another thread, for which `prepare` then waits.
+
+        Returns the results' shapes, or None if there was nothing to compile.
+        """
+        if self._building is not None or self._compiled is not None:
+            return None
+        name, is_ready = self._look_up(keep)
+        if is_ready:
+            self._is_kept |= keep
+            return None
+        lowered, x64 = self._lower(name), jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def build() -> None:
+            with jax.enable_x64(x64):  # the caller's choice may be local to its thread
+                self._compiled = _compile(lowered)
+            self._store(name)
+            self._is_kept |= keep
+
+        thread = ThreadPoolExecutor(1)
+        self._building = thread.submit(build)
+        thread.shutdown(wait=False)
+        return lowered.results
+
+    def _look_up(self, keep: bool) -> tuple[str | None, bool]:
+        """Load the program if it is stored. Returns its name, and whether no more is to be done."""
         name = self._name() if keep and not self._is_kept else None
         stored = None if name is None else cache.read(name)
         if self._compiled is None and stored is not None:
             with suppress(Exception):  # whatever the loader objects to, compiling cures it
                 self._compiled, self._untested = _load(*stored), name
-        if self._compiled is None or (name is not None and stored is None):
-            self._build(name)
-        self._is_kept |= keep
-        return self
+        return name, self._compiled is not None and (name is None or stored is not None)
+
+    def _lower(self, name: str | None) -> "_Lowered":
+        return _lower(self._function, self._given, self._options, keep=name is not None)
 
     def _build(self, name: str | None) -> None:
         """Compile unless an executable that can be stored is at hand. With a name, store it."""
         if self._compiled is None or self._compiled.export is None:
-            self._compiled = _compile(self._function, self._given, self._options, name is not None)
-        if name is not None and self._compiled.export is not None:
+            self._compiled = _compile(self._lower(name))
+        self._store(name)
+
+    def _store(self, name: str | None) -> None:
+        if name is not None and self._compiled is not None and self._compiled.export is not None:
             with suppress(Exception):  # the program works whether or not it can be stored
                 cache.write(name, *self._compiled.export())
 
@@ -162,11 +198,21 @@ class Program:
         return self.run(list(map(_as_array, jax.tree.leaves(arguments))))
 
 
+class _Lowered(NamedTuple):
+    """A program that is ready for the compiler, which needs no more of Python's time."""
+
+    code: jax.stages.Lowered
+    arguments: list[jax.ShapeDtypeStruct]
+    results: PyTree  # their shapes
+    is_fresh: bool  # whether it is certain not to come out of JAX's own cache
+
+
 @usual_promotion()
-def _compile(
+@collector.paused()
+def _lower(
     function: Callable[..., PyTree], given: Signature, chosen: Options, keep: bool
-) -> _Compiled:
-    """Trace and compile. With `keep`, make sure that the executable can be stored."""
+) -> _Lowered:
+    """Trace the function. With `keep`, make sure that its executable can be stored."""
     shapes = [jax.ShapeDtypeStruct(*shape) for shape in given.shapes]
 
     def flat(*leaves: Array) -> PyTree:
@@ -176,15 +222,19 @@ def _compile(
     is_fresh = keep or not jax.config.values.get("jax_compilation_cache_dir")
     flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
     traced = jax.jit(flat, keep_unused=True, compiler_options=chosen).trace(*shapes)
-    lowered = traced.lower()
-    compiled, thread_safe = lowered.compile(), is_thread_safe(lowered)
+    return _Lowered(traced.lower(), shapes, traced.out_info, is_fresh)
+
+
+def _compile(lowered: _Lowered) -> _Compiled:
+    code, shapes, result_shapes, is_fresh = lowered
+    compiled, thread_safe = code.compile(), is_thread_safe(code)
 
     def export() -> tuple[Json, bytes]:
-        results, tree = jax.tree.flatten(traced.out_info)
+        results, tree = jax.tree.flatten(result_shapes)
         notes = {
             "results": outline.outline(tree),
-            "keys_in": [i for i, leaf in enumerate(shapes) if _is_key(leaf)],
-            "keys_out": [i for i, leaf in enumerate(results) if _is_key(leaf)],
+            "keys_in": [i for i, leaf in enumerate(shapes) if outline.is_key(leaf)],
+            "keys_out": [i for i, leaf in enumerate(results) if outline.is_key(leaf)],
             "thread_safe": thread_safe,
         }
         executable: Any = compiled.runtime_executable()
@@ -211,8 +261,10 @@ def _load(notes: Json, code: bytes) -> _Compiled:
         leaves = list(given)
         for i in notes["keys_in"]:
             leaves[i] = jax.random.key_data(leaves[i])
-        placed = [x if _is_on(x, device) else jax.device_put(x, device) for x in leaves]
-        found = executable.execute(placed)
+        away = {i: x for i, x in enumerate(leaves) if not _is_on(x, device)}
+        for i, placed in jax.device_put(away, device).items():
+            leaves[i] = placed
+        found = executable.execute(leaves)
         for i in notes["keys_out"]:
             found[i] = jax.random.wrap_key_data(found[i])
         return jax.tree.unflatten(results, found)
@@ -229,31 +281,42 @@ def _program(function: Callable[..., PyTree], given: Signature, is_brief: bool) 
     return Program(function, given, small=False, is_brief=is_brief)
 
 
-def call(function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False) -> PyTree:
-    """Like `jax.jit(function)(*arguments)`, from the host, for a function of this package.
-
-    With `keep`, the program is loaded from the cache if it is there, and stored if it is not.
-    """
-    return _call(function, arguments, keep, is_brief=False)
-
-
-def call_once(function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False) -> PyTree:
-    """`call`, for a function that a process calls only a few times.
-
-    Unoptimised, it compiles in half the time and runs about three times as long. On small
-    arguments that saves seconds and costs a tenth of one.
-    """
-    is_small = sum(map(np.size, jax.tree.leaves(arguments))) <= FEW_NUMBERS
-    return _call(function, arguments, keep, is_brief=is_small)
-
-
-def _call(
-    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], keep: bool, is_brief: bool
-) -> PyTree:
+def _find(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], once: bool
+) -> tuple[Program, list[Leaf]]:
+    """The program for a call, and the flattened arguments."""
     leaves, structure = jax.tree.flatten(arguments)
     leaves = list(map(_as_array, leaves))
-    program = _program(function, _signature(leaves, structure), is_brief).prepare(keep)
+    is_brief = once and sum(leaf.size for leaf in leaves) <= FEW_NUMBERS
+    return _program(function, _signature(leaves, structure), is_brief), leaves
+
+
+def call(
+    function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False, once: bool = False
+) -> PyTree:
+    """Like `jax.jit(function)(*arguments)`, from the host, for a function of this package.
+
+    Args:
+        keep: Whether to load the program from the cache if it is there, and store it if it is not.
+        once: Whether a process calls it only a few times. Then it is not optimised, so it compiles
+            in half the time and runs about three times as long. On small arguments that saves
+            seconds and costs a tenth of one.
+    """
+    program, leaves = _find(function, arguments, once)
+    program.prepare(keep)
     with one_blas_thread():
         results = program.run(leaves)
         jax.block_until_ready(jax.tree.leaves(results)[:1])
     return results
+
+
+def expect(
+    function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False, once: bool = False
+) -> PyTree | None:
+    """Start to compile for a `call` that will follow, and return without waiting for the compiler.
+
+    Meanwhile this thread can trace the next program. Only the arguments' shapes matter, so they may
+    be those that an earlier `expect` returned: the results' shapes, or None if it had nothing to
+    compile.
+    """
+    return _find(function, arguments, once)[0].begin(keep)

@@ -1,6 +1,7 @@
 """The task in the one form that the guard and the search both read: vectors, in one precision."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows, read_rows
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.task import Task
+from cpcjax._inputs.values import Numbers
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import cast
 from cpcjax._streams import Stream
@@ -68,12 +70,21 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
     )
 
 
-def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | None, int]:
+def shuffled(key: Array, salt: Numbers | None, rows: Numbers) -> Array:
+    """The rows in the order of a history's split."""
+    key = Stream.SPLIT.of(key)
+    return jax.random.permutation(key if salt is None else jax.random.fold_in(key, salt), rows)
+
+
+def split_history(
+    task: Task, settings: Settings, key: Array, shuffle: Callable[..., Array] = shuffled
+) -> tuple[Array | None, int]:
     """The order in which to read the history, None for as it is, and how many rows train.
 
     Half of the rows train, or fewer where that keeps the 99 calibration rows that ε = 0.01 needs.
     The order depends on the seed and on the rows (see `shuffle`). Under the paper's preset it
-    depends on the seed alone, so that the published runs can be repeated.
+    depends on the seed alone, so that the published runs can be repeated. The host may hand in a
+    compiled `shuffle`.
     """
     history, weights = task.history, task.weights
     if history is None:
@@ -102,11 +113,11 @@ def split_history(task: Task, settings: Settings, key: Array) -> tuple[Array | N
         )
     if history.train_rows is not None or not train_rows:
         return None, train_rows
-    key = Stream.SPLIT.of(key)
+    salt = None
     if settings.preset.split != "paper":
         used = None if history.mask is None else history.mask.reshape(rows, -1).sum(axis=1) > 0
-        key = jax.random.fold_in(key, table_hash(history.outcome, history.context, used=used))
-    return jax.random.permutation(key, rows), train_rows
+        salt = table_hash(history.outcome, history.context, used=used)
+    return shuffle(key, salt, np.arange(rows)), train_rows
 
 
 def _layout(task: Task, history: History) -> Layout:

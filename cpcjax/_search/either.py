@@ -16,15 +16,25 @@ Answer = TypeVar("Answer")
 
 
 class EitherMemory(NamedTuple):
+    """Each search's memory, which is None once it is known not to be needed."""
+
     first: PyTree
     second: PyTree
     uses_first: Bool[Array, ""]
 
 
+def without_unused(memory: PyTree) -> PyTree:
+    """On the host, once a run has started: any search's memory, less what will never be read."""
+    if not isinstance(memory, EitherMemory):
+        return memory
+    return memory._replace(second=None) if memory.uses_first else memory._replace(first=None)
+
+
 class Either(DifferenceSearch[EitherMemory]):
     """The first search where it `suits` the run, and otherwise the second.
 
-    Both are compiled and both read the history. After that, only the chosen one runs.
+    Both are compiled and both read the history. After that, only the chosen one runs, and
+    `without_unused` can keep the other out of later programs too.
     """
 
     first: DifferenceSearch
@@ -39,6 +49,10 @@ class Either(DifferenceSearch[EitherMemory]):
         return EitherMemory(first, self.second.start(memory.second, omega), self.first.suits(first))
 
     def _ask(self, memory: EitherMemory, question: Callable[..., Answer]) -> Answer:
+        if memory.second is None:
+            return question(self.first, memory.first)
+        if memory.first is None:
+            return question(self.second, memory.second)
         return jax.lax.cond(
             memory.uses_first,
             lambda: question(self.first, memory.first),
@@ -47,6 +61,8 @@ class Either(DifferenceSearch[EitherMemory]):
 
     def _update(self, memory: EitherMemory, change: Callable[..., PyTree]) -> EitherMemory:
         def update(search: DifferenceSearch, own: PyTree, is_used: Array) -> PyTree:
+            if memory.first is None or memory.second is None:
+                return None if own is None else change(search, own)
             return jax.lax.cond(is_used, lambda old: change(search, old), lambda old: old, own)
 
         return memory._replace(

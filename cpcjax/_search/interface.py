@@ -14,6 +14,7 @@ from cpcjax._search.algorithm import as_suggestion as as_suggestion
 from cpcjax._search.algorithm import stay as stay
 from cpcjax._search.beliefs import Beliefs, Estimate
 from cpcjax._search.choose import choose
+from cpcjax._search.either import EitherMemory, without_unused
 from cpcjax._search.shared import pending
 
 Choice = tuple[Settings, tuple[Constraint, ...]]  # all that decides which search runs
@@ -28,6 +29,15 @@ class SearchState(eqx.Module):
     def without_waiting(self) -> "SearchState":
         """For a simulation in which every outcome is told before the next step is asked."""
         return replace(self, queue=None)
+
+    @property
+    def has_a_choice(self) -> bool:
+        """Whether it holds two searches, of which the run will use one."""
+        return isinstance(self.memory, EitherMemory)
+
+    def without_unused(self) -> "SearchState":
+        """On the host: with only the one that is used, so that programs compile sooner."""
+        return replace(self, memory=without_unused(self.memory))
 
 
 def init(choice: Choice, brief: Brief) -> SearchState:

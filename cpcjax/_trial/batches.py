@@ -27,7 +27,7 @@ from cpcjax._tables.spelling import as_plain_number, name_key
 from cpcjax._trial import typed_exclusions
 from cpcjax._trial.excluding import for_each_unit
 from cpcjax._trial.reading import Reader, Request, floats_lose_something, read_id
-from cpcjax._trial.store.events import Ask, Id
+from cpcjax._trial.store.events import Ask, Event, Id
 from cpcjax._trial.store.record import MOST_AWAITED, Record
 from cpcjax._warn import warn
 
@@ -313,9 +313,9 @@ def asks_of(record: Record) -> list[Ask]:
     return sorted((x for x in asks if x.id is not None), key=lambda asked: asked.number)
 
 
-def id_name(asks: Sequence[Ask]) -> str:
-    """What the latest of these proposals' sheets called its column of ids."""
-    return next((x.sheet["id"] for x in reversed(asks) if x.sheet), "id")
+def id_name(past: Sequence[Event]) -> str:
+    """What the latest sheet among these events called its column of ids."""
+    return next((x.sheet["id"] for x in reversed(past) if isinstance(x, Ask) and x.sheet), "id")
 
 
 def sheet_columns(reader: Reader, asked: Sequence[Ask], id: str) -> Columns:

@@ -1,9 +1,9 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jax import Array
 from cpcjax._guard.promises.budget import Fixed, take_fixed
 from cpcjax._host import codec, programs
 from cpcjax._inputs import space
-from cpcjax._inputs.arrange import split_history
+from cpcjax._inputs.arrange import shuffled, split_history
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.columns import Names, in_order
 from cpcjax._inputs.constraints import Constraint, read_constraints
@@ -173,8 +173,12 @@ class Design:
             usual.append(own[0])
         return np.array(usual)
 
-    def initial_state(self, keep: bool) -> State:
-        """The state before any step. With `keep`, its program is stored for the next process."""
+    def initial_state(self, keep: bool, meanwhile: Callable[[State], None] | None = None) -> State:
+        """The state before any step. With `keep`, its program is stored for the next process.
+
+        If that program must be compiled, `meanwhile` is called with the state's shapes, where those
+        are known beforehand.
+        """
         history, values = self.history, self.values
         if history is not None and self.is_padded:
             history, values = padding.padded(history, values)
@@ -196,9 +200,13 @@ class Design:
         task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
         task = replace(task, may_pursue=self.may_pursue)
         settings, fixed = take_fixed(self.settings)
-        state = programs.call_once(_init, task, settings, self.seed, fixed, keep=keep)
+        arguments = task, settings, self.seed, fixed
+        shapes = meanwhile and programs.expect(_init, *arguments, keep=keep, once=True)
+        if meanwhile and shapes and not shapes.search.has_a_choice:
+            meanwhile(replace(shapes, guard=shapes.guard.as_stored(None)))
+        state = programs.call(_init, *arguments, keep=keep, once=True)
         checked(replace(state, guard=replace(state.guard, settings=self.settings)))
-        return replace(state, guard=state.guard.as_stored(self.account))
+        return State(state.guard.as_stored(self.account), state.search.without_unused())
 
     def to_entry(self) -> codec.Json:
         """The design as JSON. In the file the encoders are called the "vocabulary"."""
@@ -313,7 +321,8 @@ def _refuse_other_objective(objective: object, outcomes: int) -> None:
 def _split(task: Task, settings: Settings, seed: int) -> History:
     """The task's history with its training rows first, and each row's time spelled out."""
     assert task.history is not None
-    order, train_rows = split_history(task, settings, jax.random.key(seed))
+    shuffle = partial(programs.call, shuffled, once=True)
+    order, train_rows = split_history(task, settings, jax.random.key(seed), shuffle)
     history, index = task.history, slice(None) if order is None else np.asarray(order)
     columns = columns_of(history)
     if history.time is None:

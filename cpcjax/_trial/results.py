@@ -72,14 +72,17 @@ def read_results(
     Args:
         may_change: Whether a row may differ from what was told. Otherwise that is a bad cell.
     """
-    reader, asks = record.reader, batches.asks_of(record)
-    page, names = _open(
-        reader, results, list(dict.fromkeys([id, batches.id_name(asks)])), objective
+    reader, ids = record.reader, list(dict.fromkeys([id, batches.id_name(record.events)]))
+    page, names = _open(reader, results, ids, objective)
+    # The usual sheet has no need of the earlier steps, of which there are more in every round.
+    is_new = _holds_only_awaited(page, names.id, record)
+    asks, done = (
+        (batches.awaited(record), ()) if is_new else (batches.asks_of(record), record.now.steps)
     )
     by_code = _find_codes(page, asks)
     typed = [page.cells[name] for name in names.measured if name not in names.actions]
     is_filled = [not all(map(columns.is_blank, row)) for row in zip(*typed, strict=True)]
-    steps = {str(step.ask.id): (i, step) for i, step in enumerate(record.now.steps)}
+    steps = {str(step.ask.id): (i, step) for i, step in enumerate(done)}
     # A step that was given up has no result, and its action can still be corrected.
     is_told = [may_change and str(cell) in steps for cell in page.cells[names.id]]
     filled = np.flatnonzero(np.logical_or(is_filled, is_told)).tolist()
@@ -140,6 +143,16 @@ def _open(reader: Reader, results: Data, ids: list[str], objective: str) -> tupl
     names = _Names(id, name, sign, outcomes, actions if set(actions) & set(page.cells) else ())
     page.require(list(dict.fromkeys([id, *names.measured, *names.actions])))
     return page, names
+
+
+def _holds_only_awaited(page: Page, id: str, record: Record) -> bool:
+    """Whether every row has the very id of an awaited proposal, and its code or none."""
+    codes = page.cells.get(CODE, [None] * len(page.rows))
+    found = [record.now.awaited.get(str(cell)) for cell in page.cells[id]]
+    return all(
+        ask is not None and code in (None, ask.sheet and ask.sheet["code"])
+        for ask, code in zip(found, codes, strict=True)
+    )
 
 
 def _find_codes(page: Page, asks: Sequence[Ask]) -> list[Ask | None]:

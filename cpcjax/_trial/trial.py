@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cpcjax._guard.confirmation.verdict import Verdict
-from cpcjax._host import codec, programs
+from cpcjax._host import codec, collector, programs
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, match_names
@@ -204,6 +204,7 @@ class Trial:
 
     @classmethod
     @_in_float64()
+    @collector.paused()
     def load(
         cls,
         path: PathLike,
@@ -369,6 +370,7 @@ class Trial:
         return self._reader.proposal(asked)
 
     @_one_call
+    @collector.paused()
     def ask_batch(
         self,
         units: Data,
@@ -447,6 +449,7 @@ class Trial:
         return reading.plain_record(record.tell([result])[0].feedback)
 
     @_one_call
+    @collector.paused()
     def tell_batch(
         self, results: Data, *, id: str = "id", objective: str = "objective"
     ) -> "pandas.DataFrame":

@@ -1,5 +1,6 @@
 """Stored programs: a later process skips the compiler, and a bad cache costs time alone."""
 
+import gc
 import os
 import shutil
 from importlib import metadata
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 import cpcjax
-from cpcjax._host import cache, outline, programs
+from cpcjax._host import cache, collector, outline, programs
 from cpcjax._inputs.task import read_task
 from cpcjax._math.regression import fit_regression
 from cpcjax._step import step
@@ -182,7 +183,7 @@ def test_a_programs_name_describes_the_code_that_was_loaded(change, folder, tmp_
     """A copy of the package is changed after one process has imported it."""
     code = """
 import os, pathlib, sys, numpy as np
-from cpcjax._host import cache, programs
+from cpcjax._host import cache, collector, programs
 from cpcjax._math import probe
 if sys.argv[1] == "source":
     pathlib.Path(probe.__file__).write_text("def answer(x): return x + 20")
@@ -253,3 +254,37 @@ class TestPrivacy:
             assert cache.read("a" * 64) is None
         cache.write("b" * 64, {}, b"")
         assert len(list(folder.iterdir())) == 1
+
+
+def test_an_expected_program_is_compiled_once_and_fails_only_when_called(monkeypatch):
+    def double(x):
+        return 2 * x
+
+    def triple(x):
+        return 3 * x
+
+    compile, calls = programs._compile, []
+    monkeypatch.setattr(programs, "_compile", lambda code: calls.append(code) or compile(code))
+    shape = programs.expect(double, jax.ShapeDtypeStruct((3,), float))
+    assert shape.shape == (3,) and programs.call(double, np.ones(3)).sum() == 6
+    assert programs.expect(double, np.ones(3)) is None and len(calls) == 1
+    monkeypatch.setattr(programs, "_compile", lambda code: 1 / 0)
+    programs.expect(triple, np.ones(3))
+    with pytest.raises(ZeroDivisionError):
+        programs.call(triple, np.ones(3))
+    monkeypatch.setattr(programs, "_compile", compile)
+    assert programs.call(triple, np.ones(3)).sum() == 9
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_collector_is_left_as_the_host_program_had_it(is_enabled):
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        with pytest.raises(KeyError), collector.paused():
+            with collector.paused():
+                pass
+            assert not gc.isenabled()
+            raise KeyError
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

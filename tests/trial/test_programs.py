@@ -9,6 +9,7 @@ import pytest
 import cpcjax
 from cpcjax import Constraint, Settings, Trial, Weights
 from cpcjax._host import codec, recent
+from cpcjax._search import interface
 from cpcjax._trial import padding
 from cpcjax._trial.design import Design
 from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_mean
@@ -20,9 +21,10 @@ def test_a_few_more_rows_or_reopening_need_no_new_program(compilations, tmp_path
     compilations.clear()
     drive(Trial.load(tmp_path / "a"), 2, start=2)
     assert not compilations
-    known = set(recent._programs)  # JAX itself compiles the shuffle of the rows, which is quick
+    known = set(recent._programs)
     drive(Trial(DOSES, dose_history(408), settings), 2)
-    assert set(recent._programs) <= known
+    new = {function.__name__ for _, (function, *_) in set(recent._programs) - known}
+    assert new <= {"shuffled"}  # the order of the rows, which compiles in a moment
 
 
 CASES = {
@@ -71,3 +73,29 @@ def test_a_trial_of_an_older_format_keeps_its_predictor():
         new, old = (Design.from_entry(x, None).initial_state(False) for x in (entry, older))
     assert len(old.guard.calibration.rows) == 200 and old.guard.calibration.scores.std() > 0.5
     assert new.guard.calibration.scores[:200].std() < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["weights", "confidence"])
+def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case):
+    """They must be the very programs that `ask` then needs, or they are compiled for nothing."""
+    recent.forget()
+    trial = Trial(DOSES, dose_history(), omega=0.4, **CASES[case])
+    known = set(recent._programs)
+    trial.ask(context=0.5, baseline_action=0.8, id="first")
+    assert set(recent._programs) == known
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("omega", "unused"), [(0.05, "second"), (2.0, "first")])
+def test_leaving_out_the_unused_search_changes_no_decision(omega, unused, monkeypatch):
+    def run():
+        trial = Trial(DOSES, dose_history(), omega=omega, **CASES["an average"])
+        actions, best = drive(trial, 20), trial.recommend(context=0.5, baseline_action=0.8)
+        return getattr(trial.state.search.memory, unused), [*actions, best.action]
+
+    left_out, actions = run()
+    monkeypatch.setattr(interface, "without_unused", lambda memory: memory)
+    kept, same = run()
+    assert left_out is None and kept is not None
+    assert actions == same and len(set(actions)) > 1

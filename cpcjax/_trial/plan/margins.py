@@ -54,7 +54,7 @@ def measure(guard: Guard) -> Margins:
     )
     counts = mask.sum(axis=0)
     shortest = np.argmin((counts + 1) * epsilons)
-    share, margins, q = jax.device_get(programs.call_once(_as_steps, guard))
+    share, margins, q = jax.device_get(programs.call(_as_steps, guard, once=True))
     share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
     passing = np.where(guard.bounded, np.einsum("mn,mnk->mk", share, q >= 0), 2)
     baseline, k = np.unravel_index(passing.argmin(), passing.shape)

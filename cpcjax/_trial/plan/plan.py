@@ -189,14 +189,18 @@ def make_plan(
     `population` holds unlabelled contexts of the trial, if any are known. `settings` are those
     that the user gave, in which an ε or η that is left open stays open for every ω that is tried.
     """
+    rehearsals = None
+    if guard.calibration is not None and len((rows := resampled(guard)).weight):
+        rehearsals = Rehearsals(guard, settings or guard.settings, rows)
+        rehearsals.expect()
+    programs.expect(_sizes, guard, once=True)
     bound, doubts = margins.measure(guard), preflight.doubts(guard, population)
     warnings = [*doubts, *advice.of_thresholds(guard, history)]
     if guard.settings.beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
     promises: tuple[Promise, ...] = ()
     fallbacks, first_round, change = math.nan, math.nan, ""
-    if guard.calibration is not None and len((rows := resampled(guard)).weight):
-        rehearsals = Rehearsals(guard, settings or guard.settings, rows)
+    if rehearsals is not None:
         promises, found = rehearsals.compare(candidates), rehearsals.as_it_is()
         is_empty, k = advice.is_empty(rehearsals), rehearsals.k
         change = advice.best_change(rehearsals, promises, float(found.fallback_share), is_empty)
@@ -217,7 +221,7 @@ def make_plan(
             )
     else:
         warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
-    sample_size, steps_to_confirm = programs.call_once(_sizes, guard)
+    sample_size, steps_to_confirm = programs.call(_sizes, guard, once=True)
     return Plan(
         budget=int(guard.schedule.budget),
         alpha_prime=float(guard.schedule.alpha_prime),

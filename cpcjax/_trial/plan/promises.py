@@ -67,7 +67,7 @@ class Promise(NamedTuple):
 def resampled(guard: Guard) -> Resampled:
     """The rows that a rehearsal draws from: those with any weight, or a sample of them."""
     assert guard.calibration is not None
-    found = jax.device_get(programs.call_once(rehearsal.resampled, guard))
+    found = jax.device_get(programs.call(rehearsal.resampled, guard, once=True))
     kept = np.flatnonzero(np.asarray(found.weight) > 0)
     if guard.calibration.weigher.is_weighted and len(kept) > MOST_WEIGHTED_ROWS:
         kept = np.random.default_rng(0).choice(kept, MOST_WEIGHTED_ROWS, replace=False)
@@ -105,12 +105,20 @@ class Rehearsals:
         seen = np.asarray(rows.outcome)[:, self.k] * (-1 if self.constraint.minimize else 1)
         self.seen = float(seen.min()), float(max(seen.max(), np.nextafter(seen.min(), np.inf)))
 
-    def run(self, constraint: Constraint, size: Size, omegas: np.ndarray) -> Rehearsed:
+    def _arguments(self, constraint: Constraint, size: Size, omegas: np.ndarray) -> tuple:
         constraints = (*self.guard.constraints[: self.k], constraint)
         constraints += self.guard.constraints[self.k + 1 :]
         guard = rehearsal.with_promises(self.guard, self.settings, constraints)
-        given = np.resize(omegas, GRID), size, self.rows, self.draws
-        return jax.device_get(programs.call(rehearsal.rehearse, guard, *given))
+        return guard, np.resize(omegas, GRID), size, self.rows, self.draws
+
+    def expect(self) -> None:
+        """Start to compile the rehearsals of both promises, side by side."""
+        for constraint in filter(None, (self.on_average(), self.each_step())):
+            programs.expect(rehearsal.rehearse, *self._arguments(constraint, self.size, np.ones(1)))
+
+    def run(self, constraint: Constraint, size: Size, omegas: np.ndarray) -> Rehearsed:
+        arguments = self._arguments(constraint, size, omegas)
+        return jax.device_get(programs.call(rehearsal.rehearse, *arguments))
 
     def as_it_is(self) -> Rehearsed:
         omega = np.asarray(self.guard.omega)[self.k : self.k + 1]

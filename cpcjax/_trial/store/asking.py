@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._host import programs
+from cpcjax._host import codec, programs
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import put, take
 from cpcjax._records import Proposal
 from cpcjax._step import step
 from cpcjax._step.state import State
-from cpcjax._trial.functions import Values
-from cpcjax._trial.store.moves import AT_ONCE, stack
+from cpcjax._trial import excluding
+from cpcjax._trial.design import Design
+from cpcjax._trial.functions import Values, with_values
+from cpcjax._trial.store.moves import AT_ONCE, expect_holding, stack
 
 
 class Question(NamedTuple):
@@ -64,6 +66,23 @@ def _ask_and_hold(state: State, questions: Question, count: Array) -> tuple[Stat
     return jax.lax.fori_loop(0, count, one, (state, blank))
 
 
+def expect_asking(design: Design, keep: bool, state: State) -> None:
+    """Start to compile what the first `ask` of one unit needs, for a state of these shapes.
+
+    A trial that says it runs in rounds needs other programs, and a user's own function is traced
+    only when it is called for.
+    """
+    if design.settings.batch > 1 or codec.holds_code(design.settings):
+        return
+    rows = state.guard.layout.baselines
+    values = {name: np.zeros((rows, x.shape[1])) for name, x in design.values.items()}
+    context = np.zeros(len(design.context_encoder.labels))
+    baselines = np.zeros((rows, len(design.action_encoder.labels)))
+    unit = context, baselines, None, *excluding.padded([None], design)
+    if proposal := programs.expect(step.ask, with_values(state, values), *unit, keep=keep):
+        expect_holding(state, proposal, keep)
+
+
 def ask_many(state: State, questions: Sequence[Question], keep: bool) -> list[Proposal]:
     """The proposals alone. The record holds them again by the program that a replay uses, so that
     a reopened trial equals the live one to the last bit."""
@@ -71,6 +90,9 @@ def ask_many(state: State, questions: Sequence[Question], keep: bool) -> list[Pr
     for start in range(0, len(questions), AT_ONCE):
         some = questions[start : start + AT_ONCE]
         stacked = jax.tree.map(stack, *some)
+        if not start and (shapes := programs.expect(_ask_and_hold, state, stacked, 1, keep=keep)):
+            one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), shapes[1])
+            expect_holding(state, one, keep)
         state, rows = programs.call(_ask_and_hold, state, stacked, len(some), keep=keep)
         columns = jax.device_get(rows)
         proposals += [

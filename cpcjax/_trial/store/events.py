@@ -1,6 +1,6 @@
 """The events of a trial's record, and their form in its file."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 import numpy as np
@@ -122,6 +122,10 @@ class Confirm(Event):
 
 
 _COUNTS = ("reason", "flags_left", "step", "arm")
+_PROPOSAL = [  # each field, its value in a format that lacks it, and its type unless that is plain
+    (name, Proposal._field_defaults.get(name), np.int32 if name in _COUNTS else None)
+    for name in Proposal._fields
+]
 _KINDS = {
     kind.__name__.lower(): kind for kind in (Ask, Tell, Correct, Reweight, Recalibrate, Confirm)
 }
@@ -129,7 +133,7 @@ _KINDS = {
 
 def to_entry(event: Event) -> codec.Json:
     """One flat object, with the reason by its name."""
-    entry = {f.name: getattr(event, f.name) for f in fields(event)}
+    entry = dict(vars(event))
     if proposal := entry.pop("proposal", None):
         entry |= proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
         # The first follows from the action, and only a recommendation has the second.
@@ -143,14 +147,13 @@ def from_entry(entry: codec.Json) -> Event:
     if (kind := _KINDS.get(stored["event"])) is None:
         raise ValueError(f"unknown event {stored['event']!r} in the trial's file: upgrade cpcjax")
     if kind is Ask:
-        stored["reason"] = Reason[stored["reason"]]
-        stored = Proposal._field_defaults | stored
-        stored = {name: x for name, x in stored.items() if x is not None}
-        stored |= {name: np.int32(stored[name]) for name in _COUNTS if name in stored}
-        arrays = {name: np.asarray(stored[name]) for name in Proposal._fields if name in stored}
-        stored["proposal"] = Proposal(**arrays)  # type: ignore[arg-type]
+        stored["reason"] = Reason[stored["reason"]].value
+        stored["proposal"] = Proposal._make(
+            None if (x := stored.get(name, default)) is None else np.asarray(x, dtype)
+            for name, default, dtype in _PROPOSAL
+        )
     if issubclass(kind, Tell):
         stored = {"forgive_rounding": False, "lipschitz_in_own_units": False} | stored
     if kind is Recalibrate:
         stored["history"] = History(**stored["history"])
-    return kind(**{f.name: stored[f.name] for f in fields(kind) if f.name in stored})
+    return kind(**{name: stored[name] for name in kind.__dataclass_fields__ if name in stored})

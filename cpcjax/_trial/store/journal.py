@@ -10,7 +10,7 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
@@ -22,6 +22,7 @@ APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
 _TABLE = (
     "CREATE TABLE entries (number INTEGER PRIMARY KEY, json TEXT NOT NULL, crc INTEGER NOT NULL)"
 )
+_SNAPSHOT_TABLE = "CREATE TABLE IF NOT EXISTS snapshot (number INTEGER, crc INTEGER, state BLOB)"
 
 
 class TrialFileError(OSError):
@@ -107,8 +108,11 @@ class Journal:
                 source.backup(target)
             copy.read()
 
-    def append(self, *entries: Json) -> None:
-        """On return the entries are on disk. On an error, none is."""
+    def append(self, *entries: Json, snapshot: bytes | None = None) -> None:
+        """On return the entries are on disk. On an error, none is.
+
+        A `snapshot` of the state that they lead to replaces the one before.
+        """
         rows, crc = [], self.crc
         for number, entry in enumerate(entries, start=self.count + 1):
             text = json.dumps(entry, allow_nan=False)
@@ -118,6 +122,11 @@ class Journal:
             if self._has_changed(connection):
                 raise self.fallen_behind()
             connection.executemany("INSERT INTO entries VALUES (?, ?, ?)", rows)
+            if snapshot is not None:
+                connection.execute(_SNAPSHOT_TABLE)
+                connection.execute("DELETE FROM snapshot")
+                last = self.count + len(rows), crc, snapshot
+                connection.execute("INSERT INTO snapshot VALUES (?, ?, ?)", last)
             # An older file's entries stay as they are, so its upgrade is part of this transaction.
             if connection.execute("PRAGMA user_version").fetchone()[0] < FORMAT_VERSION:
                 connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -154,6 +163,17 @@ class Journal:
             raise self._damaged("it is empty")
         self.first_crc = rows[0][1]
         return [json.loads(text) for text, _ in rows]
+
+    def read_snapshot(self) -> tuple[int, bytes] | None:
+        """A snapshot of entries that this object knows, and how many they are, if there is one."""
+        with suppress(TrialFileError), self._connect("read the trial") as connection:
+            return connection.execute(
+                "SELECT number, CAST(state AS BLOB) FROM snapshot JOIN entries USING (number, crc) "
+                "WHERE state NOT NULL AND number <= :count "
+                "AND :crc = (SELECT crc FROM entries WHERE number = :count)",
+                {"count": self.count, "crc": self.crc},
+            ).fetchone()
+        return None
 
 
 def file_uri(path: PurePath) -> str:

@@ -23,7 +23,7 @@ from cpcjax._step import step
 from cpcjax._step.state import State
 from cpcjax._trial.store.events import Ask, Tell
 
-AT_ONCE = 128  # Moves are padded to this many, so that one program serves every batch size.
+AT_ONCE = 256  # Moves are padded to this many, so that one program serves every batch size.
 
 
 class Move(NamedTuple):
@@ -123,6 +123,13 @@ def stack(*values: ArrayLike) -> np.ndarray:
     """As rows, padded with zeros to `AT_ONCE` of them."""
     rows = np.array(values)
     return np.concatenate([rows, np.zeros((AT_ONCE - len(rows), *rows.shape[1:]), rows.dtype)])
+
+
+def expect_holding(state: State, proposal: Proposal, keep: bool) -> None:
+    """Start to compile `hold`, for a state and a proposal of these shapes."""
+    blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), proposal)
+    stacked = jax.tree.map(stack, Move.holding(Ask(proposal=blank)))
+    programs.expect(_hold_all, state, stacked, 1, keep=keep)
 
 
 def make_moves(

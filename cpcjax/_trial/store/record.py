@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -22,8 +23,8 @@ from cpcjax._trial import excluding
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values, with_values
 from cpcjax._trial.reading import Reader, Request
-from cpcjax._trial.store import events, recognition, replay
-from cpcjax._trial.store.asking import Question, ask_many
+from cpcjax._trial.store import events, recognition, replay, snapshot
+from cpcjax._trial.store.asking import Question, ask_many, expect_asking
 from cpcjax._trial.store.events import Ask, Event, Id, Tell
 from cpcjax._trial.store.journal import Journal, TrialFileError
 from cpcjax._warn import warn
@@ -38,7 +39,7 @@ class Record:
         design, functions: What is fixed at the start.
         journal: The file, or None if the trial lives in memory alone.
         events: All that has happened, with corrections as events of their own.
-        initial, now: The trial before and after those events.
+        now: The trial after those events.
         reader: Converts between the user's values and the record's.
     """
 
@@ -51,26 +52,46 @@ class Record:
         keep: bool = False,
     ) -> None:
         """A record that has a file, or with `keep` will have one, stores its compiled programs."""
-        keep |= journal is not None
         self.design, self.functions, self.journal = design, functions, journal
-        state, former = design.initial_state(keep), design.misapplied_lipschitz
-        self.initial = replay.Replay(state, keep=keep, former_lipschitz=former)
+        self._keep = keep or journal is not None
+        if journal is None and not past:  # A new trial's next call is most likely `ask`.
+            meanwhile = partial(expect_asking, design, self._keep)
+            self.initial = self._starting_from(design.initial_state(self._keep, meanwhile))
         self._replay(past)
         self._steady = recognition.steady(design, functions)
         self._alarms = 0  # how many have been reported
         self._newer: Record | None = None  # see `latest`
 
+    @cached_property
+    def initial(self) -> replay.Replay:
+        """The trial before any event. One that is opened from a snapshot may never need it."""
+        return self._starting_from(self.design.initial_state(self._keep))
+
+    def _starting_from(self, state: State) -> replay.Replay:
+        former = self.design.misapplied_lipschitz
+        return replay.Replay(state, keep=self._keep, former_lipschitz=former)
+
     def _replay(self, past: Sequence[Event]) -> None:
-        layout = self.initial.state.guard.layout
+        """Start from the file's snapshot, unless a later correction has changed what led to it."""
+        kept = self.journal and snapshot.read(self.journal)
+        if kept and any(isinstance(event, events.Correct) for event in past[kept.events :]):
+            kept = None
+        start = self._starting_from(kept.state) if kept else self.initial
+        layout = start.state.guard.layout
         self.events = replay.completed(past, self.functions, layout, self.design.encoders)
-        self.now = replay.replay(self.initial, self.events)
+        self._in_snapshot = kept.events if kept else 0  # how many events it covers
+        if kept:
+            start = replay.restore(start, self.events[: kept.events], kept.feedback)
+            self.now = replay.apply(start, *self.events[kept.events :])
+        else:
+            self.now = replay.replay(start, self.events)
         self._make_reader()
 
     def _make_reader(self) -> None:
         """The default for the baseline's action is that of the rows which now calibrate."""
         fresh = [x.history for x in self.events if isinstance(x, events.Recalibrate)]
         usual = self.design.usual_action([self.design.history, *fresh][-1])
-        self.reader = Reader(self.design, self.initial.state.guard, usual)
+        self.reader = Reader(self.design, self.now.state.guard, usual)
 
     def detached(self) -> "Record":
         """A copy with no file. Nothing that the two share is ever changed in place."""
@@ -111,7 +132,12 @@ class Record:
     def _adopt(self, new: Sequence[Event], after: replay.Replay) -> None:
         """Write the events, and only then take on the state that they lead to."""
         if self.journal is not None and new:
-            self.journal.append(*map(events.to_entry, new))
+            count = len(self.events) + len(new)
+            covered = 0 if isinstance(new[0], events.Correct) else self._in_snapshot
+            is_due = snapshot.is_due(after.state, count, covered)
+            kept = snapshot.encode(after) if is_due else None
+            self.journal.append(*map(events.to_entry, new), snapshot=kept)
+            self._in_snapshot = count if is_due else covered
         self.events, self.now, self._newer = [*self.events, *new], after, None
         self._report_alarm()
 

@@ -62,8 +62,9 @@ class Step(NamedTuple):
     @property
     def overridden(self) -> bool:
         """Whether the action was neither the proposed one nor the baseline's."""
-        changed = np.any(self.action != np.ravel(self.proposal.action))
-        return bool(changed and not self.feedback.is_fallback)
+        if self.result.action is None or self.feedback.is_fallback:
+            return False
+        return self.action.tolist() != self.proposal.action.ravel().tolist()
 
 
 class Replay(NamedTuple):
@@ -116,16 +117,39 @@ def _apply_other(state: State, event: Event, keep: bool) -> State:
 
 
 def _take_steps(now: Replay, entries: Iterable[Entry]) -> Replay:
-    """Pair each result with its proposal, and then make all the moves at once."""
-    pending, awaited = now.pending, dict(now.awaited)
-    moves: list[Move] = []
-    told: list[tuple[Ask, tuple[Tell, ...]]] = []
+    """Make all the moves at once."""
+    paired = _pair(now, entries)
+    moves = [
+        Move.holding(asked) if result is None else Move.telling(asked.proposal, result)
+        for asked, result in paired.moves
+    ]
+    return paired.after(now, *make_moves(now.state, moves, now.former_lipschitz, now.keep))
+
+
+class _Paired(NamedTuple):
+    """Some asks and tells, with each result beside its proposal."""
+
+    moves: list[tuple[Ask, Tell | None]]  # with no result, the step is held
+    told: list[tuple[Ask, tuple[Tell, ...]]]
+    pending: Ask | None
+    awaited: dict[str, Ask]
+
+    def after(self, now: Replay, state: State, feedback: Sequence[Feedback]) -> Replay:
+        """The trial, given what the moves led to."""
+        new = (Step(*pair, found) for pair, found in zip(self.told, feedback, strict=True))
+        steps = *now.steps, *new
+        return now._replace(state=state, steps=steps, pending=self.pending, awaited=self.awaited)
+
+
+def _pair(now: Replay, entries: Iterable[Entry]) -> _Paired:
+    """Events of other kinds are passed over."""
+    moves, told, pending, awaited = _Paired([], [], now.pending, dict(now.awaited))
     for event, replaced in entries:
         if isinstance(event, Ask) and event.id is None:
             pending = event
         elif isinstance(event, Ask):
             awaited[str(event.id)] = event
-            moves.append(Move.holding(event))
+            moves.append((event, None))
         elif isinstance(event, Tell):
             if event.id is None:
                 assert pending is not None
@@ -135,11 +159,14 @@ def _take_steps(now: Replay, entries: Iterable[Entry]) -> Replay:
                 pending = None
             else:
                 asked = awaited.pop(str(event.id))
-            moves.append(Move.telling(asked.proposal, event))
+            moves.append((asked, event))
             told.append((asked, (*replaced, event)))
-    state, feedback = make_moves(now.state, moves, now.former_lipschitz, now.keep)
-    steps = (Step(*pair, found) for pair, found in zip(told, feedback, strict=True))
-    return now._replace(state=state, steps=(*now.steps, *steps), pending=pending, awaited=awaited)
+    return _Paired(moves, told, pending, awaited)
+
+
+def restore(start: Replay, record: Sequence[Event], feedback: Sequence[Feedback]) -> Replay:
+    """What `replay` gives for these events, where `start` already has the state they lead to."""
+    return _pair(start, _corrected(record)).after(start, start.state, feedback)
 
 
 def recalibration(
