@@ -11,7 +11,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.columns import Labels
-from cpcjax._inputs.values import Data, Numbers, is_concrete, numbers, refuse_text, require
+from cpcjax._inputs.values import (
+    Data,
+    Numbers,
+    is_concrete,
+    numbers,
+    refuse_text,
+    require,
+    warn_of_text,
+)
 from cpcjax._math.arrays import Scalar
 from cpcjax._tables.cells import CellError
 from cpcjax._tables.read import as_mapping
@@ -28,6 +36,11 @@ def _read_constants(given: Data) -> Data:
     """Lipschitz constants as a number, an array, or a dict by column name."""
     refuse_text("lipschitz", given := as_mapping(given))
     return numbers(given, "lipschitz") if isinstance(given, list | tuple) else given
+
+
+def _read_average(given: object) -> bool:
+    warn_of_text("average", given)
+    return bool(given)
 
 
 class Constraint(eqx.Module):
@@ -64,10 +77,11 @@ class Constraint(eqx.Module):
     threshold: Scalar | None = None
     omega: Scalar | None = None
     limits: Data = eqx.field(default=None, converter=_read_limits)
-    average: bool = eqx.field(static=True, default=False, converter=bool)
+    average: bool = eqx.field(static=True, default=False, converter=_read_average)
     lipschitz: Data = eqx.field(default=None, converter=_read_constants)
 
     def __check_init__(self) -> None:
+        warn_of_text("minimize", self.minimize)
         if self.threshold is not None and self.omega is not None:
             raise ValueError(
                 "a constraint takes a threshold or an omega: move the threshold instead"

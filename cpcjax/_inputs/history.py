@@ -99,6 +99,8 @@ class History(eqx.Module):
         self.objective = None if objective is None else _column(objective, "objective", 1, rows)
         self.time = None if time is None else _column(time, "time", 1, rows)
         self.mask = None if mask is None else _column(mask, "mask", 2, rows) != 0
+        if isinstance(train_rows, str):
+            raise ValueError(f"train_rows is the text {train_rows!r}: give a number of rows")
         if train_rows is not None and not 0 <= train_rows < max(rows, 1):
             raise ValueError(f"train_rows must leave some of the {rows} rows to calibrate on")
         if self.time is not None and is_concrete(self.time) and np.any(self.time > 0):

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from cpcjax._inputs.values import require_count
+from cpcjax._inputs.values import refuse_text, require_count, warn_of_text
 from cpcjax._tables.cells import Cell, Cells, Table
 from cpcjax._tables.read import read_column
 
@@ -34,6 +34,9 @@ class Range:
     integer: bool = False
 
     def __post_init__(self) -> None:
+        refuse_text("each end of a Range", (self.low, self.high))
+        warn_of_text("log", self.log)
+        warn_of_text("integer", self.integer)
         is_real = isinstance(self.low, Real) and isinstance(self.high, Real)
         if not (is_real and -np.inf < self.low <= self.high < np.inf):
             raise ValueError(f"a Range needs finite numbers with low <= high, not {self}")
@@ -52,6 +55,7 @@ class Space:
     Args:
         parameters: For each name a `Range`, a list of the values that it may take, or one fixed
             value. A list may mix text and numbers, and each value comes back as you gave it.
+            Only in a list of numbers that holds a whole float, such as 1.0, are all of them floats.
         at_most: Linear constraints on numeric parameters. Each is a dict of coefficients and the
             most that their weighted sum may be, such as `({"sugar": 1, "salt": 1}, 1.0)`. For a
             lower limit, negate both.
@@ -70,7 +74,8 @@ class Space:
         for name, given in self.parameters.items():
             if not isinstance(given, Range) and not len(_levels(name, given).values):
                 raise ValueError(f"parameter {name!r} has no values: list some")
-        for coefficients, _ in self.at_most:
+        for coefficients, limit in self.at_most:
+            refuse_text("each coefficient and limit of at_most", (*coefficients.values(), limit))
             for name in coefficients:
                 given = self.parameters.get(name, "")
                 if not isinstance(given, Range) and _levels(name, given).kind == "text":

@@ -11,6 +11,7 @@ from jax import Array
 
 from cpcjax._tables.cells import CellError, as_matrix
 from cpcjax._tables.read import DATE_CURE, as_series, is_date, named_columns, read_column
+from cpcjax._warn import warn
 
 # Whatever a user may hand in for numbers: one, a list, an array, a series or a frame.
 Data = Any
@@ -58,6 +59,8 @@ def numbers(value: Data, name: str) -> Numbers:
             raise TypeError("found complex numbers")
         return np.array(array, np.float32 if array.dtype == np.float32 else np.float64)
     except (TypeError, ValueError) as error:
+        if name in _IN_OUTCOME_UNITS:
+            refuse_text(name, value)
         raise ValueError(f"{name} must be real numbers, in rows of equal length: {error}") from None
 
 
@@ -105,6 +108,12 @@ def refuse_text(name: str, value: object) -> None:
             "write a share as a fraction, such as 0.05 for 5%" if "%" in text else "drop the quotes"
         )
         raise ValueError(f"{name} must be a number, not the text {text!r}: {cure}")
+
+
+def warn_of_text(name: str, value: object) -> None:
+    """Warn of a switch that is given as text, as a file of settings gives it. "False" is true."""
+    if isinstance(value, str) and value:
+        warn(f"{name} is the text {value!r}, which counts as True: give True or False, unquoted")
 
 
 def require_count(name: str, value: object, least: int, most: float = np.inf) -> None:

@@ -30,7 +30,8 @@ class Cells(NamedTuple):
 
     Attributes:
         values: An array of numbers with NaN for a gap, or of Python values with None for a gap.
-            Text always takes the second form, and so do whole numbers that have gaps.
+            Text always takes the second form, and so do whole numbers that have gaps, and numbers
+            with booleans among them.
         kind: What the values are.
         dtype: What pandas calls the column's type, if it is none of NumPy's.
         categories: The levels that a categorical column declares, in order.
@@ -116,13 +117,22 @@ def has_text(table: Table) -> bool:
 
 
 def with_long_codes(table: Table) -> Table:
-    """The table, with whole numbers that are too long for a float taken as labels.
+    """The table, with the columns that floats would spoil taken as labels.
 
-    In an action such a number can only be a code, and it has to come back digit for digit.
+    In an action, a whole number that is too long for a float can only be a code, and it has to come
+    back digit for digit. True or False among numbers is a choice of its own, and not 1 or 0.
     """
 
+    def is_spoiled(cells: Cells) -> bool:
+        if cells.kind not in ("integer", "real"):
+            return False
+        if cells.values.dtype == object and bool in map(type, cells.values):
+            return True
+        sizes = abs(cells.numbers(""))
+        return cells.kind == "integer" and bool(np.any((sizes >= LARGEST_EXACT) & (sizes < np.inf)))
+
     def convert(cells: Cells) -> Cells:
-        if cells.kind != "integer" or not np.any(abs(cells.numbers("")) >= LARGEST_EXACT):
+        if not is_spoiled(cells):
             return cells
         return cells._replace(values=np.array(cells.tolist(), object), kind="text")
 

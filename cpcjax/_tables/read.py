@@ -212,7 +212,7 @@ def as_cell(value: Any, row: int, what: str) -> Cell:
     """One value as plain Python. Dates come first, since NumPy's durations count as integers."""
     if is_gap(value):
         return None
-    if is_date(value):
+    if is_date(value) or type(value).__name__ == "Period":
         raise CellError(f"{what} is {value!r}", row, DATE_CURE)
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -237,6 +237,8 @@ def _from_python(values: list[Any], what: str) -> Cells:
         return Cells(np.array(values, object), "text")
     if types and float not in types:
         return Cells(np.array(values, object), "boolean" if types == {bool} else "integer")
+    if bool in types:
+        return Cells(np.array(values, object), "real")
     # In a list such as [1, 0.5] the 1 comes back as a whole number, which some programs tell apart.
     is_mixed = int in types and not any(type(x) is float and x.is_integer() for x in values)
     return Cells(np.array(values, float), "integer" if is_mixed else "real")

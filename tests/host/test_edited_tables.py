@@ -44,9 +44,10 @@ def test_a_simulation_in_single_precision_reads_the_edited_table(entry):
 
     with jax.enable_x64(False):
         problem = replace(DOSING, observe=observe)
+        held = jax.make_jaxpr(observe)(0.0, 0.0, 0.0)  # This keeps JAX's narrowed copy alive.
         assert objective() == 0
         table += 5
-        assert objective() == pytest.approx(5)
+        assert held and objective() == pytest.approx(5)
 
 
 @pytest.mark.slow

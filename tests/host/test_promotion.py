@@ -9,7 +9,7 @@ import xarray
 import cpcjax
 from cpcjax import conformal, gp, problems, safe_set, schedule
 from cpcjax._host import recent
-from tests.support import DOSING, PRIOR, QUICK
+from tests.support import DOSES, DOSING, PRIOR, QUICK, dose_history, drive
 
 
 def strictly(function, *arguments):
@@ -56,6 +56,18 @@ def test_each_public_piece_traces_as_usual(piece):
 def test_the_hosts_choice_is_back_afterwards():
     with pytest.raises(ValueError, match="rank_promotion"):
         strictly(lambda: (jax.eval_shape(a_beta), jnp.add(np.ones((2, 2)), np.ones(2))))
+
+
+@pytest.mark.slow
+def test_a_trial_decides_as_usual():
+    def actions():
+        return drive(cpcjax.Trial(DOSES, dose_history(), QUICK), 3)
+
+    recent.forget()  # A program that is at hand would not be traced again.
+    jax.clear_caches()
+    strict = strictly(actions)
+    recent.forget()
+    assert strict == actions()
 
 
 @pytest.mark.slow

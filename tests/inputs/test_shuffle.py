@@ -24,9 +24,10 @@ def split(outcome, preset="default", **parts):
     return np.asarray(order)[train_rows:]
 
 
-def misses(preset, runs=600):
+def misses(preset, runs=600, sites=1):
     """Each run's chance that a new outcome passes the bound at ε = 0.01: the 199th of 200."""
-    tables = -np.sort(np.random.default_rng(0).normal(size=(runs, 400)))
+    draws = np.random.default_rng(0).normal(size=(runs, sites, 400 // sites))
+    tables = -np.sort(draws).reshape(runs, 400)
     return np.array([stats.norm.sf(np.sort(y[split(y, preset)])[198]) for y in tables])
 
 
@@ -35,6 +36,10 @@ def test_a_history_sorted_from_high_to_low_keeps_its_coverage():
     law = stats.beta(2, 199)
     assert stats.kstest(misses("default"), law.cdf).pvalue > LEVEL
     assert stats.kstest(misses("paper"), law.cdf).pvalue < LEVEL
+
+
+def test_so_does_one_that_is_sorted_within_each_site():
+    assert stats.kstest(misses("default", sites=2), stats.beta(2, 199).cdf).pvalue > LEVEL
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -57,13 +57,27 @@ def actions(candidates, usual):
 
 @pytest.mark.parametrize(
     "choices",
-    [["sqrt", 0.25, 0.5], [1, 0.5, 2], ["auto", True, 3], [10**18 + 1, 10**18 + 2], ["1", "01"]],
+    [
+        ["sqrt", 0.25, 0.5],
+        [1, 0.5, 2],
+        ["auto", True, 3],
+        [10**18 + 1, 10**18 + 2],
+        ["1", "01"],
+        [False, 5, 10],
+        [0.5, True, 2],
+    ],
 )
 def test_choices_keep_their_values_and_types(choices):
     for candidates in ({"x": choices}, Space({"x": choices})):
         encoder, numbers = actions(candidates, {"x": choices[0]})
         found = [row["x"] for row in codec.decode(codec.encode(encoder)).rows(numbers)]
         assert sorted(map(repr, found)) == sorted(map(repr, choices))
+
+
+@pytest.mark.parametrize("doses", [[20, np.inf, 50], [20.0, np.inf, 50.0]], ids=["whole", "real"])
+def test_an_infinite_candidate_is_refused_and_is_no_code(doses):
+    with pytest.raises(ValueError, match="'mg' is inf in row 1: it must be finite"):
+        actions({"mg": doses}, {"mg": 50})
 
 
 def test_a_number_from_a_spreadsheet_finds_the_one_level_that_spells_it():

@@ -2,6 +2,7 @@
 
 import datetime
 from decimal import Decimal
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from cpcjax import Constraint, History, Settings
+from cpcjax import Constraint, History, Range, Settings, Space, sweep
+from tests.support import DOSING, QUICK
 
 OUTCOME = np.array([1.0, 2.0, 4.0])
 DAYS = np.array(["2024-01-01", "2024-01-02", "2024-01-05"], "datetime64[D]")
@@ -20,6 +22,8 @@ DATES = {
     "among numbers": [1.0, 2.0, np.timedelta64(5, "ns")],
     "Python's": [datetime.date(2024, 1, day) for day in (1, 2, 5)],
     "pandas": pd.Series(DAYS),
+    "with a time zone": pd.Series(DAYS).dt.tz_localize("UTC"),
+    "periods": pd.Series(DAYS).dt.to_period("D"),
     "polars": pl.Series(DAYS),
     "Arrow": pa.array(DAYS.astype("datetime64[ns]")),
 }
@@ -94,8 +98,26 @@ def test_a_lazy_frame_is_refused():
         (lambda: Constraint(threshold="90%"), "threshold must be a number in the outcome's"),
         (lambda: Constraint(limits=("0%", "100%")), "limits must be a number in the outcome's"),
         (lambda: Constraint(lipschitz={"mg": "1%"}), "lipschitz must be a number"),
+        (lambda: sweep(DOSING, QUICK, omega=["5%"]), "omega must be a number in the outcome's"),
+        (lambda: Range("1", "5"), "Range must be a number, not the text '1': drop the quotes"),
+        (lambda: Space({"a": [0, 1]}, at_most=[({"a": 1}, "50%")]), "at_most must be a number"),
+        (lambda: History(action=1, outcome=OUTCOME, train_rows="50%"), "give a number of rows"),
     ],
 )
 def test_a_setting_given_as_text(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (Constraint, "minimize"),
+        (partial(Constraint, limits=(0, 1)), "average"),
+        (partial(Range, 1, 5), "log"),
+        (partial(Range, 1, 5), "integer"),
+    ],
+)
+def test_a_switch_given_as_text(make, name):
+    with pytest.warns(UserWarning, match=f"{name} is the text 'False', which counts as True"):
+        make(**{name: "False"})

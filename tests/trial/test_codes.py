@@ -183,6 +183,14 @@ def test_mixed_choices_come_back_in_their_own_types(tmp_path):
 
 
 @pytest.mark.slow
+def test_false_among_numbers_stays_false(tmp_path):
+    history = History(action={"patience": 5}, outcome=noise())
+    Trial(Space({"patience": [False, 5, 10]}), history, CLINIC_SETTINGS, path=tmp_path / "t")
+    asked = Trial.load(tmp_path / "t").ask(baseline_action=5, suggestion=False)
+    assert repr(asked.named) == "{'patience': False}"
+
+
+@pytest.mark.slow
 def test_arrow_tables_of_numbers_throughout():
     ages, doses = pa.table({"age": np.linspace(40, 80, 400)}), pa.table({"mg": [20, 50]})
     history = History(context=ages, action=doses.slice(1), outcome=pa.table({"relief": noise()}))
