@@ -308,6 +308,7 @@ def open_ledgers(
         given = budget.for_each_baseline(fixed.epsilon, rows)
         epsilon = jnp.where(jnp.isnan(given), epsilon, given)
     epsilon = jnp.where(exact | (count == 0), 0, epsilon)
+    fixed = None if guard.averaged.all() else fixed  # there a stored η is only the 1 from below
     plan = budget.plan_flags(settings, horizon, epsilon, rows, count, fixed)
     if guard.averaged.all():  # nothing can be flagged, so any α will do
         eta = jnp.ones_like(plan.eta)

@@ -61,7 +61,10 @@ def numbers(value: Data, name: str) -> Numbers:
     except (TypeError, ValueError) as error:
         if name in _IN_OUTCOME_UNITS:
             refuse_text(name, value)
-        raise ValueError(f"{name} must be real numbers, in rows of equal length: {error}") from None
+        has_text = any(isinstance(leaf, str) for leaf in jax.tree.leaves(value))
+        cure = ". Give each as a plain number, with no unit or % sign" * has_text
+        message = f"{name} must be real numbers, in rows of equal length: {error}{cure}"
+        raise ValueError(message) from None
 
 
 def finite(value: Data, name: str) -> Numbers:
@@ -141,4 +144,5 @@ def as_key(seed: Data) -> Array:
     """A JAX key from a key or an integer."""
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         return seed
+    refuse_text("seed", seed)
     return jax.random.key(seed) if jnp.ndim(seed) == 0 else jax.random.wrap_key_data(seed)

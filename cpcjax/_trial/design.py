@@ -27,7 +27,7 @@ from cpcjax._inputs.history import (
 from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task, read_task
-from cpcjax._inputs.values import Data, Numbers
+from cpcjax._inputs.values import Data, Numbers, refuse_text
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
 from cpcjax._step import step
 from cpcjax._step.api import checked
@@ -56,6 +56,7 @@ class Design:
         history: Already shuffled, with its training rows first, so the split is on record.
         values: What the user's functions returned on the history.
         encoders: How the user's columns become those of the tables.
+        fixed: The ε and η in force, once they are stored. `settings` may leave them open.
         account: An average's margins, once they are stored.
         lipschitz_in_own_units: False for a trial of format 1 or 2, which applied its Lipschitz
             constants to the encoded columns.
@@ -78,6 +79,7 @@ class Design:
     values: Values
     encoders: Encoders
     baseline_action: Numbers | None
+    fixed: Fixed | None = None
     account: dict[str, np.ndarray] | None = None
     lipschitz_in_own_units: bool = True
     may_pursue: bool = True
@@ -199,8 +201,8 @@ class Design:
         task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
         task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
         task = replace(task, may_pursue=self.may_pursue)
-        settings, fixed = take_fixed(self.settings)
-        arguments = task, settings, self.seed, fixed
+        settings, given = take_fixed(self.settings)
+        arguments = task, settings, self.seed, self.fixed or given
         shapes = meanwhile and programs.expect(_init, *arguments, keep=keep, once=True)
         if meanwhile and shapes and not shapes.search.has_a_choice:
             meanwhile(replace(shapes, guard=shapes.guard.as_stored(None)))
@@ -211,6 +213,7 @@ class Design:
     def to_entry(self) -> codec.Json:
         """The design as JSON. In the file the encoders are called the "vocabulary"."""
         entry = {field.name: getattr(self, field.name) for field in fields(self)}
+        del entry["fixed"]  # a trial adds its own, as "epsilon" and "eta"
         entry["vocabulary"] = vars(entry.pop("encoders"))
         return codec.encode(entry | {"names": self.names._asdict()})
 
@@ -230,8 +233,8 @@ class Design:
             ) from None
         stored = codec.decode(entry | {"settings": None})
         if settings.beta is None:
-            epsilon = stored["epsilon"] if stored["epsilon"].all() else None
-            settings = replace(settings, epsilon=epsilon, eta=stored["eta"])
+            epsilon = np.where(stored["epsilon"].all(), stored["epsilon"], np.nan)
+            stored["fixed"] = Fixed(epsilon, np.asarray(stored["eta"], float))
         names, encoders = Names(**stored["names"]), stored.get("vocabulary")
         stored |= {
             "encoders": Encoders.of_names(names) if encoders is None else Encoders(**encoders),
@@ -260,6 +263,7 @@ def make_design(
     objective: str | None = None,
 ) -> Design:
     """Encode the tables, split the history, and call the user's functions on it."""
+    refuse_text("seed", seed)
     if history is not None:
         require_history(history)
     _refuse_other_objective(objective, len(read_constraints(constraints)))

@@ -10,7 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from cpcjax import Constraint, History, Range, Settings, Space, sweep
+from cpcjax import Box, Constraint, History, Range, Settings, Space, Trial, init, sweep
 from tests.support import DOSING, QUICK
 
 OUTCOME = np.array([1.0, 2.0, 4.0])
@@ -102,6 +102,9 @@ def test_a_lazy_frame_is_refused():
         (lambda: Range("1", "5"), "Range must be a number, not the text '1': drop the quotes"),
         (lambda: Space({"a": [0, 1]}, at_most=[({"a": 1}, "50%")]), "at_most must be a number"),
         (lambda: History(action=1, outcome=OUTCOME, train_rows="50%"), "give a number of rows"),
+        (lambda: Trial([0.0], seed="1"), "seed must be a number, .* drop the quotes"),
+        (lambda: init([0.0], None, Settings(), seed="1"), "seed must be a number"),
+        (lambda: init(Box(["0%"], ["5%"]), None, Settings()), "plain number"),
     ],
 )
 def test_a_setting_given_as_text(make, message):

@@ -102,6 +102,16 @@ def test_rare_large_revenues_make_the_promise_for_each_step_empty_and_leave_no_o
     clicks = plan_for(revenue / 500, Constraint(limits=(0, 1)), omega=0.001)
     assert any("can never be flagged" in x for x in clicks.warnings)
     assert plan_for(np.resize(NOISE, 4000), omega=20.0).warnings == ()
+    both = [Constraint(omega=6.0), Constraint(omega=0.05)]
+    (second,) = plan_for(np.c_[np.resize(NOISE, 4000), revenue], both).warnings
+    assert "outcome of column 1 in the history can never be flagged" in second
+
+
+@pytest.mark.slow
+def test_a_reopened_trial_has_the_same_plan(tmp_path):
+    """The ε that its file holds belongs to its own ω, and not to the others that a plan tries."""
+    trial = Trial([0.0], History(action=1.0, outcome=NOISE), omega=0.3, path=tmp_path / "trial")
+    assert str(Trial.load(tmp_path / "trial").plan()) == str(trial.plan())
 
 
 @pytest.mark.parametrize("minimize", [False, True])

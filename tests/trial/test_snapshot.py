@@ -74,7 +74,7 @@ def test_later_events_are_replayed_on_top_and_the_trial_goes_on(stored):
 
 def test_a_correction_is_never_hidden_by_an_older_snapshot(stored, monkeypatch):
     live, path = stored
-    risky = next(int(x.step) for x in live.log().itertuples() if not x.is_fallback)
+    risky = next(int(x.step) for x in live.log().itertuples() if not x.is_fallback + x.is_flagged)
     monkeypatch.setattr(snapshot, "LEAST_EVENTS", 1000)
     flags = int(live.state.flags)
     live.correct(step=risky, outcome=-5.0)

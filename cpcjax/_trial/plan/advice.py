@@ -49,13 +49,14 @@ def of_the_bound(guard: Guard, found: Margins) -> list[str]:
     return []
 
 
-def is_empty(rehearsals: Rehearsals) -> bool:
-    """Whether the promise for each step could not tell the baseline from the worst action.
+def is_empty(rehearsals: Rehearsals, k: int) -> bool:
+    """Whether the promise for each step could not tell the baseline from the worst action, in
+    outcome k.
 
     That is so where the outcome's worth lies in rare high values, which the bound may miss: even
     the worst outcome is within ω of the bound, and the best is far above it.
     """
-    guard, rows, k = rehearsals.guard, rehearsals.rows, rehearsals.k
+    guard, rows = rehearsals.guard, rehearsals.rows
     outcome, prediction = np.asarray(rows.outcome)[:, k], np.asarray(rows.prediction)[:, k]
     epsilon = float(np.asarray(guard.epsilon)[0]) or float(guard.settings.alpha) / 20
     bound = np.median(prediction) + np.quantile(outcome - prediction, 1 - epsilon)
@@ -63,12 +64,18 @@ def is_empty(rehearsals: Rehearsals) -> bool:
     return bool(bound - outcome.min() <= omega < outcome.max() - bound)
 
 
-EMPTY = (
-    "even the worst outcome in the history can never be flagged, as the better ones are too rare "
-    "to raise the bound. An action that always gave the worst would keep the promise for each "
-    "step: use the promise on average, Constraint(average=True, limits=...), which counts what is "
-    "lost"
-)
+def of_empty_promises(rehearsals: Rehearsals) -> list[str]:
+    """A warning for each constraint whose promise for each step `is_empty`."""
+    guard = rehearsals.guard
+    names = guard.layout.names.outcome or range(len(guard.constraints))
+    return [
+        f"even the worst outcome{f' of column {name!r}' * (len(names) > 1)} in the history can "
+        "never be flagged, as the better ones are too rare to raise the bound. An action that "
+        "always gave the worst would keep the promise for each step: use the promise on average, "
+        "Constraint(average=True, limits=...), which counts what is lost"
+        for k, name in enumerate(names)
+        if guard.bounded[k] and is_empty(rehearsals, k)
+    ]
 
 
 def of_rounds(guard: Guard) -> list[str]:

@@ -202,7 +202,7 @@ def make_plan(
     fallbacks, first_round, change = math.nan, math.nan, ""
     if rehearsals is not None:
         promises, found = rehearsals.compare(candidates), rehearsals.as_it_is()
-        is_empty, k = advice.is_empty(rehearsals), rehearsals.k
+        is_empty, k = advice.is_empty(rehearsals, rehearsals.k), rehearsals.k
         change = advice.best_change(rehearsals, promises, float(found.fallback_share), is_empty)
         # A move that is certain needs neither a bound nor a flag, so the rehearsal leaves it out.
         has_certain_moves = promises[-1].omega <= float(guard.omega[k])
@@ -211,8 +211,7 @@ def make_plan(
             fallbacks = math.nan if doubts else float(found.fallback_share)
         if not has_certain_moves and guard.settings.batch + guard.settings.delay > 1:
             first_round = math.floor(found.first_moves + 0.5)
-        if is_empty and not guard.averaged[k]:
-            warnings.append(advice.EMPTY)
+        warnings += advice.of_empty_promises(rehearsals)
         if guard.averaged[k] and promises[1].omega > float(guard.omega[k]):
             warnings.append(
                 f"under the average, omega = {float(guard.omega[k]):.3g} leaves too little room to "
