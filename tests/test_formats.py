@@ -62,6 +62,17 @@ def test_trial_version_3(tmp_path):
     assert (tmp_path / "trial-3.sqlite").read_bytes() == (SAMPLES / "trial-3.sqlite").read_bytes()
 
 
+@pytest.mark.slow
+def test_trial_version_3_with_a_snapshot(tmp_path):
+    """Its history is padded, and its snapshot is by other code than this."""
+    trial = cpcjax.Trial.load(shutil.copy(SAMPLES / "trial-3-snapshot.sqlite", tmp_path))
+    stored = pd.read_csv(SAMPLES / "trial-3-snapshot-log.csv")
+    found = pd.read_csv(io.StringIO(trial.log().to_csv(index=False)))
+    pd.testing.assert_frame_equal(found[stored.columns], stored)
+    assert list(trial.awaited) == [5, 11] and (trial.state.flags, trial.state.budget) == (3, 4)
+    assert trial.state.epsilon[0] == pytest.approx(0.04874809)
+
+
 def test_sweep_version_1():
     dataset, stored = (
         cpcjax.load_sweep(SAMPLES / "sweep-1"),
