@@ -108,11 +108,11 @@ def draw(study: Study, table: pd.DataFrame, seed: int) -> Population:
     return Population(contexts, actions, outcomes[:, order], list(order).index(baseline))
 
 
-def play(study: Study, units: Population, seed: int) -> np.ndarray:
-    """The row of `units.actions` that cpcjax gives to each of the trial's units."""
+def start(study: Study, units: Population, seed: int) -> cpcjax.Trial:
+    """A trial whose history is the first units, all under the baseline."""
     contexts, actions, outcomes, baseline = units
     usual, past = actions.iloc[baseline].to_dict(), outcomes[: study.history, baseline]
-    trial = cpcjax.Trial(
+    return cpcjax.Trial(
         actions,
         cpcjax.History(
             context=contexts[: study.history], action=usual, outcome=past, objective=past
@@ -121,9 +121,14 @@ def play(study: Study, units: Population, seed: int) -> np.ndarray:
         constraints=cpcjax.Constraint(average=True, limits=study.limits),
         seed=seed,
     )
+
+
+def play(study: Study, units: Population, seed: int) -> np.ndarray:
+    """The row of `units.actions` that cpcjax gives to each of the trial's units."""
+    (contexts, actions, outcomes, _), trial = units, start(study, units, seed)
     rows, chosen = {row: i for i, row in enumerate(actions.itertuples(index=False))}, []
     for ids in study.history + np.arange(study.steps).reshape(study.rounds, -1):
-        sheet = trial.ask_batch(contexts.iloc[ids].assign(id=ids), baseline_action=usual)
+        sheet = trial.ask_batch(contexts.iloc[ids].assign(id=ids))
         chosen.append([rows[row] for row in sheet[actions.columns].itertuples(index=False)])
         made = outcomes[ids, chosen[-1]]
         trial.tell_batch(sheet.assign(objective=made, outcome=made))

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-import cpcjax
 from benchmarks import records, rounds
 from benchmarks.scores import interval
 
@@ -30,16 +29,7 @@ def play(
     study: rounds.Study, searching: int, units: rounds.Population, seed: int
 ) -> dict[str, float]:
     contexts, actions, outcomes, baseline = units
-    usual, past = actions.iloc[baseline].to_dict(), outcomes[: study.history, baseline]
-    trial = cpcjax.Trial(
-        actions,
-        cpcjax.History(
-            context=contexts[: study.history], action=usual, outcome=past, objective=past
-        ),
-        cpcjax.Settings(steps=study.steps, omega=study.omega, batch=study.batch),
-        constraints=cpcjax.Constraint(average=True, limits=study.limits),
-        seed=seed,
-    )
+    trial = rounds.start(study, units, seed)
     rows = {row: i for i, row in enumerate(actions.itertuples(index=False))}
 
     def outcomes_of(sheet: Any) -> np.ndarray:
@@ -49,12 +39,12 @@ def play(
     for number, ids in enumerate(study.history + np.arange(study.steps).reshape(study.rounds, -1)):
         if number == searching:
             trial.confirm()
-        sheet = trial.ask_batch(contexts.iloc[ids].assign(id=ids), baseline_action=usual)
+        sheet = trial.ask_batch(contexts.iloc[ids].assign(id=ids))
         made = outcomes_of(sheet)
         trial.tell_batch(sheet.assign(objective=made, outcome=made))
     log, verdict = trial.log(), trial.verdict()
     ids = log["id"][log["arm"].notna()].to_numpy()
-    policy = trial.recommend_batch(contexts.iloc[ids].assign(id=ids), baseline_action=usual)
+    policy = trial.recommend_batch(contexts.iloc[ids].assign(id=ids))
     gain = float(np.mean(outcomes_of(policy) - outcomes[ids, baseline]))
     return {
         "adopted": verdict.decision == "adopt",

@@ -68,7 +68,8 @@ _EXPLANATIONS = {
     ),
     Reason.NO_OVERLAP: (
         "the history does not overlap enough with this context and baseline action to bound the "
-        "baseline's outcome: recalibrate on fresh baseline outcomes, or with weights raise epsilon"
+        "baseline's outcome: recalibrate on fresh baseline outcomes, or with weights raise "
+        "epsilon. Under the average or confidence, start a new trial with a wider history"
     ),
     Reason.SCHEDULED: (
         "this is one of the baseline steps that Drift schedules, and its outcome joins the "
@@ -86,7 +87,8 @@ _EXPLANATIONS = {
     Reason.INVALID_SUGGESTION: "the suggested action is not finite: mend the policy that made it",
     Reason.SHIFT: (
         "the contexts or the baseline's actions are spread unlike the history's, so the bound no "
-        "longer holds: recalibrate on fresh baseline outcomes, or reweight"
+        "longer holds: recalibrate on fresh baseline outcomes, or reweight. Under the average or "
+        "confidence, start a new trial with a newer history"
     ),
     Reason.STALE_PROPOSAL: (
         "this proposal was made for another step, so the budget could not hold it back: tell or "

@@ -39,7 +39,8 @@ def add_targets(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=0.1,
         metavar="A",
-        help="the share of steps that may be over omega worse than the baseline (default: 0.1)",
+        help="the share of steps that may be over omega worse than the baseline; under the promise "
+        "on average, the chance that the promise fails (default: 0.1)",
     )
     add(
         "--epsilon",
@@ -58,7 +59,7 @@ def add_targets(parser: argparse.ArgumentParser) -> None:
         "--confidence",
         type=float,
         metavar="C",
-        help="keep each single run within alpha with this probability, such as 0.95",
+        help="keep the promise in each single run with this probability, such as 0.95",
     )
     add(
         "--control",

@@ -271,7 +271,8 @@ def _add_mending(commands: "Commands") -> None:
         commands,
         "recalibrate",
         "bound the baseline by fresh outcomes, after the units have changed",
-        "A warning tells you when this is needed.",
+        "A warning tells you when this is needed. A trial with --average or --confidence cannot be "
+        "recalibrated, and must be started anew.",
         "fresh.csv",
     )
     parser.add_argument(

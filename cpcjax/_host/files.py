@@ -49,15 +49,20 @@ def write_new(path: Path, content: bytes) -> None:
     partial = partial_name(path)
     try:
         write_atomically(partial, content)
-        try:
-            os.link(partial, path)
-        except FileExistsError:
-            raise
-        except OSError:  # a file system without links: claim the name, then move onto the claim
-            path.touch(exist_ok=False)
-            partial.replace(path)
+        name_anew(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def name_anew(partial: Path, path: Path) -> None:
+    """Give a finished file its name, and raise `FileExistsError` in place of replacing another."""
+    try:
+        os.link(partial, path)
+    except FileExistsError:
+        raise
+    except OSError:  # a file system without links: claim the name, then move onto the claim
+        path.touch(exist_ok=False)
+        partial.replace(path)
 
 
 def refuse_newer(found: int, known: int, what: object) -> None:

@@ -25,7 +25,7 @@ class Rules(eqx.Module):
             uncertain action that could be the best or could enlarge the safe set.
         objective_beta: β_f, the optimism about the objective, in standard deviations. A larger one
             explores more. None shares the β of the guard's schedule. All three searches heed it,
-            and the adaptive one uses three quarters of it.
+            and the adaptive one uses about two thirds of it, or more among many categories.
         taper: Shrink β_f by (1 − t/T)², so that a run explores first and exploits last. All three
             searches heed it.
         probe: When no safe action promises more than the baseline's and a flag can be spared, try

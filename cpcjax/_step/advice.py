@@ -54,6 +54,8 @@ def explain_alarm(guard: Guard) -> str | None:
     whose = "the history" if len(shifted) == 1 else f"the history of baseline {baseline}"
     which = "every step" if shifted.any() else "each step that is far from it"
     effect = f"{which} falls back, unless the outcome has limits to stand in for the bound"
+    if guard.settings.confidence is not None:
+        cure = "a trial with confidence cannot be renewed, so start a new one"
     if guard.averaged.any():
         effect, cure = f"{which} falls back", "the average cannot be renewed, so start a new trial"
     elif guard.lipschitz is not None:

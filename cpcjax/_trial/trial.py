@@ -662,6 +662,8 @@ class Trial:
         """After the mix of units has changed, weight the history towards the new population.
 
         This helps only where the history has units like the new ones. Otherwise, `recalibrate`.
+        Both are refused under the promise on average and with `confidence`, which need units that
+        are drawn alike throughout.
 
         Args:
             contexts: A table of contexts from the new population. It needs no outcomes.
@@ -675,7 +677,8 @@ class Trial:
     def recalibrate(self, history: History) -> None:
         """After the population has changed, bound the baseline by fresh outcomes of it.
 
-        The prediction of the outcome, ε and the flags that are spent stay as they are.
+        The prediction of the outcome, ε and the flags that are spent stay as they are. Under the
+        promise on average or with `confidence` this is refused, and you need a new trial.
 
         Args:
             history: Units of the new population that got the baseline's action.

@@ -45,20 +45,27 @@ def run(space, usual, truth, seed, noise=0.3):
 
 
 @pytest.mark.slow
-def test_good_swaps_are_combined_beyond_the_table_that_was_drawn():
+def test_good_swaps_are_combined_beyond_the_table_that_was_drawn(monkeypatch):
     space, usual = cpcjax.Space(dict.fromkeys(SLOTS, REAGENTS)), dict.fromkeys(SLOTS, "f")
-    shares = []
-    for seed in range(8):
+
+    def share(seed):
         effects = np.random.default_rng([seed, 1]).normal(0, 0.3, (8, 12))
         effects = pd.DataFrame(effects - effects[:, [5]], SLOTS, REAGENTS)
 
-        def truth(action, effects=effects):
+        def truth(action):
             return sum(effects.at[slot, action[slot]] for slot in SLOTS)
 
-        shares.append(truth(run(space, usual, truth, seed)[1]) / effects.max(axis=1).sum())
-    print(f"the share of the best gain: {np.mean(shares):.2f}", np.round(shares, 2))
-    assert clearly_above(shares, 0.2)  # about what the drawn table alone can give
-    assert not clearly_above(0.65 - np.array(shares), 0)
+        drawn = draw(space, read_table({key: ["f"] for key in SLOTS}, "usual"), seed=seed)
+        listed = max(map(truth, pd.DataFrame({k: x.values for k, x in drawn.items()}).iloc))
+        gain = truth(run(space, usual, truth, seed)[1])
+        return gain / effects.max(axis=1).sum(), gain > listed + 1e-9
+
+    shares, beats_the_table = np.array([share(seed) for seed in range(8)]).T
+    print(f"the share of the best gain: {shares.mean():.2f}", beats_the_table)
+    assert clearly_above(shares, 0.2) and not clearly_above(0.65 - shares, 0)
+    assert beats_the_table.any()
+    monkeypatch.setattr("cpcjax._inputs.space.blocks", lambda space: None)  # no recombining
+    assert not share(int(beats_the_table.argmax()))[1]
 
 
 @pytest.mark.slow

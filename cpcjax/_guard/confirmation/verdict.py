@@ -145,7 +145,7 @@ def _safety(verdict: Verdict, names: Sequence[str]) -> list[str]:
     elif not np.isnan(share):
         allowed = 100 * float(verdict.alpha)
         lines.append(
-            f"At most {share:.1%} of units do worse than is tolerable, where {allowed:.3g}% may."
+            f"At most {share:.1%} of units do worse than is tolerable. The limit is {allowed:.3g}%."
         )
     return lines
 

@@ -15,7 +15,7 @@ from pathlib import Path, PurePath
 from urllib.parse import quote
 
 from cpcjax._host.codec import Json
-from cpcjax._host.files import flush_to_disk, partial_name, refuse_newer
+from cpcjax._host.files import flush_to_disk, name_anew, partial_name, refuse_newer
 
 FORMAT_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
@@ -209,13 +209,7 @@ def _new_file(path: Path, purpose: str) -> Iterator[Path]:
 
 def _publish(partial: Path, path: Path) -> None:
     """Link the file into place, which never overwrites, and flush the folder to disk."""
-    try:
-        os.link(partial, path)
-    except FileExistsError:
-        raise
-    except OSError:  # a file system without links: claim the name, then move onto the claim
-        path.touch(exist_ok=False)
-        partial.replace(path)
+    name_anew(partial, path)
     if os.name == "posix":
         folder = os.open(path.parent, os.O_RDONLY)
         try:
