@@ -106,10 +106,11 @@ def test_counting_awaited_steps_as_safe_does_not(monkeypatch):
     monkeypatch.setattr(FlagLedger, "beta", known_beta)
     unsafe = {}
 
-    def call(function, *arguments, keep=False):  # traced anew, and never stored
+    def call(function, *arguments, **options):  # traced anew, and never stored
         return unsafe.setdefault(function, jax.jit(lambda *x: function(*x)))(*arguments)
 
     monkeypatch.setattr(programs, "call", call)
+    monkeypatch.setattr(programs, "expect", lambda *arguments, **options: None)
     with pytest.raises(AssertionError, match=r"assert .* <= "):
         run_state_machine_as_test(Clinic, settings=RUNS)
 

@@ -22,7 +22,7 @@ from cpcjax._inputs.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Setti
 from cpcjax._inputs.values import Data
 from cpcjax._math.arrays import ulp
 
-# These were tuned on the suite in benchmarks/, where choosing ε adds about 0.03 to the mean score.
+# These were tuned on the suite in benchmarks/.
 EPSILON_SHARE = 0.05  # of α, for all bounds together: the least that is chosen
 MOST_SHARE = 0.6  # and the most
 LEAST_TOLERANCE = 2.0  # with ω below so many standard deviations, only a better action passes
