@@ -147,7 +147,7 @@ def _read_units(
     own = [*NOTES, CODE, *result_names(reader)]
     if clash := {id, *own}.intersection(reader.design.action_encoder.names) or {id} & {*own}:
         raise ValueError(f"the proposals would have two columns called {clash.pop()!r}: rename one")
-    used = record.used_ids()
+    used = record.used_ids() if page.is_file else None
     requests, contexts = _requests(reader, page, units, baseline_action, suggestion, id, used)
     kept = carried(page, contexts, id, [*own, *reader.design.action_encoder.names])
     stem, first = _code_stem(record, requests), record.now.issued + 1

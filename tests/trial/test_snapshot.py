@@ -18,8 +18,8 @@ from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_
 
 @pytest.fixture(autouse=True)
 def early_snapshots(monkeypatch):
-    monkeypatch.setattr(snapshot, "LEAST_EVENTS", 8)
-    monkeypatch.setattr(snapshot, "MOST_BYTES_AN_EVENT", 10**6)
+    monkeypatch.setattr(snapshot, "LEAST_STEPS", 4)
+    monkeypatch.setattr(snapshot, "MOST_BYTES_A_STEP", 10**6)
 
 
 def execute(path, statement):
@@ -75,12 +75,12 @@ def test_later_events_are_replayed_on_top_and_the_trial_goes_on(stored):
 def test_a_correction_is_never_hidden_by_an_older_snapshot(stored, monkeypatch):
     live, path = stored
     risky = next(int(x.step) for x in live.log().itertuples() if not x.is_fallback + x.is_flagged)
-    monkeypatch.setattr(snapshot, "LEAST_EVENTS", 1000)
+    monkeypatch.setattr(snapshot, "LEAST_STEPS", 1000)
     flags = int(live.state.flags)
     live.correct(step=risky, outcome=-5.0)
     opened = Trial.load(path)
     assert was_replayed(opened) and opened.state.flags == flags + 1
-    monkeypatch.setattr(snapshot, "LEAST_EVENTS", 8)
+    monkeypatch.setattr(snapshot, "LEAST_STEPS", 4)
     opened.ask(context=0.5, baseline_action=0.8)
     again = assert_opens_as_it_replays(opened, path)
     again.correct(step=risky, outcome=5.0)
@@ -116,10 +116,10 @@ def test_a_reader_sees_what_another_writer_added_after_its_snapshot(stored):
     assert_same(reader, live)
 
 
-def test_snapshots_take_time_in_proportion_to_the_events(monkeypatch):
+def test_snapshots_take_time_in_proportion_to_the_steps(monkeypatch):
     monkeypatch.undo()
     small, large = np.zeros(1000), np.broadcast_to(0.0, 10**7)
-    assert snapshot.is_due(small, 1000, 500) and not snapshot.is_due(small, 1000, 900)
+    assert snapshot.is_due(small, 1000, 500) and not snapshot.is_due(small, 1000, 950)
     assert not snapshot.is_due(small, 100_000, 99_500) and not snapshot.is_due(large, 1000, 500)
 
 
@@ -141,7 +141,8 @@ def test_rounds_renewals_and_a_confirmation_open_from_a_snapshot(average, tmp_pa
         units = pd.DataFrame({"id": range(12 * number, 12 * number + 12)})
         units["context"] = rng.uniform(size=12)
         sheet = trial.ask_batch(units, baseline_action=0.8)
-        trial = assert_opens_as_it_replays(trial, path, predictor=true_mean)
+        if number:  # the first snapshot comes with the first results
+            trial = assert_opens_as_it_replays(trial, path, predictor=true_mean)
         told = sheet.assign(objective=-sheet["action"], outcome=sheet["context"] + sheet["action"])
         trial.tell_batch(told[:10])
         if number == 0 and not average:

@@ -19,6 +19,7 @@ from cpcjax._host.files import flush_to_disk, name_anew, partial_name, refuse_ne
 
 FORMAT_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
+_STRICT_JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 _TABLE = (
     "CREATE TABLE entries (number INTEGER PRIMARY KEY, json TEXT NOT NULL, crc INTEGER NOT NULL)"
 )
@@ -115,7 +116,7 @@ class Journal:
         """
         rows, crc = [], self.crc
         for number, entry in enumerate(entries, start=self.count + 1):
-            text = json.dumps(entry, allow_nan=False)
+            text = _STRICT_JSON.encode(entry)
             rows.append((number, text, crc := zlib.crc32(text.encode(), crc)))
         with self._connect("write to the trial") as connection:
             connection.execute("BEGIN IMMEDIATE")

@@ -79,7 +79,7 @@ class Record:
         start = self._starting_from(kept.state) if kept else self.initial
         layout = start.state.guard.layout
         self.events = replay.completed(past, self.functions, layout, self.design.encoders)
-        self._in_snapshot = kept.events if kept else 0  # how many events it covers
+        self._in_snapshot = len(kept.feedback) if kept else 0  # how many steps it covers
         if kept:
             start = replay.restore(start, self.events[: kept.events], kept.feedback)
             self.now = replay.apply(start, *self.events[kept.events :])
@@ -132,12 +132,11 @@ class Record:
     def _adopt(self, new: Sequence[Event], after: replay.Replay) -> None:
         """Write the events, and only then take on the state that they lead to."""
         if self.journal is not None and new:
-            count = len(self.events) + len(new)
             covered = 0 if isinstance(new[0], events.Correct) else self._in_snapshot
-            is_due = snapshot.is_due(after.state, count, covered)
+            is_due = snapshot.is_due(after.state, len(after.steps), covered)
             kept = snapshot.encode(after) if is_due else None
             self.journal.append(*map(events.to_entry, new), snapshot=kept)
-            self._in_snapshot = count if is_due else covered
+            self._in_snapshot = len(after.steps) if is_due else covered
         self.events, self.now, self._newer = [*self.events, *new], after, None
         self._report_alarm()
 

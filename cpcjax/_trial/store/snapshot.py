@@ -19,11 +19,11 @@ from cpcjax._step.state import State
 from cpcjax._trial.store.journal import Journal
 from cpcjax._trial.store.replay import Replay
 
-# A snapshot is written whole, so the larger it is, the more new events it must be worth. The time
-# that goes into snapshots then stays in proportion to the events.
-LEAST_EVENTS = 150
-LEAST_SHARE = 1 / 50  # of all the events
-MOST_BYTES_AN_EVENT = 20_000
+# It is the results that take time to replay. A snapshot is written whole, so the larger it is, the
+# more new results it must be worth. The time that goes into snapshots then stays in proportion.
+LEAST_STEPS = 75
+LEAST_SHARE = 1 / 25  # of all the steps told
+MOST_BYTES_A_STEP = 40_000
 MOST_BYTES = 500e6  # SQLite holds no value of more than twice this
 _CHECKSUM_BYTES = 32
 
@@ -36,12 +36,12 @@ class Snapshot(NamedTuple):
     feedback: list[Feedback]
 
 
-def is_due(state: State, events: int, covered: int) -> bool:
-    """Whether to replace a snapshot that has `covered` some of these events."""
-    if (new := events - covered) < max(LEAST_EVENTS, LEAST_SHARE * events):
+def is_due(state: State, told: int, covered: int) -> bool:
+    """Whether to replace a snapshot that has `covered` some of the steps that are `told`."""
+    if (new := told - covered) < max(LEAST_STEPS, LEAST_SHARE * told):
         return False
     size = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(state))
-    return size <= min(new * MOST_BYTES_AN_EVENT, MOST_BYTES)
+    return size <= min(new * MOST_BYTES_A_STEP, MOST_BYTES)
 
 
 def _checksum(content: bytes) -> bytes | None:
