@@ -35,7 +35,7 @@ def table_hash(*parts: Numbers | None, used: Numbers | None = None) -> Numbers:
     rows = len(columns[0])
     # A known mask stays in NumPy, as XLA would take many seconds to fold a long constant's sums.
     used = np.ones(rows, bool) if used is None else np.asarray(used) if is_concrete(used) else used
-    middle = (used.cumsum() > used.sum() // 2).argmax()
+    middle = xp.asarray((used.cumsum() > used.sum() // 2).argmax())
     bins = sum(_bins(xp, part, middle, used).sum(axis=1, dtype=np.uint32) for part in columns)
     return xp.sum(bins * _scrambled(np.arange(1, rows + 1, dtype=np.uint32)), dtype=np.uint32)
 
