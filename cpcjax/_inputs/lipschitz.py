@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.values import Data, Numbers, is_concrete, numbers
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
+from cpcjax._tables.read import numbered
 
 _Constant = Numbers | float
 
@@ -86,7 +87,8 @@ def _by_name(given: Data, encoder: Encoder) -> dict[str, _Constant]:
             raise ValueError(f"lipschitz {key!r} must be one number, not {value}")
         found[str(key)] = constant.reshape(())
     unknown = [key for key in found if key not in (*names, *labels)]
-    if unknown and len(found) == len(names) == 1:  # A single column is the same by any name.
+    # A single column with no name of its own takes any. Beside "mg", "grams" is another unit.
+    if unknown and len(found) == 1 and names == numbered("action", 1):
         return {names[0]: found[unknown[0]]}
     if unknown and not ({*names} <= {*found} or {*labels} <= {*found}):
         raise ValueError(

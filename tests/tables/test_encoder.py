@@ -16,6 +16,7 @@ from cpcjax._host import codec
 from cpcjax._inputs.history import require_numbers, table_of
 from cpcjax._inputs.lipschitz import read_lipschitz
 from cpcjax._tables.cells import as_rows
+from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.fitting import fit_contexts
 from cpcjax._tables.frames import Sheet, as_frame
 from cpcjax._tables.read import read_table
@@ -151,6 +152,14 @@ def test_lipschitz_constants_that_fit_no_column(stated, message):
     encoder, _ = actions(SPACE, {"drug": "usual", "mg": 200, "days": 3, "fasting": False})
     with pytest.raises(ValueError, match=message):
         read_lipschitz((Constraint(lipschitz=stated),), encoder, float)
+
+
+def test_a_constant_under_another_name_fits_only_a_column_that_has_none():
+    stated = (Constraint(lipschitz={"grams": 0.1}),)
+    for candidates in ({"mg": [20, 50]}, [20, 50], Space({"mg": Range(20, 50, log=True)})):
+        with pytest.raises(ValueError, match=r"names \['grams'\], but .* are \['mg'\]"):
+            read_lipschitz(stated, actions(candidates, {"mg": 50})[0], float)
+    assert read_lipschitz(stated, Encoder.of_reals(["action"]), float).constants.tolist() == [[0.1]]
 
 
 def test_a_constant_for_a_column_called_type_is_stored():
