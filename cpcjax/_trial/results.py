@@ -296,15 +296,14 @@ def _taken(
     encoder = reader.design.action_encoder
     blank = np.zeros(len(encoder.labels))
     proposed = encoder.rows(np.array([np.ravel(x.proposal.action) if x else blank for x in asked]))
-    if not page.is_file:  # pandas reads a level such as "None" as a gap
-        restored = {
-            name: [
-                row[name] if cell is None and _reads_as_gap(row[name]) else cell
-                for cell, row in zip(page.cells[name], proposed, strict=True)
-            ]
-            for name in names.actions
-        }
-        page = replace(page, cells=page.cells | restored)
+    restored = {
+        name: [
+            row[name] if _comes_back_as(row[name], cell, page.is_file) else cell
+            for cell, row in zip(page.cells[name], proposed, strict=True)
+        ]
+        for name in names.actions
+    }
+    page = replace(page, cells=page.cells | restored)
     values, actions = columns.encoded(page, encoder, "action")
     if actions is None:
         return [None] * len(asked)
@@ -317,8 +316,16 @@ def _taken(
     return taken
 
 
-def _reads_as_gap(level: Cell) -> bool:
-    return isinstance(level, str) and (is_gap(level) or level in ("None", "<NA>", "#NA"))
+def _comes_back_as(level: Cell, cell: Raw, is_file: bool) -> bool:
+    """Whether the cell is what reading makes of this level, though nobody has changed it.
+
+    A file's "a " is read as "a", which may be another level. pandas reads "None" as a gap.
+    """
+    if not isinstance(level, str):
+        return False
+    if is_file:
+        return cell == tidy(level)
+    return cell is None and (is_gap(level) or level in ("None", "<NA>", "#NA"))
 
 
 def _changes(new: Tell, old: Tell, step: Step, names: _Names) -> list[str]:

@@ -111,6 +111,18 @@ def test_a_level_named_none(tmp_path):
     assert trial.log()["action"].tolist() == ["None", "NA", "x"]
 
 
+@pytest.mark.slow
+def test_levels_that_differ_only_in_what_a_file_drops(tmp_path):
+    """Read as the baseline's "a", a risky step would escape its flag."""
+    levels = ["a", "a ", "\xe9", "e\u0301"]
+    trial = Trial({"action": levels}, History(action="a", outcome=noise()), CLINIC_SETTINGS)
+    sheet = trial.ask_batch({"id": range(4)}, suggestion=levels).assign(objective=0, outcome=-9)
+    sheet.to_csv(tmp_path / "back.csv")
+    log = trial.tell_batch(tmp_path / "back.csv")
+    assert log["action"].tolist() == levels and not log["is_overridden"].any()
+    assert log["is_flagged"].tolist() == [False, True, True, True]
+
+
 def test_the_code_finds_ids_that_excel_has_rounded(tmp_path):
     trial, ids = start(), [LONG + 2, LONG, LONG + 1]
     sheet = filled(trial, UNITS | {"id": ids}).assign(id="1.23457E+18")[::-1]
