@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 from cpcjax import History, Reason, Space, Trial, Weights
-from tests.support import CLINIC_SETTINGS, noise
+from tests.support import CLINIC_SETTINGS, clinic, noise
 
 SITES = np.resize(["101", "205", "307"], 400)
 CODES = ["001", "002", "010"]
@@ -48,6 +48,14 @@ def test_a_new_site_made_of_digits_has_no_overlap(sites, as_given):
         reasons.append(asked.reason)
     assert reasons == [Reason.CANDIDATE, Reason.NO_OVERLAP]
     assert trial.log()["context_site"].tolist() == [as_given("205"), as_given("206")]
+
+
+@pytest.mark.slow
+def test_also_where_no_other_column_holds_text():
+    """Were the sites read as numbers, "206" would lie among them and pass."""
+    trial = clinic(History(context={"site": SITES}, action=3.0, outcome=noise()))
+    sheet = trial.ask_batch({"id": [1, 2], "site": ["205", "206"]}, baseline_action=3, suggestion=0)
+    assert sheet["reason"].tolist() == ["CANDIDATE", "NO_OVERLAP"]
 
 
 @pytest.mark.parametrize(
