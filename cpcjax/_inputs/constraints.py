@@ -1,6 +1,6 @@
 """What each column of the outcome must satisfy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
 
 import equinox as eqx
@@ -22,7 +22,7 @@ from cpcjax._inputs.values import (
 )
 from cpcjax._math.arrays import Scalar
 from cpcjax._tables.cells import CellError
-from cpcjax._tables.read import as_mapping
+from cpcjax._tables.read import as_mapping, named_columns
 
 
 def _read_limits(limits: Data) -> Data:
@@ -34,6 +34,8 @@ def _read_limits(limits: Data) -> Data:
 
 def _read_constants(given: Data) -> Data:
     """Lipschitz constants as a number, an array, or a dict by column name."""
+    if not isinstance(given, Mapping) and (columns := named_columns(given)) is not None:
+        given = {name: numbers(column, f"lipschitz {name!r}") for name, column in columns}
     refuse_text("lipschitz", given := as_mapping(given))
     return numbers(given, "lipschitz") if isinstance(given, list | tuple) else given
 

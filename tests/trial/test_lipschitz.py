@@ -88,3 +88,13 @@ def test_a_new_trial_opens_in_silence(tmp_path):
     start(0.1, tmp_path / "t")
     with warnings.catch_warnings(action="error"):
         Trial.load(tmp_path / "t")
+
+
+def test_a_table_of_one_row_gives_constants_by_name():
+    def constants(given):
+        return start(given, None)._record.design.lipschitz.constants.tolist()
+
+    by_name = {"mg": 0.1, "drug": 100}
+    assert constants(pd.DataFrame([by_name])) == constants(by_name)
+    with pytest.raises(ValueError, match="lipschitz 'mg' must be one number"):
+        constants(pd.DataFrame([by_name] * 2))
