@@ -28,6 +28,7 @@ from jaxtyping import ArrayLike, PyTree
 from cpcjax._host import cache, collector, outline
 from cpcjax._host.codec import Json
 from cpcjax._host.compiler import Options, options, unoptimised
+from cpcjax._host.debugging import without_debugging
 from cpcjax._host.recent import remembered
 from cpcjax._host.threads import one_blas_thread
 from cpcjax._math.promotion import usual_promotion
@@ -73,6 +74,11 @@ def _as_array(leaf: ArrayLike) -> Leaf:
     return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 
 
+def uses_x64() -> bool:
+    """Whether this thread computes in double precision, which another thread must be told."""
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
 def is_thread_safe(lowered: jax.stages.Lowered) -> bool:
     """Whether several calls of the program may run at once."""
     return not _BLOCKS_THE_POOL.search(lowered.as_text())
@@ -94,17 +100,24 @@ class Program:
         given: The signature to compile it for.
         small: Whether its matrix products are small, which decides the compiler's options.
         is_brief: Whether it will run so briefly that optimising it would take longer than it saves.
+        in_threads: Whether to find out if it is `thread_safe`, which means reading all its code.
     """
 
     def __init__(
-        self, function: Callable[..., PyTree], given: Signature, small: bool, is_brief: bool = False
+        self,
+        function: Callable[..., PyTree],
+        given: Signature,
+        small: bool,
+        is_brief: bool = False,
+        in_threads: bool = False,
     ) -> None:
-        self._function, self._given = function, given
+        self._function, self._given, self._in_threads = function, given, in_threads
         self._options = options(small) | (unoptimised() if is_brief else {})
         self._compiled: _Compiled | None = None
         self._is_kept = False
         self._untested: str | None = None  # the name of a loaded program that has not run yet
         self._building: Future[None] | None = None  # see `begin`
+        self._result_shapes: PyTree | None = None
 
     def prepare(self, keep: bool) -> "Program":
         """Compile, if that is still to do. With `keep`, try the cache first, and fill it after."""
@@ -120,24 +133,26 @@ class Program:
     def begin(self, keep: bool) -> PyTree | None:
         """Trace, and leave the compiling to another thread, for which `prepare` then waits.
 
-        Returns the results' shapes, or None if there was nothing to compile.
+        Returns the results' shapes, or None if there is nothing to wait for.
         """
-        if self._building is not None or self._compiled is not None:
+        if self._building is not None:
+            return self._result_shapes
+        if self._compiled is not None:
             return None
         name, is_ready = self._look_up(keep)
         if is_ready:
             self._is_kept |= keep
             return None
-        lowered, x64 = self._lower(name), jax.dtypes.canonicalize_dtype(float) == np.float64
+        lowered, x64 = self._lower(name), uses_x64()
 
         def build() -> None:
             with jax.enable_x64(x64):  # the caller's choice may be local to its thread
-                self._compiled = _compile(lowered)
+                self._compiled = _compile(lowered, self._in_threads)
             self._store(name)
             self._is_kept |= keep
 
         thread = ThreadPoolExecutor(1)
-        self._building = thread.submit(build)
+        self._result_shapes, self._building = lowered.results, thread.submit(build)
         thread.shutdown(wait=False)
         return lowered.results
 
@@ -156,7 +171,7 @@ class Program:
     def _build(self, name: str | None) -> None:
         """Compile unless an executable that can be stored is at hand. With a name, store it."""
         if self._compiled is None or self._compiled.export is None:
-            self._compiled = _compile(self._lower(name))
+            self._compiled = _compile(self._lower(name), self._in_threads)
         self._store(name)
 
     def _store(self, name: str | None) -> None:
@@ -225,9 +240,9 @@ def _lower(
     return _Lowered(traced.lower(), shapes, traced.out_info, is_fresh)
 
 
-def _compile(lowered: _Lowered) -> _Compiled:
+def _compile(lowered: _Lowered, in_threads: bool) -> _Compiled:
     code, shapes, result_shapes, is_fresh = lowered
-    compiled, thread_safe = code.compile(), is_thread_safe(code)
+    compiled, thread_safe = code.compile(), in_threads and is_thread_safe(code)
 
     def export() -> tuple[Json, bytes]:
         results, tree = jax.tree.flatten(result_shapes)
@@ -302,7 +317,10 @@ def call(
             in half the time and runs about three times as long. On small arguments that saves
             seconds and costs a tenth of one.
     """
-    program, leaves = _find(function, arguments, once)
+    return _run(*_find(function, arguments, once), keep)
+
+
+def _run(program: Program, leaves: Sequence[Leaf], keep: bool) -> PyTree:
     program.prepare(keep)
     with one_blas_thread():
         results = program.run(leaves)
@@ -320,3 +338,24 @@ def expect(
     compile.
     """
     return _find(function, arguments, once)[0].begin(keep)
+
+
+class Deferred:
+    """A `call` that starts to compile now, and runs when its result is asked for.
+
+    Attributes:
+        shapes: Those of the results, or None if there was nothing to compile.
+    """
+
+    def __init__(
+        self, function: Callable[..., PyTree], *arguments: PyTree, keep: bool, once: bool
+    ) -> None:
+        self._program, leaves = _find(function, arguments, once)
+        # NumPy's arrays are copied, as their owner may change them in the meantime.
+        self._leaves = [x.copy() if isinstance(x, np.ndarray) else x for x in leaves]
+        self._keep, self._x64 = keep, uses_x64()
+        self.shapes = self._program.begin(keep)
+
+    def result(self) -> PyTree:
+        with jax.enable_x64(self._x64), without_debugging():
+            return _run(self._program, self._leaves, self._keep)

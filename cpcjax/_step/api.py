@@ -33,7 +33,7 @@ from cpcjax._records import Feedback, Proposal
 from cpcjax._step import estimates, step
 from cpcjax._step.advice import explain_alarm
 from cpcjax._step.state import State
-from cpcjax._step.status import raise_for_status
+from cpcjax._step.status import refuse_halted
 from cpcjax._warn import warn
 
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
@@ -110,11 +110,7 @@ def _in_its_precision(
 
 def checked(state: State) -> State:
     """The state, unless its status is known to be an error, which is then raised."""
-    guard = state.guard
-    if is_concrete(guard) and int(guard.status):
-        raise_for_status(
-            guard.status, guard.settings, guard.schedule.alpha_prime, guard.total_epsilon
-        )
+    refuse_halted(state.guard)
     return state
 
 

@@ -4,7 +4,9 @@ import math
 
 from jax import Array
 
+from cpcjax._guard.state import Guard
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.values import is_concrete
 from cpcjax._reasons import Reason
 
 
@@ -34,6 +36,14 @@ def _explain(settings: Settings, alpha_prime: float, total_epsilon: float) -> st
 
 def _round_up(value: float) -> str:
     return f"{math.ceil(value * 1000 - 1e-3) / 1000:g}"
+
+
+def refuse_halted(guard: Guard) -> None:
+    """Raise the guard's status, if that is known to be an error."""
+    if is_concrete(guard) and int(guard.status):
+        raise_for_status(
+            guard.status, guard.settings, guard.schedule.alpha_prime, guard.total_epsilon
+        )
 
 
 def raise_for_status(status: Array, settings: Settings, alpha_prime: Array, epsilon: Array) -> None:

@@ -24,8 +24,9 @@ from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.permit import Situation
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.promises.ledger import Observed
+from cpcjax._guard.state import Guard
 from cpcjax._inputs import earlier
-from cpcjax._inputs.arrange import arrange
+from cpcjax._inputs.arrange import Inputs, arrange
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Rows
@@ -46,14 +47,43 @@ def init(task: Task, settings: Settings, key: Array) -> State:
     return start(prepare(task, settings, key)[0], settings)
 
 
-def prepare(
-    task: Task, settings: Settings, key: Array, always_watch: bool = False
-) -> tuple[State, Rows]:
+def prepare(task: Task, settings: Settings, key: Array) -> tuple[State, Rows]:
     """The half of `init` that all of a seed's runs share, whatever α, ε, η and ω; and x₀."""
     inputs, settings = arrange(task, settings, key), cast(settings, task.dtype)
-    (guard, is_usual), rows = guarding.init(inputs, settings, key, always_watch), inputs.rows
+    guard, is_usual = guarding.init(inputs, settings, key, always_check=False)
+    brief = _brief(task, inputs, settings, key, is_usual)
+    return State(guard, search.init(choice(guard), brief)), brief.first
+
+
+def start(state: State, settings: Settings, exact: Array | bool = False) -> State:
+    """The other half: take α, ε, η and ω. With `exact`, bounds will be the truth, so ε = 0."""
+    guard = _start_guard(state.guard, settings, exact, None)
+    return State(guard, search.start(choice(guard), state.search, guard.omega))
+
+
+def init_guard(task: Task, settings: Settings, key: Array, fixed: Fixed) -> tuple[Guard, Array]:
+    """The guard's part of `init`, and which rows of the history each baseline could have produced.
+
+    This is for a trial, which warns of a shift under every preset, so the monitors are always on.
+    """
+    inputs = arrange(task, settings, key)
+    guard, is_usual = guarding.init(inputs, cast(settings, task.dtype), key, always_check=True)
+    return _start_guard(guard, settings, False, fixed), is_usual
+
+
+def init_search(
+    task: Task, settings: Settings, key: Array, guard: Guard, is_usual: Array
+) -> SearchState:
+    """The search's part of `init`, after `init_guard`."""
+    brief = _brief(task, arrange(task, settings, key), guard.settings, key, is_usual)
+    return search.start(choice(guard), search.init(choice(guard), brief), guard.omega)
+
+
+def _brief(task: Task, inputs: Inputs, settings: Settings, key: Array, is_usual: Array) -> Brief:
+    """What the search is told. x₀ is the last row that the first baseline could have produced."""
+    rows = inputs.rows
     first = rows[len(rows) - 1 - jnp.argmax(is_usual[::-1, :1], axis=0)] if len(rows) else rows
-    brief = Brief(
+    return Brief(
         candidates=inputs.candidates,
         history=rows,
         steps=settings.steps,
@@ -68,17 +98,15 @@ def prepare(
         blocks=task.blocks,
         has_other_treatments=inputs.weights.baseline_propensity is not None,
     )
-    return State(guard, search.init(choice(guard), brief)), first
 
 
-def start(
-    state: State, settings: Settings, exact: Array | bool = False, fixed: Fixed | None = None
-) -> State:
-    """The other half: take α, ε, η and ω. With `exact`, bounds will be the truth, so ε = 0."""
-    guard = confirming.schedule(guarding.start(state.guard, settings, exact, fixed))
+def _start_guard(
+    guard: Guard, settings: Settings, exact: Array | bool, fixed: Fixed | None
+) -> Guard:
+    guard = confirming.schedule(guarding.start(guard, settings, exact, fixed))
     if guard.comparison is not None:
-        require_a_policy(state)
-    return State(guard, search.start(choice(guard), state.search, guard.omega))
+        require_a_policy(guard)
+    return guard
 
 
 def situate(
@@ -199,7 +227,7 @@ def policy(state: State, situation: Situation) -> Suggestion:
 def confirm(state: State, action: Array | None = None, excluded: Exclusion | None = None) -> State:
     """Freeze this action, or else the recommendation for each context among those not excluded."""
     if action is None:
-        require_a_policy(state)
+        require_a_policy(state.guard)
     return replace(state, guard=confirming.confirm(state.guard, action, excluded))
 
 
@@ -216,15 +244,15 @@ def verdict(state: State) -> Verdict:
     return confirming.verdict(state.guard)
 
 
-def require_a_policy(state: State) -> None:
-    if not search.can_recommend(choice(state.guard)):
+def require_a_policy(guard: Guard) -> None:
+    if not search.can_recommend(choice(guard)):
         raise ValueError(
             "your search recommends nothing, so there is no policy to confirm: give it "
             "Search(recommend=...), or name the action in confirm(action=...)"
         )
 
 
-def as_taken(guard: guarding.Guard, proposal: Proposal, action: Array) -> Proposal:
+def as_taken(guard: Guard, proposal: Proposal, action: Array) -> Proposal:
     """The proposal, with the action that the user says was taken."""
     return charge.as_taken(guard, proposal, action)
 
@@ -244,6 +272,6 @@ def beliefs_at(state: State, proposal: Proposal) -> Beliefs | None:
     return search.believe(choice(guard), state.search, terms)
 
 
-def choice(guard: guarding.Guard) -> search.Choice:
+def choice(guard: Guard) -> search.Choice:
     """All that decides which search runs."""
     return guard.settings, guard.constraints

@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from cpcjax._host.debugging import without_debugging
 from cpcjax._host.files import PathLike, as_path
+from cpcjax._host.programs import uses_x64
 from cpcjax._host.threads import one_blas_thread
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 
 @usual_promotion()
+@without_debugging()
 def execute(
     job: Job,
     checkpoint: PathLike | None = None,
@@ -87,10 +90,10 @@ def _compute(
             last.append(index)
         else:
             batches.append([index])
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    x64 = uses_x64()
 
     def work(batch: list[int]) -> Chunk:
-        with jax.enable_x64(x64):  # the caller's choice may be local to its thread
+        with jax.enable_x64(x64), without_debugging():  # these are local to each thread
             return jax.device_get(built.call(*job.arguments(batch)))
 
     pool = ThreadPoolExecutor(job.workers if built.thread_safe else 1)

@@ -81,7 +81,7 @@ def build(example: tuple[PyTree, ...], mode: Mode, code: str, keep: bool) -> Chu
 def _for_one_device(given: programs.Signature, mode: Mode, code: str) -> programs.Program:
     """`code` is not used here. As an argument, it is part of the key that the program has."""
     chunk = functools.partial(run_chunk, wide=mode.wide, traces=mode.traces)
-    return programs.Program(chunk, given, mode.small)
+    return programs.Program(chunk, given, mode.small, in_threads=True)
 
 
 @remembered

@@ -1,15 +1,14 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 
 import jax
 import numpy as np
-from jax import Array
 
-from cpcjax._guard.promises.budget import Fixed, take_fixed
+from cpcjax._guard.promises.budget import Fixed
 from cpcjax._host import codec, programs
 from cpcjax._inputs import space
 from cpcjax._inputs.arrange import shuffled, split_history
@@ -29,20 +28,11 @@ from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task, read_task
 from cpcjax._inputs.values import Data, Numbers, refuse_text
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
-from cpcjax._step import step
-from cpcjax._step.api import checked
-from cpcjax._step.state import State
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.read import numbered
 from cpcjax._trial import padding
 from cpcjax._trial.encoders import Encoders, fit_encoders
 from cpcjax._trial.functions import Functions, Values
-
-
-def _init(task: Task, settings: Settings, seed: Array, fixed: Fixed) -> State:
-    """A trial warns of a shift under every preset, so its monitors are always on."""
-    state = step.prepare(task, settings, jax.random.key(seed), always_watch=True)[0]
-    return step.start(state, settings, fixed=fixed)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,12 +165,8 @@ class Design:
             usual.append(own[0])
         return np.array(usual)
 
-    def initial_state(self, keep: bool, meanwhile: Callable[[State], None] | None = None) -> State:
-        """The state before any step. With `keep`, its program is stored for the next process.
-
-        If that program must be compiled, `meanwhile` is called with the state's shapes, where those
-        are known beforehand.
-        """
+    def task(self) -> Task:
+        """The tables and promises, as the compiled code takes them."""
         history, values = self.history, self.values
         if history is not None and self.is_padded:
             history, values = padding.padded(history, values)
@@ -200,15 +186,7 @@ class Design:
         )
         task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
         task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
-        task = replace(task, may_pursue=self.may_pursue)
-        settings, given = take_fixed(self.settings)
-        arguments = task, settings, self.seed, self.fixed or given
-        shapes = meanwhile and programs.expect(_init, *arguments, keep=keep, once=True)
-        if meanwhile and shapes and not shapes.search.has_a_choice:
-            meanwhile(replace(shapes, guard=shapes.guard.as_stored(None)))
-        state = programs.call(_init, *arguments, keep=keep, once=True)
-        checked(replace(state, guard=replace(state.guard, settings=self.settings)))
-        return State(state.guard.as_stored(self.account), state.search.without_unused())
+        return replace(task, may_pursue=self.may_pursue)
 
     def to_entry(self) -> codec.Json:
         """The design as JSON. In the file the encoders are called the "vocabulary"."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._host import codec, collector, programs
+from cpcjax._host.debugging import without_debugging
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, match_names
@@ -61,7 +62,7 @@ _UNCHANGED: Data = ...  # the default of an argument for which None means "missi
 @contextmanager
 def _in_float64() -> Iterator[None]:
     """JAX's own decorator would stand between a warning and the user's line that caused it."""
-    with jax.enable_x64(True), usual_promotion():
+    with jax.enable_x64(True), usual_promotion(), without_debugging():
         yield
 
 
@@ -193,8 +194,9 @@ class Trial:
                 f"{{{design.action_encoder.names[0]!r}: ...}}"
             )
         if path is not None:
-            chosen = {"epsilon": self.state.epsilon, "eta": self.state.guard.schedule.eta}
-            design = replace(design, account=jax.device_get(self.state.guard.margins))
+            guard = self._record.guard
+            chosen = {"epsilon": guard.epsilon, "eta": guard.schedule.eta}
+            design = replace(design, account=jax.device_get(guard.margins))
             samples = recognition.sample_settings(design)
             notes = {"samples": samples, "cpcjax": __version__, "at": events.now()}
             notes["token"] = uuid.uuid4().hex  # so that no two trials start with the same entry
@@ -363,6 +365,7 @@ class Trial:
         """
         record = self._to_write()
         request = self._reader.request(context, baseline_action, suggestion, id, exclude)
+        record.expect_asking()
         if (asked := record.now.pending) is None or id is not None:
             (asked,) = record.ask([request])
         else:
@@ -696,9 +699,9 @@ class Trial:
     def plan(self) -> Plan:
         """What the settings and the history allow, with any warnings. Print it before you start."""
         record = self._latest()
-        guard, design = record.now.state.guard, record.design
+        design = record.design
         return make_plan(
-            guard, record.population(), design.candidates, design.settings, design.history
+            record.guard, record.population(), design.candidates, design.settings, design.history
         )
 
     def log(self) -> "pandas.DataFrame":

@@ -264,11 +264,11 @@ def test_an_expected_program_is_compiled_once_and_fails_only_when_called(monkeyp
         return 3 * x
 
     compile, calls = programs._compile, []
-    monkeypatch.setattr(programs, "_compile", lambda code: calls.append(code) or compile(code))
+    monkeypatch.setattr(programs, "_compile", lambda *x: calls.append(x) or compile(*x))
     shape = programs.expect(double, jax.ShapeDtypeStruct((3,), float))
     assert shape.shape == (3,) and programs.call(double, np.ones(3)).sum() == 6
     assert programs.expect(double, np.ones(3)) is None and len(calls) == 1
-    monkeypatch.setattr(programs, "_compile", lambda code: 1 / 0)
+    monkeypatch.setattr(programs, "_compile", lambda *_: 1 / 0)
     programs.expect(triple, np.ones(3))
     with pytest.raises(ZeroDivisionError):
         programs.call(triple, np.ones(3))

@@ -1,4 +1,4 @@
-"""A host program may forbid implicit broadcasting and type promotion in its own code."""
+"""A host program may forbid implicit broadcasting, type promotion or NaN in its own code."""
 
 import jax
 import jax.numpy as jnp
@@ -81,3 +81,29 @@ def test_a_sweep_runs_on_its_threads_with_the_options_set_for_the_process():
     finally:
         jax.config.update("jax_numpy_rank_promotion", "allow")
         jax.config.update("jax_numpy_dtype_promotion", "standard")
+
+
+@pytest.mark.slow
+def test_a_trial_and_a_sweep_work_with_jaxs_debugging_aids_switched_on(tmp_path):
+    def run(path):
+        trial = cpcjax.Trial(DOSES, dose_history(), QUICK, path=path)
+        assert trial.state.search is not None and trial.plan().budget
+        drive(trial, 3)
+        trial = cpcjax.Trial.load(path)
+        assert "3 of" in repr(trial)
+        return trial.log()["action"].tolist(), cpcjax.sweep(DOSING, QUICK, seeds=4, chunk_size=2)
+
+    usual = run(tmp_path / "usual")
+    aids = {"jax_debug_nans": True, "jax_debug_infs": True, "jax_transfer_guard": "disallow"}
+    before = {name: jax.config.values[name] for name in aids}
+    try:
+        for name, value in aids.items():
+            jax.config.update(name, value)
+        found = run(tmp_path / "debugged")
+        with pytest.raises(FloatingPointError):  # the host's own code is still checked
+            jnp.log(jax.device_put(-1.0))
+    finally:
+        for name, value in before.items():
+            jax.config.update(name, value)
+    assert found[0] == usual[0]
+    xarray.testing.assert_equal(found[1], usual[1])

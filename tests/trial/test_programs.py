@@ -8,10 +8,11 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings, Trial, Weights
-from cpcjax._host import codec, recent
+from cpcjax._host import codec, outline, recent
 from cpcjax._search import interface
 from cpcjax._trial import padding
 from cpcjax._trial.design import Design
+from cpcjax._trial.store.start import Start
 from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_mean
 
 
@@ -70,7 +71,7 @@ def test_a_trial_of_an_older_format_keeps_its_predictor():
     entry = trial._record.design.to_entry() | codec.encode({"epsilon": np.full(1, 0.02), "eta": 1})
     older = {name: x for name, x in entry.items() if name not in ("may_pursue", "is_padded")}
     with jax.enable_x64(True):
-        new, old = (Design.from_entry(x, None).initial_state(False) for x in (entry, older))
+        new, old = (Start(Design.from_entry(x, None), keep=False) for x in (entry, older))
     assert len(old.guard.calibration.rows) == 200 and old.guard.calibration.scores.std() > 0.5
     assert new.guard.calibration.scores[:200].std() < 0.3
 
@@ -81,9 +82,28 @@ def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case):
     """They must be the very programs that `ask` then needs, or they are compiled for nothing."""
     recent.forget()
     trial = Trial(DOSES, dose_history(), omega=0.4, **CASES[case])
+    with jax.enable_x64(True):
+        trial._record.expect_asking()
     known = set(recent._programs)
     trial.ask(context=0.5, baseline_action=0.8, id="first")
     assert set(recent._programs) == known
+
+
+@pytest.mark.slow
+def test_a_search_that_starts_late_starts_from_what_the_trial_was_given(tmp_path):
+    """Neither the file nor the plan waits for the search. By the time that something does, the
+    user may have changed an array, and may be computing in single precision."""
+    doses, limits = np.array(DOSES), np.array([-1.0, 3.0])
+    given = {"omega": 0.4, "constraints": Constraint(limits=limits)}
+    expected = Trial(doses, dose_history(), **given).state.search.memory
+    trial = Trial(doses, dose_history(), **given, path=tmp_path / "a")
+    trial.plan()
+    assert "state" not in vars(trial._record._start)
+    doses[:], limits[:] = 0, 0
+    with jax.enable_x64(False):
+        found = trial.state.search.memory
+    for leaf, same in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert outline.is_key(leaf) or np.array_equal(leaf, same, equal_nan=True)
 
 
 @pytest.mark.slow

@@ -148,7 +148,7 @@ def refit(
     gp: DifferenceGP,
     target: FitTarget,
     rows: TrainingRows,
-    filled: Int[Array, ""],
+    filled: Int[Array, ""] | int,
     columns: Columns,
     worth: Float[Array, " n"],
     descend: Bool[Array, ""] | None,

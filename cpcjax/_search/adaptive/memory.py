@@ -46,6 +46,7 @@ class AdaptiveMemory(eqx.Module):
     is_measured: Bool[Array, " c"]  # whether the history gave that standard deviation
     thresholds: Float[Array, " targets"]  # NaN where there is none
     floors: Float[Array, " k"]  # the worst that each outcome can be
+    first_count: int = eqx.field(static=True)  # the rows that it starts with
     has_earlier_runs: bool = eqx.field(static=True)
     forgets: bool = eqx.field(static=True)  # whether the run has more rows than are remembered
 
@@ -120,6 +121,7 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
         is_measured=context_std > 0,
         thresholds=jnp.append(jnp.full(1, jnp.nan, dtype), thresholds),
         floors=floors,
+        first_count=len(warm),
         has_earlier_runs=bool(len(runs)),
         forgets=size < len(warm) + brief.steps,
     )
@@ -150,7 +152,7 @@ def start(memory: AdaptiveMemory, omega: Float[Array, " k"], tuning: Tuning) -> 
     knee = jnp.where(jnp.isnan(memory.thresholds), memory.knee(memory.thresholds), memory.rows.knee)
     is_good = memory.rows.is_good & jnp.all((memory.rows.difference >= knee)[:, 1:], axis=1)
     rows = memory.rows._replace(knee=knee, is_good=is_good, is_centre=is_good)
-    return _refit(replace(memory, rows=rows), tuning, descend=memory.has_earlier_runs)
+    return _refit(replace(memory, rows=rows), tuning, is_first=True)
 
 
 def _as_row(
@@ -231,8 +233,12 @@ def _may_be_luck(memory: AdaptiveMemory, tuning: Tuning) -> Bool[Array, ""]:
     return is_faint & jnp.any(jnp.isnan(memory.thresholds[1:]) & is_tight)
 
 
-def _refit(memory: AdaptiveMemory, tuning: Tuning, descend: bool = True) -> AdaptiveMemory:
-    """Make room for a period's rows, and fit every GP to those that remain."""
+def _refit(memory: AdaptiveMemory, tuning: Tuning, is_first: bool = False) -> AdaptiveMemory:
+    """Make room for a period's rows, and fit every GP to those that remain.
+
+    Before the first step, only earlier runs give the hyperparameters something to be fitted to.
+    """
+    descend = memory.has_earlier_runs or not is_first
     worth, size = _worth(memory, tuning), len(memory.rows.is_used)
     if memory.forgets and descend:
         kept = most_valuable(worth, size - tuning.fit_period)
@@ -249,7 +255,8 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, descend: bool = True) -> Adap
 
     def one(given: tuple[DifferenceGP, fitting.FitTarget]) -> DifferenceGP:
         descends = is_due if descend else None
-        return fitting.refit(*given, rows, memory.count, columns, worth, descends, tuning)
+        filled = memory.first_count if is_first else memory.count
+        return fitting.refit(*given, rows, filled, columns, worth, descends, tuning)
 
     is_exact = repeats_exactly(rows, tuning.exact_repeats)
     each = fitting.FitTarget(

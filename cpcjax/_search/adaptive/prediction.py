@@ -16,6 +16,7 @@ from cpcjax._search.adaptive.rows import on_filled_rows
 from cpcjax._search.tuning import Tuning
 
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
+FEW_POINTS = 16  # cost so little that a second program for a half-empty memory would not pay
 
 
 class Predictive(NamedTuple):
@@ -48,7 +49,8 @@ def predictor(
     wanted = 1 + terms.is_guarded * len(needed)  # with no guard, only the gain is read
 
     def predict(actions: Array) -> Predictive:
-        points = memory.domain.to_unit(actions)
+        points, size = memory.domain.to_unit(actions), len(rows.action)
+        filled = memory.count if len(points) > FEW_POINTS else size
 
         def one_target(k: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
             def from_first(count: int) -> tuple[Array, Array]:
@@ -57,7 +59,7 @@ def predictor(
                 given = *process.first_rows(gp, at, rows, count), points
                 return cast(process.predict(*apart(cast(given, jnp.float32))), points.dtype)
 
-            mean, variance = on_filled_rows(from_first, memory.count, len(rows.action))
+            mean, variance = on_filled_rows(from_first, filled, size)
             return put(moments[0], k, mean), put(moments[1], k, variance)
 
         blank = jnp.zeros((1 + len(needed), len(points)), points.dtype)

@@ -28,12 +28,17 @@ class TrainingRows(NamedTuple):
     is_centre: Bool[Array, "*n"]  # a good move around which the trust region extends
 
 
-def on_filled_rows(function: Callable[[int], Tree], filled: Int[Array, ""], size: int) -> Tree:
+def on_filled_rows(
+    function: Callable[[int], Tree], filled: Int[Array, ""] | int, size: int
+) -> Tree:
     """Call `function` with a number of rows, counted from the first, that covers the filled ones.
 
     A program's shapes are fixed, yet for much of a run most rows are still empty. Leaving those out
-    gives the same result in a fraction of the time. A short memory is not worth compiling twice.
+    gives the same result in a fraction of the time. A short memory is not worth compiling twice,
+    and nor is one for which `filled` is known beforehand.
     """
+    if isinstance(filled, int):
+        return function(max(filled, 1))
     if size < 1.5 * FIRST_ROWS:
         return function(size)
     return jax.lax.cond(filled <= FIRST_ROWS, lambda: function(FIRST_ROWS), lambda: function(size))

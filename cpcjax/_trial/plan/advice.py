@@ -94,7 +94,7 @@ def best_change(
 ) -> str:
     """What to change so that the trial keeps moving, or "" if it does as it is."""
     each_step, on_average, with_constant = promises
-    omega, is_average = float(rehearsals.guard.omega[rehearsals.k]), rehearsals.constraint.average
+    omega, is_average = rehearsals.omega, rehearsals.constraint.average
     own, other = (on_average, each_step) if is_average else (each_step, on_average)
     if empty:  # the promise for each step would move, and mean nothing
         own, other = on_average, None  # type: ignore[assignment]

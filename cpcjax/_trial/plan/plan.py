@@ -205,16 +205,16 @@ def make_plan(
         is_empty, k = advice.is_empty(rehearsals, rehearsals.k), rehearsals.k
         change = advice.best_change(rehearsals, promises, float(found.fallback_share), is_empty)
         # A move that is certain needs neither a bound nor a flag, so the rehearsal leaves it out.
-        has_certain_moves = promises[-1].omega <= float(guard.omega[k])
+        has_certain_moves = promises[-1].omega <= rehearsals.omega
         if not has_certain_moves:
             warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
             fallbacks = math.nan if doubts else float(found.fallback_share)
         if not has_certain_moves and guard.settings.batch + guard.settings.delay > 1:
             first_round = math.floor(found.first_moves + 0.5)
         warnings += advice.of_empty_promises(rehearsals)
-        if guard.averaged[k] and promises[1].omega > float(guard.omega[k]):
+        if guard.averaged[k] and promises[1].omega > rehearsals.omega:
             warnings.append(
-                f"under the average, omega = {float(guard.omega[k]):.3g} leaves too little room to "
+                f"under the average, omega = {rehearsals.omega:.3g} leaves too little room to "
                 "keep taking an action that is only as good as the baseline's, which needs "
                 f"{promises[1].omega:.3g}. A better action earns room as it goes"
             )

@@ -100,7 +100,10 @@ class Rehearsals:
     def __init__(self, guard: Guard, settings: Settings, rows: Resampled) -> None:
         self.guard, self.settings, self.rows = guard, settings, rows
         self.k, self.draws = int(np.argmax(guard.relative)), _draw(rows, settings)
-        self.constraint = guard.constraints[self.k]
+        self.constraint, self.omega = (
+            guard.constraints[self.k],
+            np.asarray(guard.omega)[self.k].item(),
+        )
         self.size = Size(settings.steps, settings.batch, settings.delay, 1.0)
         seen = np.asarray(rows.outcome)[:, self.k] * (-1 if self.constraint.minimize else 1)
         self.seen = float(seen.min()), float(max(seen.max(), np.nextafter(seen.min(), np.inf)))
@@ -121,8 +124,8 @@ class Rehearsals:
         return jax.device_get(programs.call(rehearsal.rehearse, *arguments))
 
     def as_it_is(self) -> Rehearsed:
-        omega = np.asarray(self.guard.omega)[self.k : self.k + 1]
-        return jax.tree.map(lambda x: float(x[0]), self.run(self.constraint, self.size, omega))
+        found = self.run(self.constraint, self.size, np.array([self.omega]))
+        return jax.tree.map(lambda x: float(x[0]), found)
 
     def least(self, constraint: Constraint, size: Size) -> float:
         """The least ω at which the rehearsal meets its aim, in three ever finer passes.
@@ -139,7 +142,8 @@ class Rehearsals:
             return np.append(omegas, np.inf)[index], np.append(0, omegas)[index]
 
         errors = np.abs(np.asarray(self.rows.outcome - self.rows.prediction)[:, self.k])
-        limits = [x for x in constraint.limits or () if np.isfinite(x)]
+        limits = np.ravel(() if constraint.limits is None else constraint.limits)
+        limits = limits[np.isfinite(limits)]
         top = 2 * max(2 * errors.max(), np.ptp([*limits, *self.seen]), 1e-12)
         coarse, _ = first_to_pass(top * COARSE_RATIO ** np.arange(1.0 - GRID, 1))
         if np.isinf(coarse):

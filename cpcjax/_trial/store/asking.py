@@ -69,10 +69,9 @@ def _ask_and_hold(state: State, questions: Question, count: Array) -> tuple[Stat
 def expect_asking(design: Design, keep: bool, state: State) -> None:
     """Start to compile what the first `ask` of one unit needs, for a state of these shapes.
 
-    A trial that says it runs in rounds needs other programs, and a user's own function is traced
-    only when it is called for.
+    A user's own function is traced only when it is called for.
     """
-    if design.settings.batch > 1 or codec.holds_code(design.settings):
+    if codec.holds_code(design.settings):
         return
     rows = state.guard.layout.baselines
     values = {name: np.zeros((rows, x.shape[1])) for name, x in design.values.items()}

@@ -3,12 +3,13 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import jax
 import numpy as np
 
 from cpcjax._guard.exclusion import are_excluded
+from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.shuffle import table_hash
@@ -27,6 +28,7 @@ from cpcjax._trial.store import events, recognition, replay, snapshot
 from cpcjax._trial.store.asking import Question, ask_many, expect_asking
 from cpcjax._trial.store.events import Ask, Event, Id, Tell
 from cpcjax._trial.store.journal import Journal, TrialFileError
+from cpcjax._trial.store.start import Start
 from cpcjax._warn import warn
 
 MOST_AWAITED = 10_000
@@ -39,7 +41,6 @@ class Record:
         design, functions: What is fixed at the start.
         journal: The file, or None if the trial lives in memory alone.
         events: All that has happened, with corrections as events of their own.
-        now: The trial after those events.
         reader: Converts between the user's values and the record's.
     """
 
@@ -54,18 +55,35 @@ class Record:
         """A record that has a file, or with `keep` will have one, stores its compiled programs."""
         self.design, self.functions, self.journal = design, functions, journal
         self._keep = keep or journal is not None
-        if journal is None and not past:  # A new trial's next call is most likely `ask`.
-            meanwhile = partial(expect_asking, design, self._keep)
-            self.initial = self._starting_from(design.initial_state(self._keep, meanwhile))
         self._replay(past)
         self._steady = recognition.steady(design, functions)
         self._alarms = 0  # how many have been reported
         self._newer: Record | None = None  # see `latest`
 
     @cached_property
+    def _start(self) -> Start:
+        """A trial that is opened from a snapshot may never need it."""
+        return Start(self.design, self._keep)
+
+    @property
     def initial(self) -> replay.Replay:
-        """The trial before any event. One that is opened from a snapshot may never need it."""
-        return self._starting_from(self.design.initial_state(self._keep))
+        """The trial before any event."""
+        return self._starting_from(self._start.state)
+
+    @property
+    def now(self) -> replay.Replay:
+        """The trial after all its events."""
+        return self._now or self.initial
+
+    @property
+    def guard(self) -> Guard:
+        """`now.state.guard`, without waiting for a new trial's search."""
+        return self._now.state.guard if self._now else self._start.guard
+
+    def expect_asking(self) -> None:
+        """Let the programs of a first `ask` compile beside the search's."""
+        if self._now is None:
+            expect_asking(self.design, self._keep, self._start.shapes())
 
     def _starting_from(self, state: State) -> replay.Replay:
         former = self.design.misapplied_lipschitz
@@ -76,22 +94,22 @@ class Record:
         kept = self.journal and snapshot.read(self.journal)
         if kept and any(isinstance(event, events.Correct) for event in past[kept.events :]):
             kept = None
-        start = self._starting_from(kept.state) if kept else self.initial
-        layout = start.state.guard.layout
+        self._now: replay.Replay | None = self._starting_from(kept.state) if kept else None
+        layout = self.guard.layout
         self.events = replay.completed(past, self.functions, layout, self.design.encoders)
         self._in_snapshot = len(kept.feedback) if kept else 0  # how many steps it covers
         if kept:
-            start = replay.restore(start, self.events[: kept.events], kept.feedback)
-            self.now = replay.apply(start, *self.events[kept.events :])
-        else:
-            self.now = replay.replay(start, self.events)
+            start = replay.restore(self.now, self.events[: kept.events], kept.feedback)
+            self._now = replay.apply(start, *self.events[kept.events :])
+        elif past:
+            self._now = replay.replay(self.initial, self.events)
         self._make_reader()
 
     def _make_reader(self) -> None:
         """The default for the baseline's action is that of the rows which now calibrate."""
         fresh = [x.history for x in self.events if isinstance(x, events.Recalibrate)]
         usual = self.design.usual_action([self.design.history, *fresh][-1])
-        self.reader = Reader(self.design, self.now.state.guard, usual)
+        self.reader = Reader(self.design, self.guard, usual)
 
     def detached(self) -> "Record":
         """A copy with no file. Nothing that the two share is ever changed in place."""
@@ -137,7 +155,7 @@ class Record:
             kept = snapshot.encode(after) if is_due else None
             self.journal.append(*map(events.to_entry, new), snapshot=kept)
             self._in_snapshot = len(after.steps) if is_due else covered
-        self.events, self.now, self._newer = [*self.events, *new], after, None
+        self.events, self._now, self._newer = [*self.events, *new], after, None
         self._report_alarm()
 
     def ask(self, requests: Sequence[Request]) -> list[Ask]:
@@ -162,7 +180,7 @@ class Record:
     def repeat(self, pending: Ask, request: Request) -> Ask:
         """The pending proposal again. It cannot be taken back, as its coin has been seen."""
         if request.excluded is not None:
-            proposal, grain = pending.proposal, self.now.state.guard.grain
+            proposal, grain = pending.proposal, self.guard.grain
             actions = np.ravel(proposal.baseline_action), np.ravel(proposal.action)
             if programs.call(are_excluded, grain, request.excluded.boxes.padded(), *actions):
                 raise ValueError(
@@ -225,7 +243,7 @@ class Record:
 
     def refuse_too_many(self, count: int) -> None:
         """Refuse to ask for this many more steps, if there is no room for them."""
-        guard = self.now.state.guard
+        guard = self.guard
         if self.now.pending is not None:
             raise ValueError("a proposal with no id is pending: tell its outcome first")
         if len(self.now.awaited) + count > MOST_AWAITED:
@@ -264,7 +282,7 @@ class Record:
         """The user's functions at each unit's baseline actions."""
         if not requests or not self.functions.given:
             return [{}] * len(requests)
-        layout, contexts = self.now.state.guard.layout, None
+        layout, contexts = self.guard.layout, None
         if layout.context is not None:
             contexts = np.array([x.context.reshape(layout.context) for x in requests])
             contexts = contexts.repeat(layout.baselines, axis=0)
@@ -315,7 +333,7 @@ class Record:
         corrections = tuple(map(self.reader.with_objective, corrections))
         before = [self.now.steps[x.index] for x in corrections]
         self._adopt(corrections, replay.replay(self.initial, [*self.events, *corrections]))
-        done, guard = [self.now.steps[x.index] for x in corrections], self.now.state.guard
+        done, guard = [self.now.steps[x.index] for x in corrections], self.guard
         for each in done:
             _warn_if_overridden(each)
         # The account of an average can be overdrawn by fallbacks alone, and no harm is done then.
@@ -371,7 +389,7 @@ class Record:
 
     def _report_alarm(self) -> None:
         """Warn once of each alarm, and again whenever the trial is reopened with it on."""
-        guard, known = self.now.state.guard, self._alarms
+        guard, known = self.guard, self._alarms
         self._alarms = guard.alarms()
         if self._alarms > known:
             warn(str(explain_alarm(guard)))
