@@ -64,10 +64,12 @@ def rounds(started: float) -> None:
     )
     promise = cpcjax.Constraint(average=True, limits=(0, 1))
     options = {"steps": ROUND * ROUNDS, "omega": 0.01, "constraints": promise, "path": "m.trial"}
-    mailing = cpcjax.Trial({"mail": list(rates)}, history, **options)
+    first = "a new trial and its first round of 500"
+    with timed(first):
+        mailing = cpcjax.Trial({"mail": list(rates)}, history, **options)
     for number in range(ROUNDS):
         units = people(ROUND, rng).assign(id=number * ROUND + np.arange(ROUND))
-        name = "the further rounds of 500" if number else "the first round of 500"
+        name = "the further rounds of 500" if number else first
         with timed(name):
             sheet = mailing.ask_batch(units, baseline_action=usual)
         visits = 1.0 * (rng.uniform(size=ROUND) < sheet["mail"].astype(str).map(rates).to_numpy())

@@ -20,7 +20,9 @@ from pathlib import Path
 from benchmarks import records
 
 HERE = Path(__file__).parent
-REPORT, TURNS = HERE / "waits.json", 3
+REPORT, TURNS = HERE / "waits.json", 5
+# An installed package has its bytecode, so each release may write its own before it is timed.
+USUAL = {name: x for name, x in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 # The processes of one task share a folder. Each names its cache, which the first to do so fills.
 TASKS = {
     "trial": {"trial": "a"},
@@ -37,7 +39,7 @@ def measure(release: Path, task: str, scale: int = 1) -> dict[str, float]:
             own = {"PYTHONPATH": str(release), "CPCJAX_CACHE": f"{folder}/{cache}"}
             script = HERE / "waiting.py", part, time.time(), scale
             call = [sys.executable, "-P", *map(str, script)]
-            found |= json.loads(subprocess.check_output(call, cwd=folder, env=os.environ | own))
+            found |= json.loads(subprocess.check_output(call, cwd=folder, env=USUAL | own))
     return found
 
 
@@ -47,6 +49,8 @@ def main() -> None:
     parser.add_argument("tasks", nargs="*", help=f"any of {', '.join(TASKS)}; by default, all")
     options = parser.parse_args()
     releases = HERE.parent, options.folder.resolve()
+    for release in releases:
+        subprocess.check_call([sys.executable, "-m", "compileall", "-q", release / "cpcjax"])
     for task in options.tasks or TASKS:
         turns = [[measure(release, task) for release in releases] for _ in range(TURNS)]
         for name, tenfold in measure(HERE.parent, task, scale=10).items():
