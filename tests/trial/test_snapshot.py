@@ -28,7 +28,7 @@ def execute(path, statement):
 
 
 def was_replayed(trial):
-    return "initial" in vars(trial._record)
+    return "_start" in vars(trial._record)
 
 
 def arrays(trial):
