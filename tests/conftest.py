@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from importlib import metadata
@@ -8,7 +9,9 @@ FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_multi_thread_eigen=false"
 FLAGS += " --xla_disable_hlo_passes=tree_reduction_rewriter"
 if metadata.version("jaxlib").startswith("0.10."):
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
+FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the other workers leave no core idle
 os.environ["XLA_FLAGS"] = FLAGS
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # only a profiler would read them
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 if "CPCJAX_TEST_CACHE" not in os.environ:  # shared by this run's workers and subprocesses only
     SCRATCH = tempfile.TemporaryDirectory(prefix="cpcjax-tests-")
@@ -24,6 +27,7 @@ import pytest  # noqa: E402
 from cpcjax._host import programs, recent  # noqa: E402
 from cpcjax._trial.store import record  # noqa: E402
 
+gc.set_threshold(200_000)  # Tracing makes many objects, and few of them are garbage.
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60)
 hypothesis.settings.load_profile("seeded")
@@ -36,6 +40,7 @@ def pytest_configure(config):
     Sweeps over few candidates, which run many seeds, and all slow tests compile as for users.
     """
     if config.option.markexpr == "not slow":
+        os.environ["XLA_FLAGS"] = FLAGS.replace("optimization_level=1", "optimization_level=0")
         options, plain = programs.options, {"xla_backend_optimization_level": 0}
         programs.options = lambda small: options(small) | ({} if small else plain)
         record.expect_asking = lambda *_: None

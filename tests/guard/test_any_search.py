@@ -110,6 +110,7 @@ def follow(trial, suggestion):
     return trial.log()
 
 
+@pytest.mark.slow
 def test_a_bad_policy_is_stopped_early_and_a_harmless_one_is_not_held_back(tmp_path):
     bad = follow(Trial(DOSES, dose_history(), QUICK, path=tmp_path / "t"), -0.123)
     assert bad["is_flagged"].sum() == 7 and bad["is_flagged"][:20].sum() == 6  # it is paced

@@ -29,6 +29,7 @@ def aged(action=3.0, outcome=0.0):
     return History(context={"age": AGES}, action=action, outcome=outcome + noise())
 
 
+@pytest.mark.slow
 def test_a_baseline_action_that_the_history_never_had():
     trial = clinic(aged(1.0, 10.0))
     with pytest.warns(UserWarning, match="baseline_action is 3, and the history has only 1"):
@@ -50,6 +51,7 @@ def test_older_patients_fall_back_and_the_others_go_on(tmp_path):
     assert 9 < trial.ask(context=85, baseline_action=3).bound < 10.5
 
 
+@pytest.mark.slow
 def test_the_papers_rules_go_on_and_warn():
     trial = clinic(aged(), preset="paper")
     with pytest.warns(UserWarning, match="guarantee no longer holds"):
@@ -181,6 +183,7 @@ def test_a_model_that_is_fitted_again_in_mid_trial():
         wrapped.tell(objective=0, outcome=0), wrapped.recalibrate(aged())
 
 
+@pytest.mark.slow
 def test_a_pure_predictor_whose_table_is_edited():
     table = np.zeros(2)
 

@@ -208,6 +208,7 @@ def test_the_pure_functions_from_no_verdict_to_one():
     assert verdict(jax.jit(confirm)(state, action=3.0)).decision == "adopt"
 
 
+@pytest.mark.slow
 def test_an_objective_that_the_history_lacks_may_be_of_any_size():
     found = verdict(take(confirm(start(objective=False)), 100, level=1e4))
     assert 1.5 < found.objective.low < 3 < found.objective.high < 4.5

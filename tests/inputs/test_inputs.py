@@ -32,6 +32,7 @@ def test_the_pure_functions_refuse_columns_in_another_order():
         cpcjax.init(pd.DataFrame({"a": [0, 1], "b": [100, 200]}), NAMED, QUICK)
 
 
+@pytest.mark.slow
 def test_outcomes_outside_their_limits_are_refused():
     history, wrong = dose_history(), Constraint(limits=(0, 1))
     with pytest.raises(ValueError, match="outside its limits, 0 to 1"):
@@ -71,6 +72,7 @@ def test_a_trial_without_omega_warns():
         Trial(DOSES, dose_history())
 
 
+@pytest.mark.slow
 def test_the_plan_takes_rows_and_epsilon_from_one_baseline():
     first = np.arange(300) < 100
     history = History(action=0.5, outcome=np.linspace(0, 1, 300), mask=np.c_[first, ~first])

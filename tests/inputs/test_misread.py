@@ -175,6 +175,7 @@ def test_the_diagnostics_keep_float32():
     assert cpcjax.effective_sample_size(single).dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_limit_on_one_side(tmp_path):
     history = History(context=FRAME, action=3.0, outcome=-np.abs(noise()))
     clinic(history, constraints=Constraint(limits=(None, 0)), epsilon=1e-3, path=tmp_path / "t")

@@ -52,6 +52,7 @@ def test_op_by_op_execution_agrees():
     np.testing.assert_array_equal(eager.trace.action, cpcjax.run(DOSING, settings, 1).trace.action)
 
 
+@pytest.mark.slow
 def test_a_seed_does_not_depend_on_chunks_or_company(runs):
     xarray.testing.assert_equal(sweep(seeds=[5, 2]), runs.sel(seed=[5, 2]))
     xarray.testing.assert_allclose(sweep(seeds=7, chunk_size=3), runs, rtol=1e-10)

@@ -90,6 +90,7 @@ def test_a_new_trial_opens_in_silence(tmp_path):
         Trial.load(tmp_path / "t")
 
 
+@pytest.mark.slow
 def test_a_table_of_one_row_gives_constants_by_name():
     def constants(given):
         return start(given, None)._record.design.lipschitz.constants.tolist()

@@ -38,6 +38,7 @@ def test_the_sheet_carries_the_units_columns_and_can_be_made_again(library, tmp_
     assert len(trial.tell_batch(again.assign(objective=0, outcome=0))) == 3 and trial.sheet().empty
 
 
+@pytest.mark.slow
 def test_times_keep_their_type_and_a_units_old_result_is_not_taken_for_the_new():
     at = pd.date_range("2024-03-01 09:30", periods=3, tz="UTC")
     units = pd.DataFrame(UNITS).assign(seen=at, wait=at - at[0], Outcome=9.0, objective=np.nan)

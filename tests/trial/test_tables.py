@@ -72,6 +72,7 @@ def test_a_trial_speaks_in_the_users_names_and_types(tmp_path):
     assert np.isfinite(trial.ask(context=row | {"site": "Hull"}, baseline_action=USUAL).bound)
 
 
+@pytest.mark.slow
 def test_pandas_polars_and_arrow_give_the_same_decisions():
     found = []
     for library in (pd.DataFrame, as_polars, lambda frame: as_polars(frame).to_arrow()):
