@@ -20,7 +20,7 @@ from pathlib import Path
 from benchmarks import records
 
 HERE = Path(__file__).parent
-REPORT, TURNS = HERE / "waits.json", 5
+REPORT, TURNS = HERE / "waits.json", 3
 # An installed package has its bytecode, so each release may write its own before it is timed.
 USUAL = {name: x for name, x in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 # The processes of one task share a folder. Each names its cache, which the first to do so fills.
