@@ -16,7 +16,9 @@ from cpcjax._search.adaptive.rows import on_filled_rows
 from cpcjax._search.tuning import Tuning
 
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
-FEW_POINTS = 16  # cost so little that a second program for a half-empty memory would not pay
+# So few actions are quick to predict from all the rows, the empty ones too. That spares compiling
+# the shortcut of `on_filled_rows`.
+FEW_POINTS = 16
 
 
 class Predictive(NamedTuple):

@@ -100,10 +100,8 @@ class Rehearsals:
     def __init__(self, guard: Guard, settings: Settings, rows: Resampled) -> None:
         self.guard, self.settings, self.rows = guard, settings, rows
         self.k, self.draws = int(np.argmax(guard.relative)), _draw(rows, settings)
-        self.constraint, self.omega = (
-            guard.constraints[self.k],
-            np.asarray(guard.omega)[self.k].item(),
-        )
+        self.constraint = guard.constraints[self.k]
+        self.omega = float(np.asarray(guard.omega)[self.k])
         self.size = Size(settings.steps, settings.batch, settings.delay, 1.0)
         seen = np.asarray(rows.outcome)[:, self.k] * (-1 if self.constraint.minimize else 1)
         self.seen = float(seen.min()), float(max(seen.max(), np.nextafter(seen.min(), np.inf)))
