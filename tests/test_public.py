@@ -12,6 +12,7 @@ import cpcjax
 from cpcjax._app.arguments import make_parser
 from cpcjax._records import Brief, Interval, Observation, Terms
 from cpcjax._trial.plan.promises import Promise
+from cpcjax._trial.rule.rule import Case, Rule
 from tests.support import ROOT, python
 
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
@@ -52,7 +53,9 @@ def describe(name, thing):
         yield from (f"{name}.{field}" for field in thing._fields)
     elif thing in (cpcjax.Plan, cpcjax.Verdict, cpcjax.schedule.Schedule):
         yield from [f"{name}.decision"] * (thing is cpcjax.Verdict)
-        yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+        yield from (
+            f"{name}.{field.name}" for field in dataclasses.fields(thing) if field.name[0] != "_"
+        )
     elif callable(thing) and thing is not cpcjax.TrialFileError:
         yield from parameters(name, thing.__init__ if inspect.isclass(thing) else thing)
         for member, value in vars(thing).items() if thing in WITH_METHODS else ():
@@ -70,6 +73,8 @@ def surface():
     yield from (f"cpcjax.Trace.{field}" for field in cpcjax.Result.__annotations__["trace"]._fields)
     yield from (f"cpcjax.Interval.{field}" for field in Interval._fields)
     yield from (f"cpcjax.Promise.{field}" for field in Promise._fields)
+    yield from (f"cpcjax.Rule.{field.name}" for field in dataclasses.fields(Rule))
+    yield from (f"cpcjax.Case.{field}" for field in Case._fields)
     for record, names in SEEN_BY_A_SEARCH.items():
         yield from (f"cpcjax.{record.__name__}.{x}" for x in names.split() if x in record._fields)
     for command, parser in make_parser()._subparsers._group_actions[0].choices.items():

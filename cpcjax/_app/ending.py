@@ -14,7 +14,7 @@ from cpcjax._warn import warn
 def confirm(arguments: Namespace) -> None:
     """`cpcjax confirm`."""
 
-    def act(trial: Trial) -> str:
+    def act(trial: Trial) -> None:
         encoder = trial._record.design.action_encoder
         action: Mapping[str, object] | None = values.action("--action", arguments.action, encoder)
         exclude = values.exclusion(arguments.exclude, encoder)
@@ -34,16 +34,19 @@ def confirm(arguments: Namespace) -> None:
         has_names = trial._record.design.encoders.action is not None
         given = action if has_names or action is None else list(action.values())
         trial.confirm(action=given, exclude=exclude)
-        return speech.in_words(action) if action else "the best action for each unit's context"
 
-    trial, policy = change(arguments.trial, act)
+    trial, _ = change(arguments.trial, act)
     if awaited := len(trial._record.now.awaited):
         warn(
             f"the policy was frozen without the results of {speech.count(awaited, 'awaited unit')}"
         )
+    verdict = trial._summary().verdict
+    assert verdict is not None
+    speech.say(f"The policy is frozen. {verdict.policy}")
+    speech.say("\n".join(verdict.rule), indent="  ")
     speech.say(
-        f"The frozen policy is {policy}. From now on, a coin gives each unit either that or the "
-        f"baseline's action.\n{str(trial.verdict()).splitlines()[-1]}"
+        "From now on, a coin offers each unit either that or the baseline's action.\n"
+        + verdict.findings[-1]
     )
     speech.say_next(*speech.next_step(trial, arguments.trial))
 
@@ -66,11 +69,11 @@ def recommend(arguments: Namespace) -> None:
     )
     if not speech.is_frozen(trial):
         speech.say("These are the model's estimates, and no confirmation has tested them.")
-    elif (verdict := trial.verdict()).decision == "adopt":
+    elif (verdict := trial.verdict(missing=arguments.missing)).decision == "adopt":
         return speech.say_next(f"give the units the actions in {arguments.out}.")
     else:
         speech.say(f"This policy has not been adopted. {str(verdict).splitlines()[0]}")
-    speech.say_next(*speech.next_step(trial, arguments.trial))
+    speech.say_next(*speech.next_step(trial, arguments.trial, missing=arguments.missing))
 
 
 def log(arguments: Namespace) -> None:
@@ -88,10 +91,10 @@ def report(arguments: Namespace) -> None:
     """`cpcjax report`. A report can be made again at any time, so only one of those is replaced."""
     out = arguments.out or arguments.trial.with_suffix(".html")
     trial = Trial.load(arguments.trial)
-    trial.report(out)
+    trial.report(out, missing=arguments.missing)
     speech.say(f"Wrote the report to {out}.")
-    what, *lines = speech.next_step(trial, arguments.trial)
-    if speech.command("report", arguments.trial) in lines:
+    what, *lines = speech.next_step(trial, arguments.trial, missing=arguments.missing)
+    if any(line.startswith(speech.command("report")) for line in lines):
         return speech.say_next("open it in a browser. It is one file, which you can print or send.")
     speech.say_next(f"open it in a browser. Then {what}", *lines)
 

@@ -169,7 +169,7 @@ def tell(arguments: Namespace) -> None:
             "Fill in the rest and tell the sheet again, or add --partial if it will never come"
         )
     elif found.gaps:
-        warn(results.describe_gaps(found.gaps, batches.outcome_names(trial._record.reader)))
+        warn(results.describe_gaps(found.gaps, trial._record.reader.outcome_names))
     _conclude(trial, arguments.trial)
 
 

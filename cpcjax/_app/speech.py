@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Mapping
 from pathlib import Path
 
+from cpcjax._guard.confirmation import wording
+from cpcjax._step.api import Missing
 from cpcjax._trial import batches
 from cpcjax._trial.trial import Trial
 
@@ -27,6 +29,7 @@ _FLAGS = {
     r"lipschitz=\{'(.*)': \.\.\.\}": r"--lipschitz \1=L",
     r"\bcall (confirm|tell)\b": r"run cpcjax \1",
     r"\buse (correct|recommend)\b": r"use cpcjax \1",
+    r'missing="random"': "--missing random",
     r"with trial\.correct\(id=\.\.\.\)": "with cpcjax correct",
 }
 
@@ -38,10 +41,11 @@ def in_flags(message: str) -> str:
     return message
 
 
-def say(text: str) -> None:
+def say(text: str, indent: str = "") -> None:
     """Print paragraphs, one to a line of `text`."""
     for line in in_flags(text).splitlines():
-        print(textwrap.fill(line, WIDTH, break_on_hyphens=False, break_long_words=False))
+        margins = {"initial_indent": indent, "subsequent_indent": 2 * indent}
+        print(textwrap.fill(line, WIDTH, break_on_hyphens=False, break_long_words=False, **margins))  # type: ignore[arg-type]
 
 
 def count(number: int, noun: str) -> str:
@@ -83,17 +87,21 @@ def is_frozen(trial: Trial) -> bool:
     return comparison is not None and now.issued >= int(comparison.start)
 
 
-def next_step(trial: Trial, path: Path, sheet: Path | None = None) -> tuple[str, ...]:
+def next_step(
+    trial: Trial, path: Path, sheet: Path | None = None, missing: Missing = "worst"
+) -> tuple[str, ...]:
     """What to do now: a sentence, and the commands for it. `sheet` has just been written."""
     record = trial._record
     design, now = record.design, record.now
-    left, report = design.settings.steps - now.issued, command("report", path)
+    option = ["--missing", missing] * (missing != "worst")
+    left, report = design.settings.steps - now.issued, command("report", path, *option)
     if now.pending is not None:
         return ("a proposal that was asked with no id is pending. Tell it from Python.",)
     is_new_sheet = sheet is not None and bool(now.awaited)
-    decision = trial.verdict().decision if is_frozen(trial) and not is_new_sheet else None
+    verdict = trial.verdict(missing=missing) if is_frozen(trial) and not is_new_sheet else None
+    decision = verdict and verdict.decision
     if decision == "adopt":
-        apply = command("recommend", path, "UNITS", "--out", "actions.xlsx")
+        apply = command("recommend", path, "UNITS", "--out", "actions.xlsx", *option)
         return (
             "the policy can be adopted. Write the report, and apply it to new units.",
             report,
@@ -105,6 +113,11 @@ def next_step(trial: Trial, path: Path, sheet: Path | None = None) -> tuple[str,
         names = " and ".join(map(repr, batches.result_names(record.reader)))
         tell, which = command("tell", path, sheet or "SHEET"), count(len(now.awaited), "unit")
         return (f"fill in {names} for the {which} still awaited, and tell the sheet.", tell)
+    if verdict and (why := wording.dead_end(verdict)):
+        return (
+            f"keep the baseline, and write the report. More rounds will not help: {why}.",
+            report,
+        )
     if not left:
         return (
             "all steps are taken, so write the report. To go on, start another trial with "

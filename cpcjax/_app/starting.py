@@ -270,7 +270,7 @@ def recalibrate(arguments: Namespace) -> None:
         reader = trial._record.reader
         context, action = reader.design.context_encoder, reader.design.action_encoder
         limits = [constraint.limits for constraint in reader.guard.constraints]
-        outcomes = dict(zip(batches.outcome_names(reader), limits, strict=True))
+        outcomes = dict(zip(reader.outcome_names, limits, strict=True))
         layout = Layout(context.names, action.names, outcomes)
         like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
         history = _as_history(read_runs(arguments.history, layout, like), layout)

@@ -18,8 +18,11 @@ MOST_LISTED = 5  # actions
 def status(arguments: Namespace) -> None:
     """Nothing is stored."""
     trial = Trial.load(arguments.trial)
-    summary, awaited = trial._summary(), [x.id for x in batches.awaited(trial._record)]
-    what, *lines = speech.next_step(trial, arguments.trial)
+    summary, awaited = (
+        trial._summary(arguments.missing),
+        [x.id for x in batches.awaited(trial._record)],
+    )
+    what, *lines = speech.next_step(trial, arguments.trial, missing=arguments.missing)
     if arguments.json:
         more: Json = {"awaited_ids": awaited, "next": {"advice": what, "commands": lines}}
         print(json.dumps({"format_version": FORMAT_VERSION} | summary.as_json() | more, indent=2))
@@ -31,9 +34,22 @@ def status(arguments: Namespace) -> None:
     if summary.told and summary.verdict is None:
         _print_best_actions(trial)
         if summary.left:
+            _print_rule(trial)
             print()
             speech.say(str(trial.verdict()))
     speech.say_next(what, *lines)
+
+
+def _print_rule(trial: Trial) -> None:
+    """Only where the best action may depend on the unit, and there is a model to say how."""
+    if not trial._record.design.context_encoder.names:
+        return
+    try:
+        rule = trial.rule()
+    except ValueError:
+        return
+    print("\nThe rule that cpcjax confirm would freeze now:")
+    speech.say(str(rule), indent="  ")
 
 
 def _print_best_actions(trial: Trial) -> None:

@@ -280,17 +280,28 @@ def _add_mending(commands: "Commands") -> None:
     )
 
 
+def _add_missing(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--missing",
+        choices=("worst", "random"),
+        default="worst",
+        help="whether the verdict allows for the worst that missing results could have been, or "
+        "assumes that they were lost at random (default: worst)",
+    )
+
+
 def _add_ending(commands: "Commands") -> None:
     parser: argparse.ArgumentParser = _on_a_trial(
         commands, "status", "show how far a trial is", "Nothing is stored.", "", "--json"
     )
     parser.add_argument("--json", action="store_true", help="print it as JSON, for other programs")
+    _add_missing(parser)
     parser = _on_a_trial(
         commands,
         "confirm",
         "freeze a policy, and compare it with the baseline from now on",
         "Go on asking and telling as before, until there is a verdict. By default the\n"
-        "policy gives each unit the action that is best for its context.",
+        "policy is a short rule that gives each kind of unit the action that looks best for it.",
         "",
         "--best",
         "--action ligand=XPhos base=MTBD",
@@ -311,6 +322,7 @@ def _add_ending(commands: "Commands") -> None:
     _add_id(parser)
     _add_baseline(parser)
     _add_exclude(parser, "actions not to recommend")
+    _add_missing(parser)
     parser = _on_a_trial(
         commands, "log", "write a row for each told step", "Nothing is stored.", "--out log.xlsx"
     )
@@ -328,6 +340,7 @@ def _add_ending(commands: "Commands") -> None:
         metavar="FILE",
         help="a new file, or an earlier report (default: the trial's name, with .html)",
     )
+    _add_missing(parser)
     parser = _on_a_trial(
         commands,
         "backup",

@@ -1,5 +1,6 @@
 """After a proposal: `hold` it while its outcome is awaited, and `charge` that outcome."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -9,19 +10,17 @@ from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard import permit, rounding
 from cpcjax._guard.bound.calibration import Bound, add_row, tabulate
-from cpcjax._guard.confirmation.comparison import Comparison
+from cpcjax._guard.confirmation.evidence import Evidence
+from cpcjax._guard.confirmation.middle import covariates
 from cpcjax._guard.monitors.monitor import Arrival, Placement
-from cpcjax._guard.monitors.outcome import OutcomeMonitor
 from cpcjax._guard.promises.ledger import Decision, Exposure, Observed
 from cpcjax._guard.state import Guard, Ledgers
 from cpcjax._guard.waiting import Finished
 from cpcjax._inputs.constraints import are_outside
 from cpcjax._inputs.rows import Rows
-from cpcjax._math.arrays import same_action
+from cpcjax._math.arrays import Tree, same_action
 from cpcjax._reasons import Reason, first_reason
 from cpcjax._records import Arm, Feedback, Proposal
-
-Readers = tuple[OutcomeMonitor | None, Comparison | None]  # all that reads results in order
 
 
 def as_taken(guard: Guard, proposal: Proposal, action: Float[Array, " d"]) -> Proposal:
@@ -30,11 +29,21 @@ def as_taken(guard: Guard, proposal: Proposal, action: Float[Array, " d"]) -> Pr
     known = jnp.vstack([proposed, baseline, guard.safe_actions])
     is_exact = same_action(action, known).any()
     action = jnp.where(is_exact, action, rounding.as_printed(guard.grain, action, known))
+    return with_action(guard, proposal, action)
+
+
+def with_action(guard: Guard, proposal: Proposal, action: Float[Array, " d"]) -> Proposal:
+    """The proposal with this very action, and with its arm negated if that is a different one."""
+    proposed, baseline = jnp.ravel(proposal.action), jnp.ravel(proposal.baseline_action)
     arm = jnp.asarray(proposal.arm, jnp.int32)
+    if guard.comparison is not None:
+        others = jnp.vstack([baseline, guard.safe_actions])
+        is_own = rounding.is_measured(guard.candidates, others, proposed, action)
+        arm = jnp.where(is_own, arm, -jnp.abs(arm))
     return proposal._replace(
         action=action.reshape(guard.layout.action),
         is_fallback=same_action(action, baseline),
-        arm=jnp.where(same_action(action, proposed), arm, -jnp.abs(arm)),
+        arm=arm,
     )
 
 
@@ -115,7 +124,14 @@ def charge(
         ledgers=ledgers,
         waiting=guard.waiting and guard.waiting.release(step),
     )
-    result = _finished(guard, proposal, objective, observed.outcome, feedback)
+    values = jnp.append(objective, observed.outcome)
+    known = covariates(guard.signs * proposal.prediction, jnp.ravel(proposal.context))
+    if guard.told is not None:  # A far unit would distort the scale of M's covariates.
+        usable = jnp.where(is_far, jnp.nan, values)
+        known = known if guard.calibration else known.at[: len(guard.constraints)].set(0)
+        after = replace(after, told=guard.told.add(~decision.is_fallback, known, usable))
+    evidence = _evidence(guard, proposal, observed, values, known) if guard.comparison else None
+    result = _finished(guard, proposal, observed.outcome, evidence)
     after = _read_in_order(after, step, result, ~is_stale & (step < guard.settings.steps))
     after = _follow_drift(after, proposal, step, observed.outcome, placement)
     if after.ledgers.average is not None:
@@ -162,49 +178,60 @@ def _show_arrival(
     return replace(guard, monitors=monitors)
 
 
+def _evidence(
+    guard: Guard, proposal: Proposal, observed: Observed, values: Array, known: Array
+) -> Evidence:
+    """A violation needs a flag or a bound that misses, and each arm shows one of the two.
+
+    Under the policy, a declared-safe action is tested like any other. A control whose outcome is
+    missing, or which took another action, does not show that its bound held.
+    """
+    ledger, decision = guard.ledgers.each_step, _decision(guard, proposal)
+    arm, took_another = jnp.abs(jnp.asarray(proposal.arm, jnp.int32)), jnp.asarray(proposal.arm) < 0
+    is_offered = (arm == Arm.POLICY) | (arm == Arm.SAME_POLICY)
+    q = ledger.slack(decision, observed, decision.is_fallback | (arm == Arm.SAME_POLICY))
+    room = rounding.slack(decision.bound, observed.outcome + ledger.omega, ledger.omega)
+    is_covered = jnp.all(((room >= 0) & ~took_another) | ~guard.bounded)
+    return Evidence(
+        arm=arm,
+        values=values,
+        covariates=known,
+        took_another=took_another,
+        is_event=jnp.where(is_offered, ~ledger.passes(q), (arm == Arm.CONTROL) & ~is_covered),
+        fails_threshold=is_offered & jnp.any((q < 0) & jnp.isfinite(q) & ~guard.relative),
+    )
+
+
 def _finished(
-    guard: Guard, proposal: Proposal, objective: Array, outcome: Array, feedback: Feedback
+    guard: Guard, proposal: Proposal, outcome: Array, evidence: Evidence | None
 ) -> Finished:
-    """A step that did not take the action of its arm tells nothing of that arm: it is missing."""
-    prediction, arm = guard.signs * proposal.prediction, jnp.asarray(proposal.arm, jnp.int32)
-    score = outcome - prediction
+    score = outcome - guard.signs * proposal.prediction
     if guard.calibration is not None:
         row = jnp.ravel(proposal.context)[None], jnp.ravel(proposal.baseline_action)[None]
         score = jnp.ravel(score / guard.calibration.unit(*row))
-    departed = jnp.where(arm % 2 == Arm.POLICY, Arm.POLICY, Arm.CONTROL).astype(jnp.int32)
-    return Finished(
-        is_fresh=jnp.logical_not(proposal.is_open) & proposal.is_fallback,
-        score=score,
-        arm=jnp.where(arm < 0, departed, arm),
-        values=jnp.where(arm < 0, jnp.nan, jnp.append(objective, outcome)),
-        prediction=prediction,
-        has_failed=(arm < 0) | ~guard.ledgers.each_step.passes(feedback.q),
-    )
+    return Finished(jnp.logical_not(proposal.is_open) & proposal.is_fallback, score, evidence)
 
 
 def _read_in_order(guard: Guard, step: Array, result: Finished, use: Array) -> Guard:
-    """Pass results to the outcome monitor and the confirmation, in the order of asking."""
-    readers, calibration, backlog = (
-        (guard.monitors.outcome, guard.comparison),
-        guard.calibration,
-        None,
-    )
-    if all(reader is None for reader in readers):
-        return guard
+    """Pass results to the outcome monitor and the confirmation, each in the order of asking."""
+    monitor, comparison, calibration = guard.monitors.outcome, guard.comparison, guard.calibration
+    backlog = guard.backlog and guard.backlog.add(step, result, use)
 
-    def read(readers: Readers, step: Array, result: Finished) -> Readers:
-        monitor, comparison = readers
-        if monitor is not None and calibration is not None:
-            monitor = monitor.see_result(step, result, calibration)
-        return monitor, comparison and comparison.see_result(step, result)
+    def catch_up(read: Callable[..., Tree], reader: Tree, cursor: Array) -> tuple[Array, Tree]:
+        if backlog is None or guard.waiting is None:
+            return cursor, read(reader, step, result)
+        return backlog.drain(guard.waiting, guard.issued, read, reader, cursor)
 
-    if guard.backlog is None or guard.waiting is None:
-        readers = read(readers, step, result)
-    else:
-        backlog = guard.backlog.add(step, result, use)
-        backlog, readers = backlog.drain(guard.waiting, guard.issued, read, readers)
-    monitors = guard.monitors._replace(outcome=readers[0])
-    return replace(guard, monitors=monitors, comparison=readers[1], backlog=backlog)
+    if monitor is not None and calibration is not None:
+        cursor = step if backlog is None else backlog.cursor
+        cursor, monitor = catch_up(lambda m, *x: m.see_result(*x, calibration), monitor, cursor)
+        backlog = backlog and backlog._replace(cursor=cursor)
+    if comparison is not None:
+        comparison = catch_up(
+            lambda c, step, x: c.see_result(step, x.evidence), comparison, comparison.cursor
+        )[1]
+    monitors = guard.monitors._replace(outcome=monitor)
+    return replace(guard, monitors=monitors, comparison=comparison, backlog=backlog)
 
 
 def _follow_drift(

@@ -8,7 +8,7 @@ permit    The suggested action if it is not excluded and every ledger permits it
 Only `permit` looks at the coin that makes a step a control, so no action can depend on it.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,15 +16,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard import exclusion, rounding
-from cpcjax._guard.bound.calibration import Bound, conformal_bound
+from cpcjax._guard.bound.calibration import Bound, Calibration, conformal_bound
 from cpcjax._guard.monitors.monitor import Placement
+from cpcjax._guard.monitors.shift import ShiftMonitor
 from cpcjax._guard.promises.ledger import Exposure
 from cpcjax._guard.state import Guard, Ledgers, is_alarmed
 from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import same_action
 from cpcjax._reasons import NO_BOUND, Reason, first_reason, is_among
 from cpcjax._records import Arm, Proposal, Suggestion, Terms
-from cpcjax._streams import Stream
 
 
 class Situation(NamedTuple):
@@ -35,21 +36,29 @@ class Situation(NamedTuple):
     bound: Bound
     placement: Placement | None
     excluded: Exclusion | None = None
+    frozen_bound: Bound | None = None  # as it would have been when a recommendation was frozen
 
 
 def situate(guard: Guard, context: Float[Array, " c"], baselines: Float[Array, "m d"]) -> Situation:
     """Bound what the baselines would have had, and see whether the history covers this step."""
-    unknown = jnp.full(len(guard.constraints), jnp.nan, guard.dtype)
-    bound, placement = Bound(unknown, unknown, jnp.int32(Reason.CANDIDATE)), None
-    if guard.calibration is not None:
-        bound = conformal_bound(guard.calibration, guard.epsilon, context, baselines)
-    is_given = jnp.isfinite(context).all() & jnp.isfinite(baselines).all()
-    bound = bound._replace(reason=jnp.where(is_given, bound.reason, Reason.INVALID_INPUT))
-    bound = for_each_promise(guard, bound)
-    if guard.monitors.shift is not None:
-        placement = guard.monitors.shift.place(context, baselines)
-        bound = _void(guard, bound, placement.is_far.any(), Reason.NO_OVERLAP)
-    return Situation(context, baselines, bound, placement)
+
+    def under(calibration: Calibration | None, shift: ShiftMonitor | None) -> Situation:
+        unknown = jnp.full(len(guard.constraints), jnp.nan, guard.dtype)
+        bound, placement = Bound(unknown, unknown, jnp.int32(Reason.CANDIDATE)), None
+        if calibration is not None:
+            bound = conformal_bound(calibration, guard.epsilon, context, baselines)
+        is_given = jnp.isfinite(context).all() & jnp.isfinite(baselines).all()
+        bound = bound._replace(reason=jnp.where(is_given, bound.reason, Reason.INVALID_INPUT))
+        bound = for_each_promise(guard, bound)
+        if shift is not None:
+            placement = shift.place(context, baselines)
+            bound = _void(guard, bound, placement.is_far.any(), Reason.NO_OVERLAP)
+        return Situation(context, baselines, bound, placement)
+
+    now = under(guard.calibration, guard.monitors.shift)
+    if guard.comparison is None or (frozen := guard.comparison.policy.terms) is None:
+        return now
+    return now._replace(frozen_bound=under(frozen.calibration, frozen.shift).bound)
 
 
 def for_each_promise(guard: Guard, bound: Bound) -> Bound:
@@ -94,8 +103,10 @@ def with_truth(guard: Guard, situation: Situation, outcomes: Array, use: Array) 
     truth = jnp.where(guard.relative, jnp.max(guard.signs * outcomes, 0), bound.value)
     reason = jnp.where(jnp.isfinite(truth).all(), Reason.CANDIDATE, Reason.INVALID_INPUT)
     exact = bound._replace(value=truth, reason=reason)
+    choose = partial(jax.tree.map, partial(jnp.where, use), exact)
     return situation._replace(
-        bound=jax.tree.map(lambda a, b: jnp.where(use, a, b), exact, bound),
+        bound=choose(bound),
+        frozen_bound=situation.frozen_bound and choose(situation.frozen_bound),
         placement=placement and placement._replace(visits=placement.visits & jnp.logical_not(use)),
     )
 
@@ -161,12 +172,12 @@ def is_confirming(guard: Guard) -> Bool[Array, ""]:
 
 
 def is_control(guard: Guard, terms: Terms) -> Bool[Array, ""]:
-    """The next step's coin. It depends on the seed and the step's number, and never on the unit."""
+    """The next step's coin. It depends on the step's number, and never on the unit."""
     chance = guard.settings.control
     if chance is None and guard.comparison is None:
         return jnp.array(False)
     chance = jnp.where(is_confirming(guard), 0.5, 0 if chance is None else chance)
-    key = jax.random.fold_in(Stream.CONTROL.of(guard.key), guard.issued)
+    key = jax.random.fold_in(guard.coins, guard.issued)
     stops = Reason.FINISHED, Reason.SCHEDULED, Reason.CHANGEPOINT, Reason.OUTCOME_SHIFT
     is_running = (guard.status == 0) & ~is_among(terms.halt, *stops) & terms.is_guarded
     return is_running & (jax.random.uniform(key, dtype=jnp.float32) < chance)
@@ -188,11 +199,25 @@ def is_open(ledgers: Ledgers, awaited: Exposure) -> Bool[Array, ""]:
     return reduce(jnp.logical_and, [ledger.is_open(awaited) for ledger in ledgers.present()])
 
 
-def is_excluded(guard: Guard, situation: Situation, actions: Array) -> Bool[Array, "*n"]:
+def is_excluded(guard: Guard, situation: Situation, actions: Numbers) -> Bool[Array, "*n"]:
     """Whether the user has left each of these actions out, for this unit."""
     if situation.excluded is None:
         return jnp.zeros(actions.shape[:-1], bool)
-    return exclusion.are_excluded(guard.grain, situation.excluded, situation.baselines[0], actions)
+    return exclusion.are_excluded(
+        guard.grain, situation.excluded, situation.baselines[0], jnp.asarray(actions)
+    )
+
+
+def affords_the_policy(guard: Guard) -> Bool[Array, ""]:
+    """Whether the next step of a confirmation can be evidence. Its unit plays no part in that.
+
+    The guard must be able to afford the policy in every context. Otherwise an allowance that is
+    nearly spent would admit the cheap units alone, and could hide the very ones that it harms.
+    """
+    assert guard.comparison is not None
+    (flags, average), now = guard.ledgers, (guard.issued, guard.awaited)
+    has_flags = flags.affords_any(*now) | guard.comparison.policy.risks_no_flag
+    return has_flags if average is None else has_flags & average.affords_any(*now)
 
 
 def _arm(
@@ -200,15 +225,22 @@ def _arm(
 ) -> Array:
     """A step's part in a confirmation. Whether it is evidence is judged without the coin.
 
-    A policy that stays at the baseline's action counts only while a move would count too.
-    Otherwise, once the flags ran out, such steps alone would go on and make the policy look safe.
-    The same would happen while its moves are excluded, so it does not count at a step that
-    excludes more than the policy itself does.
+    Once the guard can afford the policy, it refuses a unit only for a reason that `recommend` would
+    repeat. A unit that the policy leaves at the baseline's action gains 0, and counts only where a
+    move would count too. Otherwise, while the policy's moves were excluded, such units alone would
+    go on and make it look safe.
     """
-    could_move = (terms.halt == 0) & (terms.beta < jnp.inf)
-    if guard.comparison is not None:
-        could_move &= exclusion.is_within(situation.excluded, guard.comparison.excluded)
-    is_evidence = is_confirming(guard) & terms.is_guarded & jnp.where(stays, could_move, allowed)
+    if guard.comparison is None:
+        return jnp.int32(Arm.NONE)
+    policy, could_move = guard.comparison.policy, terms.halt == 0
+    if policy.tree is None:
+        could_move &= exclusion.is_within(situation.excluded, policy.excluded)
+    else:
+        could_move &= ~jnp.any(
+            is_excluded(guard, situation, policy.tree.actions) & ~policy.tree.stays
+        )
+    is_evidence = is_confirming(guard) & terms.is_guarded & affords_the_policy(guard)
+    is_evidence &= jnp.where(stays, could_move, allowed)
     arm = jnp.where(stays, Arm.SAME_POLICY, Arm.POLICY) + control
     return jnp.where(is_evidence, arm, Arm.NONE).astype(jnp.int32)
 

@@ -99,6 +99,7 @@ def with_promises(guard: Guard, settings: Settings, constraints: tuple[Constrain
         calibration=calibration,
         ledgers=Ledgers(replace(guard.ledgers.each_step, is_average=is_average, lipschitz=None)),
         monitors=Monitors(None, None),
+        told=None,
         comparison=None,
     )
 

@@ -112,5 +112,4 @@ def _resume(
         guard,
         calibration=tabulate(calibration, settings.drift, step),
         monitors=guard.monitors.map(lambda monitor: monitor.renewed(renewal)),
-        comparison=guard.comparison and guard.comparison.without_flags(guard.doubts_the_history),
     )

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.candidates import Box
-from cpcjax._math.arrays import ulp
+from cpcjax._math.arrays import same_action, ulp
 
 SINGLE = 2.0**-23  # the relative spacing of float32
 PRINTED = 5e-6  # six significant digits, the fewest that Python, NumPy and pandas print
+MEASURED = 0.025  # of a box's width: a setting that is this close to the proposed one is that one
 
 
 class Grain(NamedTuple):
@@ -55,6 +56,30 @@ def as_printed(grain: Grain, action: Array, targets: Float[Array, "n d"]) -> Arr
     slack = jnp.maximum(PRINTED * grain.size, jnp.minimum(5.1e-7, 1e-3 * grain.size))
     slack = jnp.minimum(jnp.maximum(slack, PRINTED * jnp.abs(targets)), grain.most)
     return _snap(action, targets, slack)
+
+
+def is_measured(
+    candidates: Array | Box, others: Float[Array, "n d"], proposed: Array, taken: Array
+) -> Bool[Array, ""]:
+    """Whether the action taken is the proposed one as an instrument would measure it.
+
+    It must be nearer to that than to any candidate or to any of the `others`, and no further from
+    it than the nearest of those is. Each column counts by its range. Only a confirmation asks this:
+    the promises trust no action that is merely near a trusted one.
+    """
+    is_box = isinstance(candidates, Box)
+    listed = jnp.vstack([others, *jax.tree.leaves(candidates)])
+    width = jnp.ptp(jnp.vstack([listed, proposed]), axis=0)
+    width = jnp.where(width > 0, width, jnp.where(proposed == 0, 1, jnp.abs(proposed)))
+    rivals = others if is_box else listed
+
+    def distance(a: Array, b: Array) -> Array:
+        return jnp.sum(((a - b) / width) ** 2, axis=-1)
+
+    nearest = jnp.minimum(distance(rivals, taken), distance(rivals, proposed))
+    nearest = nearest.min(where=~same_action(rivals, proposed), initial=1)
+    is_near = distance(taken, proposed) < nearest
+    return is_near & jnp.all(jnp.abs(taken - proposed) <= MEASURED * width) if is_box else is_near
 
 
 def slack(outcome: Array, bound: Array, omega: Array, forgive: Array | bool = True) -> Array:

@@ -18,6 +18,8 @@ from cpcjax import schedule
 from cpcjax._guard import rounding
 from cpcjax._guard.bound.calibration import Calibration, calibrate
 from cpcjax._guard.confirmation.comparison import Comparison
+from cpcjax._guard.confirmation.middle import Moments
+from cpcjax._guard.confirmation.policy import Policy
 from cpcjax._guard.monitors import changepoint
 from cpcjax._guard.monitors.monitor import Monitor
 from cpcjax._guard.monitors.outcome import OutcomeMonitor
@@ -29,11 +31,13 @@ from cpcjax._guard.promises.each_step import FlagLedger
 from cpcjax._guard.promises.ledger import Exposure, Horizon, Ledger
 from cpcjax._guard.waiting import Backlog, Waiting
 from cpcjax._inputs.arrange import Inputs
+from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint, are_outside, averaged, relative, signs
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import cast, effective_size
 from cpcjax._reasons import Reason
@@ -75,12 +79,15 @@ class Guard(eqx.Module):
     constraints: tuple[Constraint, ...]
     layout: Layout
     key: Array
+    coins: Array  # the key of the coins that make steps controls
+    candidates: Float[Array, "N d"] | Box
     grain: rounding.Grain
     calibration: Calibration | None  # None if every constraint has a threshold
     ledgers: Ledgers
     monitors: Monitors
     waiting: Waiting | None  # None in a simulation where no outcome is late
-    backlog: Backlog | None = None  # None there too, and if nothing reads results in order
+    told: Moments | None  # the steps so far, for M; None in a simulation with no confirmation
+    backlog: Backlog | None = None  # None with `waiting`, or if nothing reads results in order
     comparison: Comparison | None = None  # None until a confirmation is asked for
 
     @property
@@ -163,6 +170,16 @@ class Guard(eqx.Module):
         return is_alarmed(shift, self.issued) | is_alarmed(outcome, self.issued)
 
     @property
+    def policy(self) -> Policy | None:
+        """The one that is frozen, or that is scheduled to be."""
+        return None if self.comparison is None else self.comparison.policy
+
+    @property
+    def has_a_rule(self) -> bool:
+        """Whether a rule is frozen. That is known while compiling, so the search is left out."""
+        return self.policy is not None and self.policy.tree is not None
+
+    @property
     def margins(self) -> dict[str, Array] | None:
         """An average's margins, for a trial's file."""
         return None if self.ledgers.average is None else self.ledgers.average.stored()
@@ -185,6 +202,10 @@ class Guard(eqx.Module):
         """For a simulation in which every outcome is told before the next step is asked."""
         return replace(self, waiting=None, backlog=None)
 
+    def salted(self, salt: Numbers) -> "Guard":
+        """The guard, with other coins than one that has the same seed and another salt."""
+        return replace(self, coins=jax.random.fold_in(self.coins, salt))
+
     def as_stored(self, margins: Mapping[str, np.ndarray] | None) -> "Guard":
         """The guard of a trial, with the margins that its file holds, if it holds any."""
         # ε and η are in the ledgers by now. Without them here, a new trial and a reopened one have
@@ -203,8 +224,13 @@ class Guard(eqx.Module):
             owners = {"predictor": calibration}
             return [getattr(owners.get(x, calibration.weigher), x).values for x in values]
 
-        tabulated = eqx.tree_at(tables, self.calibration, list(values.values()))
-        return replace(self, calibration=tabulated)
+        def tabulated(node: object) -> object:
+            is_one = isinstance(node, Calibration)
+            return eqx.tree_at(tables, node, list(values.values())) if is_one else node
+
+        both = self.calibration, self.comparison  # a frozen recommendation has its own calibration
+        now, then = jax.tree.map(tabulated, both, is_leaf=lambda x: isinstance(x, Calibration))
+        return replace(self, calibration=now, comparison=then)
 
     def reading_results(self) -> "Guard":
         """The guard, ready to read results in order from the next step on, and to test them."""
@@ -253,13 +279,26 @@ def init(
         constraints=constraints,
         layout=inputs.layout,
         key=key,
+        coins=Stream.CONTROL.of(key),
+        candidates=inputs.candidates,
         grain=rounding.measure(inputs.candidates),
         calibration=calibration,
         ledgers=Ledgers(no_flags),
         monitors=Monitors(shift, changepoint.create(inputs, settings, key)),
         waiting=Waiting.empty(settings.steps, Exposure.none(no_tolerance)),
+        told=Moments.empty(len(constraints), inputs.layout.context_size, dtype),
     )
     return guard, policy > 0
+
+
+def with_own_coins(guard: Guard, inputs: Inputs) -> Guard:
+    """Mix the tables into the coins, or all runs that keep the default seed would toss the same."""
+    if guard.settings.preset._are_the_papers:
+        return guard
+    if not isinstance(inputs.candidates, Box):
+        guard = guard.salted(table_hash(inputs.candidates))
+    rows = inputs.rows
+    return guard.salted(table_hash(rows.outcome, used=rows.used)) if len(rows) else guard
 
 
 def _all_finite(tree: object) -> Array:
@@ -279,19 +318,13 @@ def start(
     guard = replace(guard, settings=cast(settings, guard.dtype))
     horizon = Horizon(settings.steps, settings.batch + settings.delay, 1.0, settings.steps)
     guard = open_ledgers(guard, horizon, exact, fixed)
-    has_closed_steps = guard.averaged.any() and not _keeps_papers_decisions(settings)
+    has_closed_steps = guard.averaged.any() and not settings.preset._are_the_papers
     if not has_closed_steps and settings.control is None:
         return guard
     guard = guard.reading_results()
     if (monitor := guard.monitors.outcome) is not None:  # an exact bound rests on no history
         monitor = replace(monitor, since=jnp.where(exact, settings.steps, monitor.since))
     return replace(guard, monitors=guard.monitors._replace(outcome=monitor))
-
-
-def _keeps_papers_decisions(settings: Settings) -> bool:
-    """The paper's rules decide as they always have, so under them an average closes no step."""
-    rules = settings.preset
-    return (rules.acquisition, rules.model, rules.split) == ("uncertainty", "q", "paper")
 
 
 def open_ledgers(
@@ -323,7 +356,7 @@ def open_ledgers(
     ledgers = Ledgers(flags)
     if calibration is not None and guard.averaged.any():
         chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
-        closes_steps = jnp.logical_not(exact | _keeps_papers_decisions(settings))
+        closes_steps = jnp.logical_not(exact | settings.preset._are_the_papers)
         terms = calibration, guard.constraints, guard.omega, horizon, chance, closes_steps, exact
         ledgers = Ledgers(flags, average.open_ledger(*terms))
     is_valid = plan.valid & budget.in_range(settings, epsilon)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from cpcjax._guard.confirmation.evidence import Evidence
 from cpcjax._guard.promises.ledger import Exposure
 from cpcjax._math.arrays import Tree, put, take
 
@@ -69,23 +70,23 @@ class Finished(NamedTuple):
 
     is_fresh: Bool[Array, ""]  # it was closed, and took the baseline's action
     score: Float[Array, " k"]  # its conformal score
-    arm: Int[Array, ""]  # an `Arm`
-    values: Float[Array, " targets"]  # the objective, then each oriented outcome; NaN if missing
-    prediction: Float[Array, " k"]  # Ŷ, oriented
-    has_failed: Bool[Array, ""]  # it was flagged, or failed a threshold
+    evidence: Evidence | None  # None until a confirmation is asked for
 
 
 class Backlog(NamedTuple):
     """Results that came in while an earlier step was still awaited."""
 
     results: Finished  # by step
-    cursor: Int[Array, ""]  # the first step that has not been read
+    cursor: Int[Array, ""]  # the first step that the outcome monitor has not read
 
     @classmethod
     def empty(cls, steps: int, like: Float[Array, " k"], cursor: Array) -> "Backlog":
-        no, targets = jnp.array(False), jnp.append(like, like[0])
-        row = Finished(no, like, jnp.int32(0), targets, like, no)
-        return cls(_for_each_step(row, steps), cursor)
+        return cls(_for_each_step(Finished(jnp.array(False), like, None), steps), cursor)
+
+    def keeping(self, like: Evidence | None) -> "Backlog":
+        """With room for each step's evidence too."""
+        rows = self.results.evidence or _for_each_step(like, len(self.results.is_fresh))
+        return self._replace(results=self.results._replace(evidence=rows))
 
     def add(self, step: Array, result: Finished, use: Array) -> "Backlog":
         return self._replace(results=_write(self.results, step, result, use))
@@ -96,12 +97,13 @@ class Backlog(NamedTuple):
         issued: Array,
         read: Callable[[Tree, Array, Finished], Tree],
         reader: Tree,
-    ) -> tuple["Backlog", Tree]:
-        """Hand each result to `read`, in the order of asking, up to the first awaited step."""
+        cursor: Array,
+    ) -> tuple[Int[Array, ""], Tree]:
+        """Hand `read` each result from `cursor` on, up to the first awaited step, and return that
+        step and the reader."""
         end = jnp.minimum(issued, len(waiting.is_awaited))
-        cursor, reader = jax.lax.while_loop(
+        return jax.lax.while_loop(
             lambda now: (now[0] < end) & ~waiting.holds(now[0]),
             lambda now: (now[0] + 1, read(now[1], now[0], _row(self.results, now[0]))),
-            (self.cursor, reader),
+            (cursor, reader),
         )
-        return self._replace(cursor=cursor), reader

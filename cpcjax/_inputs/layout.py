@@ -34,6 +34,11 @@ class Layout(eqx.Module):
     needs_names: bool = eqx.field(static=True)
 
     @property
+    def context_size(self) -> int:
+        """How many numbers a context has."""
+        return 0 if self.context is None else math.prod(self.context)
+
+    @property
     def marks_unseen(self) -> bool:
         """Whether the context's last column marks a level or a gap that the history never had."""
         return (self.names.context or ())[-1:] == (UNSEEN,)

@@ -70,9 +70,13 @@ class Rules(eqx.Module):
     check_overlap: bool | None = eqx.field(static=True, default=None)
 
     @property
+    def _are_the_papers(self) -> bool:
+        """Such rules decide as they always have, so they do without some later safeguards."""
+        return (self.acquisition, self.model, self.split) == ("uncertainty", "q", "paper")
+
+    @property
     def _enforces_overlap(self) -> bool:
-        is_paper = (self.acquisition, self.model, self.split) == ("uncertainty", "q", "paper")
-        return not is_paper if self.check_overlap is None else self.check_overlap
+        return not self._are_the_papers if self.check_overlap is None else self.check_overlap
 
     def __check_init__(self) -> None:
         require_choice("acquisition", self.acquisition, "ucb", "uncertainty")

@@ -184,6 +184,8 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
     """One run. The method is a traced value, so that one compilation serves all three."""
     is_oracle, is_guarded = method == METHODS.index("oracle"), method != METHODS.index("bo")
     state = step.start(setup.state, settings, exact=is_oracle)
+    if state.guard.comparison is None:
+        state = replace(state, guard=replace(state.guard, told=None))
 
     def situate(guard: Guard, scene: Scene) -> Situation:
         situation = permit.situate(guard, *_as_vectors(guard, scene))

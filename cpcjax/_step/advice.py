@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from cpcjax._guard.confirm import is_frozen
 from cpcjax._guard.monitors import overlap
 from cpcjax._guard.monitors.regions import CELLS
 from cpcjax._guard.monitors.shift import ShiftMonitor
@@ -123,7 +124,12 @@ def explain_round(guard: Guard, proposals: Sequence[Proposal]) -> str | None:
         return None
     ((reason, count),) = refused.most_common(1)
     why, moved = str(reason), len(tried) - refused.total()
-    if reason is Reason.BASELINE_CHOSEN:
+    if reason is Reason.BASELINE_CHOSEN and guard.comparison and is_frozen(guard):
+        why = (
+            "the frozen policy itself gives them the baseline's action, so they show nothing of "
+            "any other. To test another action on such units, confirm that action"
+        )
+    elif reason is Reason.BASELINE_CHOSEN:
         why += ". Nothing is wrong with the trial: only better candidates would change that"
     elif reason is Reason.AWAITING:
         limit, cures = "the flags that are left", "a larger alpha, a Lipschitz constant"

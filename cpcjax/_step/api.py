@@ -7,15 +7,17 @@ it cannot, and becomes a `Reason` that makes steps fall back.
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Concatenate, ParamSpec, TypeVar, cast
+from typing import Concatenate, Literal, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from cpcjax._guard import renewal
-from cpcjax._guard.confirm import excludes_the_same, is_frozen
+from cpcjax._guard.confirm import excludes_the_same, is_frozen, with_policy
+from cpcjax._guard.confirmation import wording
 from cpcjax._guard.confirmation.verdict import Verdict
+from cpcjax._guard.state import Guard
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.exclusion import Exclusion, read_exclusion
 from cpcjax._inputs.history import History
@@ -24,7 +26,15 @@ from cpcjax._inputs.rows import read_fresh
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import read_task
 from cpcjax._inputs.tracing import freeze
-from cpcjax._inputs.values import Data, Numbers, as_key, finite, is_concrete, read_row
+from cpcjax._inputs.values import (
+    Data,
+    Numbers,
+    as_key,
+    finite,
+    is_concrete,
+    read_row,
+    require_choice,
+)
 from cpcjax._inputs.weights import Weights
 from cpcjax._math import arrays
 from cpcjax._math.promotion import usual_promotion
@@ -41,9 +51,11 @@ _recommend, _reweight = jax.jit(estimates.recommend), jax.jit(renewal.reweight)
 _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
 _recommend_for_history = jax.jit(estimates.recommend_for_history)
 _confirm, _verdict = jax.jit(step.confirm), jax.jit(step.verdict)
+_freeze = jax.jit(step.freeze, static_argnames="reads_context")
 _hold, _as_taken = jax.jit(step.hold), jax.jit(step.as_taken)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+Missing = Literal["worst", "random"]
 
 
 @usual_promotion()
@@ -217,7 +229,8 @@ def recommend(
     """The best action so far that the search holds to be safe, or else the baseline's action.
 
     This is not a step, and spends nothing. The guarantee covers the steps taken, and says nothing
-    of a recommendation: `confirm` it for that. After `confirm`, this is the frozen policy.
+    of a recommendation: `confirm` it for that. After `confirm`, this is the frozen policy, with a
+    warning if the verdict has gone against it.
 
     Args:
         state: The present state.
@@ -232,9 +245,20 @@ def recommend(
     """
     layout = state.guard.layout
     baselines, excluded = layout.read_baselines(baseline_action), _excluded(state, exclude)
+    if state.guard.comparison is not None and is_concrete(state):
+        warn_if_turned_down(_verdict(state, True))
     if context is None and layout.context is not None and state.guard.calibration is not None:
         return _recommend_for_history(state, baselines, excluded)
     return _recommend(state, layout.read_context(context), baselines, excluded)
+
+
+def warn_if_turned_down(found: Verdict) -> None:
+    """On the host, before the frozen policy is recommended."""
+    if is_concrete(found) and (found.is_rejected or found.has_too_many_flags):
+        warn(
+            f"this is the frozen policy, and its confirmation has gone against it. "
+            f"{wording.headline(found)} Keep to the baseline, or confirm another policy."
+        )
 
 
 @_in_its_precision
@@ -243,6 +267,7 @@ def confirm(state: State, *, action: Data = None, exclude: Data = None) -> State
 
     From here on the search learns no more. A fair coin makes each step a control, or offers it the
     policy's action under the guard, whose promise holds throughout. `verdict` reads the result.
+    A recommendation is frozen with the calibration that it has now, so no renewal can move it.
 
     Confirming another policy later starts afresh, with half the chance of a wrong adoption that
     the one before had. Inside a scan, use `Settings.confirm_at`, as this changes the state's
@@ -266,6 +291,7 @@ def confirm(state: State, *, action: Data = None, exclude: Data = None) -> State
             refuse_late_confirmation(state)
             if not is_new_confirmation(state, action, excluded):
                 return state
+        return _freeze(state, action, excluded, reads_context=True)
     return _confirm(state, action, excluded)
 
 
@@ -286,21 +312,29 @@ def refuse_late_confirmation(state: State) -> None:
 
 
 def is_new_confirmation(state: State, action: Numbers | None, excluded: Exclusion | None) -> bool:
-    """On the host: whether `confirm` would change anything. It says so if evidence is set aside."""
-    guard = state.guard
+    """On the host: whether `confirm` would change anything."""
+    guard, wanted = state.guard, np.asarray(np.nan if action is None else action, state.guard.dtype)
     if guard.comparison is None or not is_frozen(guard):
         return True
-    wanted = np.asarray(np.nan if action is None else action, guard.dtype)
-    is_same = np.allclose(guard.comparison.action, wanted, rtol=0, atol=0, equal_nan=True)
-    if is_same and excludes_the_same(guard.comparison.excluded, arrays.cast(excluded, guard.dtype)):
+    frozen = guard.comparison.policy
+    is_same = np.allclose(frozen.action, wanted, rtol=0, atol=0, equal_nan=True)
+    is_same = is_same and bool(
+        excludes_the_same(frozen.excluded, arrays.cast(excluded, guard.dtype))
+    )
+    warn_of_second_confirmation(state, is_same)
+    return not is_same
+
+
+def warn_of_second_confirmation(state: State, is_same: bool) -> None:
+    """Say what becomes of the evidence so far, if a policy is frozen."""
+    guard = state.guard
+    if is_same:
         warn("this policy is frozen already, so its confirmation goes on with the evidence it has")
-        return False
-    if guard.issued > guard.comparison.start:
+    elif guard.comparison is not None and guard.issued > guard.comparison.start:
         warn(
             "another policy was being confirmed, so this confirmation starts afresh, and must meet "
             f"a stricter standard. The earlier verdict was:\n{verdict(state)}"
         )
-    return True
 
 
 def refuse_suggestion_once_frozen(state: State, steps: int = 1) -> None:
@@ -317,14 +351,35 @@ def refuse_suggestion_once_frozen(state: State, steps: int = 1) -> None:
 
 
 @_in_its_precision
-def verdict(state: State) -> Verdict:
+def verdict(state: State, *, missing: Missing = "worst") -> Verdict:
     """Whether to adopt the policy that `confirm` froze, from the results that are in.
 
-    It may be read after every step: the chance that it ever adopts a policy which is no better
-    than the baseline, or which breaks a constraint, is at most 0.05, or 1 − `confidence`. Before
-    `confirm` it is undecided, and says how many steps to keep for a confirmation.
+    It may be read after every step. The chance that it ever adopts a policy which breaks a
+    constraint is at most 0.05, or 1 − `confidence`. So is the chance that it adopts one which is no
+    better than the baseline, with one exception: it cannot see a loss in the objective that is too
+    rare to have happened yet. Before `confirm` it is undecided, and says how many steps to keep.
+
+    Args:
+        state: The present state.
+        missing: With "worst", a decision must hold whatever the missing results were, within their
+            limits or else within the values seen. "random" leaves them out, which is sound only if
+            their loss had nothing to do with how the units did.
     """
-    return _verdict(state)
+    return _verdict(state, fills_gaps(missing))
+
+
+def fills_gaps(missing: str) -> bool:
+    """The argument `missing`, as the guard takes it."""
+    require_choice("missing", missing, "worst", "random")
+    return missing == "worst"
+
+
+def _renewed(state: State, guard: Guard) -> State:
+    """A scheduled confirmation that has not begun takes the new calibration, whatever its shape."""
+    if guard.comparison is not None and is_concrete(guard):
+        with jax.ensure_compile_time_eval():
+            guard = guard if is_frozen(guard) else with_policy(guard)
+    return replace(state, guard=guard)
 
 
 @_in_its_precision
@@ -335,7 +390,7 @@ def reweight(state: State, contexts: Data) -> State:
     back. Inside a scan, set `Settings.changepoint`, so that the state keeps its structure.
     """
     contexts = state.guard.layout.in_order(contexts, "context", "contexts")
-    return replace(state, guard=_reweight(state.guard, finite(contexts, "contexts")))
+    return _renewed(state, _reweight(state.guard, finite(contexts, "contexts")))
 
 
 @_in_its_precision
@@ -349,5 +404,5 @@ def recalibrate(state: State, history: History) -> State:
     guard = state.guard
     fresh = read_fresh(history, guard.layout, guard.constraints, guard.dtype)
     check_precision(None, history, guard.dtype)
-    after = replace(state, guard=_recalibrate(guard, fresh, history.train_rows or 0))
+    after = _renewed(state, _recalibrate(guard, fresh, history.train_rows or 0))
     return checked(after) if is_concrete(guard) and not guard.status else after

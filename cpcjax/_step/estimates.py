@@ -6,6 +6,7 @@ guarantee stands behind their intervals. Only a confirmation gives an estimate t
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -47,11 +48,19 @@ class Effects(NamedTuple):
     is_excluded: Bool[Array, " n"]
 
 
-def typical_units(guard: Guard) -> Units:
+class Prospects(NamedTuple):
+    """For some units and actions: what a rule is fitted to."""
+
+    gain: Float[Array, "*n a"]  # in the objective
+    is_safe: Bool[Array, "*n a"]
+    harm: Float[Array, "*n a"]  # the chance of a flag, or 1 for an expected loss of over ω
+
+
+def typical_units(guard: Guard, size: int = SAMPLE) -> Units:
     """Calibration rows of the first baseline, evenly spaced in weight, with their own actions."""
     assert guard.calibration is not None
     weights = guard.calibration.weights(guard.settings.drift, guard.issued)[:, 0]
-    marks = ((np.arange(SAMPLE) + 0.5) / SAMPLE).astype(guard.dtype)
+    marks = ((np.arange(size) + 0.5) / size).astype(guard.dtype)
     rows = guard.calibration.rows[jnp.searchsorted(jnp.cumsum(weights) / weights.sum(), marks)]
     return Units(rows.context, jnp.repeat(rows.action[:, None], guard.layout.baselines, 1), {})
 
@@ -66,13 +75,18 @@ def _with_gain(proposal: Proposal, gains: Interval, index: Array | int) -> Propo
     return proposal._replace(gain=gain)
 
 
+def _offer(guard: Guard, situation: permit.Situation, suggestion: Suggestion) -> Proposal:
+    terms = confirm.offering_terms(guard, situation)
+    return permit.permit(guard, situation, terms, suggestion, is_step=False)
+
+
 def recommend(
     state: State, context: Numbers, baselines: Numbers, excluded: Exclusion | None = None
 ) -> Proposal:
     """The best action for one unit. It is not a step, so it has its own β and spends nothing."""
     guard, situation = state.guard, step.situate(state, context, baselines, excluded)
     terms = confirm.recommendation_terms(guard, situation)
-    proposal = permit.permit(guard, situation, terms, step.policy(state, situation), is_step=False)
+    proposal = _offer(guard, situation, step.policy(state, situation))
     found = search.estimate(step.choice(guard), state.search, terms, proposal.action.reshape(1, -1))
     return proposal if found is None else _with_gain(proposal, _as_interval(found), 0)
 
@@ -89,6 +103,41 @@ def recommend_each(state: State, units: Units) -> Proposal:
         ),
         units,
     )
+
+
+def policy_for_each(state: State, units: Units) -> Float[Array, "n d"]:
+    """The action that the policy takes for each unit, before the guard has judged it."""
+
+    def one(unit: Units) -> Array:
+        own = _for_unit(state, unit)
+        situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
+        return step.policy(own, situation).action
+
+    return jax.lax.map(one, units)
+
+
+def prospects_for_each(state: State, units: Units, actions: Float[Array, "a d"]) -> Prospects:
+    """What the model expects of offering these actions to each unit.
+
+    Where the guard would refuse an action, the unit gets the baseline's, and so neither gains nor
+    is harmed.
+    """
+
+    def one(unit: Units) -> Prospects:
+        guard = (own := _for_unit(state, unit)).guard
+        situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
+        terms = confirm.recommendation_terms(guard, situation)
+        found = search.estimate(step.choice(guard), own.search, terms, actions)
+        assert found is not None
+        loses = guard.averaged[:, None] & (found.gain[1:] < -guard.omega[:, None])
+        harm = jnp.where(loses.any(axis=0), 1, jnp.nan_to_num(1 - found.chance, nan=1))
+        terms = terms._replace(beta=jnp.where(confirm.has_spent_its_flags(guard), jnp.inf, 0))
+        allows = partial(permit.is_allowed, guard.ledgers, terms, situation.baselines)
+        is_offered = jax.vmap(allows)(actions) & ~permit.is_excluded(guard, situation, actions)
+        gain = jnp.where(is_offered, jnp.nan_to_num(found.gain[0]), 0)
+        return Prospects(gain, found.is_safe | ~is_offered, harm)
+
+    return jax.lax.map(one, units)
 
 
 def _survey(state: State, units: Units) -> tuple[permit.Situation, Terms]:
@@ -142,9 +191,11 @@ def recommend_overall(state: State, units: Units) -> Proposal:
     """
     guard, (situations, terms) = state.guard, _survey(state, units)
     fixed = jnp.full(units.baselines.shape[-1], jnp.nan, guard.dtype)
-    fixed = fixed if guard.comparison is None else guard.comparison.action
-    is_fixed = ~jnp.isnan(fixed).any()
     situation, first = jax.tree.map(lambda column: column[0], (situations, terms))
+    if guard.comparison is not None:
+        policy = guard.comparison.policy
+        fixed = jnp.where(policy.never_moves, first.baseline_action, policy.action)
+    is_fixed = ~jnp.isnan(fixed).any()
     found = _effects(
         state, situations, terms, jnp.where(is_fixed, fixed, first.baseline_action)[None]
     )
@@ -157,12 +208,12 @@ def recommend_overall(state: State, units: Units) -> Proposal:
     # The last action is the frozen one or the baseline's, which `best` gives if nothing qualifies.
     index = best(lower / jnp.abs(lower).max(), is_other & (lower > 0) & ~is_fixed)
     suggestion = Suggestion(found.actions[index], jnp.array(False), is_other.any())
-    mean = first._replace(
-        context=jnp.full_like(first.context, jnp.nan),
-        bound=terms.bound.mean(axis=0),
-        prediction=terms.prediction.mean(axis=0),
+    proposal = _offer(guard, situation, suggestion)
+    proposal = proposal._replace(
+        context=jnp.full_like(proposal.context, jnp.nan),
+        bound=guard.signs * terms.bound.mean(axis=0),
+        prediction=guard.signs * terms.prediction.mean(axis=0),
     )
-    proposal = permit.permit(guard, situation, mean, suggestion, is_step=False)
     return _with_gain(proposal, found.gain, index)
 
 

@@ -5,7 +5,7 @@ hold   The guard counts the step at its worst, so that more can be asked before 
 tell   The guard charges the outcome, and the search learns from it.
 
 The guard takes nothing from the search but a suggestion, so no search can break the guarantee.
-After `confirm` the search learns no more, and its frozen recommendation makes the suggestions.
+After `confirm` the search learns no more, and the frozen policy makes the suggestions.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,7 @@ from cpcjax._guard import charge, permit
 from cpcjax._guard import confirm as confirming
 from cpcjax._guard import state as guarding
 from cpcjax._guard.bound.calibration import Bound
+from cpcjax._guard.confirmation.policy import PolicyTree
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.permit import Situation
 from cpcjax._guard.promises.budget import Fixed
@@ -51,13 +52,14 @@ def prepare(task: Task, settings: Settings, key: Array) -> tuple[State, Rows]:
     """The half of `init` that all of a seed's runs share, whatever α, ε, η and ω; and x₀."""
     inputs, settings = arrange(task, settings, key), cast(settings, task.dtype)
     guard, is_usual = guarding.init(inputs, settings, key, always_check=False)
+    guard = guarding.with_own_coins(guard, inputs)
     brief = _brief(task, inputs, settings, key, is_usual)
     return State(guard, search.init(choice(guard), brief)), brief.first
 
 
 def start(state: State, settings: Settings, exact: Array | bool = False) -> State:
     """The other half: take α, ε, η and ω. With `exact`, bounds will be the truth, so ε = 0."""
-    guard = _start_guard(state.guard, settings, exact, None)
+    guard = _scheduled(guarding.start(state.guard, settings, exact))
     return State(guard, search.start(choice(guard), state.search, guard.omega))
 
 
@@ -65,10 +67,12 @@ def init_guard(task: Task, settings: Settings, key: Array, fixed: Fixed) -> tupl
     """The guard's part of `init`, and which rows of the history each baseline could have produced.
 
     This is for a trial, which warns of a shift under every preset, so the monitors are always on.
+    A trial freezes its own policy when `confirm_at` comes. The confirmation that is scheduled here
+    serves only a file in which release 0.3.0 began it, and so has that release's M.
     """
     inputs = arrange(task, settings, key)
     guard, is_usual = guarding.init(inputs, cast(settings, task.dtype), key, always_check=True)
-    return _start_guard(guard, settings, False, fixed), is_usual
+    return _scheduled(guarding.start(guard, settings, False, fixed), reads_context=False), is_usual
 
 
 def init_search(
@@ -100,10 +104,8 @@ def _brief(task: Task, inputs: Inputs, settings: Settings, key: Array, is_usual:
     )
 
 
-def _start_guard(
-    guard: Guard, settings: Settings, exact: Array | bool, fixed: Fixed | None
-) -> Guard:
-    guard = confirming.schedule(guarding.start(guard, settings, exact, fixed))
+def _scheduled(guard: Guard, reads_context: bool = True) -> Guard:
+    guard = confirming.schedule(guard, reads_context)
     if guard.comparison is not None:
         require_a_policy(guard)
     return guard
@@ -144,9 +146,13 @@ def ask(
             lambda: search.stay(terms),
         )
 
-    if guard.comparison is None:
-        return permit.permit(guard, situation, terms, explore())
-    chosen = jax.lax.cond(permit.is_confirming(guard), lambda: policy(state, situation), explore)
+    def frozen() -> Suggestion:
+        return policy(state, situation)
+
+    if guard.comparison is None or guard.has_a_rule:
+        chosen = frozen() if guard.has_a_rule else explore()
+    else:
+        chosen = jax.lax.cond(permit.is_confirming(guard), frozen, explore)
     return permit.permit(guard, situation, terms, chosen)
 
 
@@ -209,18 +215,22 @@ def _unless_frozen(state: State, change: Callable[[SearchState], SearchState]) -
     guard = confirming.follow(state.guard)
     if guard.comparison is None:
         return State(guard, change(state.search))
+    if guard.has_a_rule:
+        return state
     is_frozen = confirming.is_frozen(guard)
     return State(guard, jax.lax.cond(is_frozen, lambda same: same, change, state.search))
 
 
 def policy(state: State, situation: Situation) -> Suggestion:
-    """What is recommended for this unit: the action that `confirm` froze, or else the search's."""
-    guard = state.guard
+    """What is recommended for this unit: by the frozen rule or action, or else by the search."""
+    guard, frozen = state.guard, state.guard.policy
     terms = confirming.recommendation_terms(guard, situation)
+    if frozen is not None and frozen.tree is not None:
+        return search.as_suggestion(frozen.tree.action(terms.context, terms.baseline_action), terms)
     chosen = search.recommend(choice(guard), state.search, terms)
-    if guard.comparison is None:
+    if frozen is None:
         return chosen
-    fixed = search.as_suggestion(guard.comparison.action, terms)
+    fixed = search.as_suggestion(frozen.action, terms)
     return jax.tree.map(partial(jnp.where, jnp.isnan(fixed.action).any()), chosen, fixed)
 
 
@@ -231,17 +241,27 @@ def confirm(state: State, action: Array | None = None, excluded: Exclusion | Non
     return replace(state, guard=confirming.confirm(state.guard, action, excluded))
 
 
+def freeze(
+    state: State, frozen: PolicyTree | Array | None, excluded: Exclusion | None, reads_context: bool
+) -> State:
+    """`confirm`, for a caller who knows that the policy is a new one. It may be a rule."""
+    if frozen is None:
+        require_a_policy(state.guard)
+    return replace(state, guard=confirming.freeze(state.guard, frozen, excluded, reads_context))
+
+
 def with_policy_of(state: State, frozen: State) -> State:
-    """The state, with the policy that another one froze.
+    """The state, with the search and the terms that another one froze.
 
     A correction replays a trial. The policy must stay the one that the evidence is about, even if
     the corrected result is one that the search had learnt from.
     """
-    return State(confirming.with_policy_of(state.guard, frozen.guard), frozen.search)
+    assert frozen.guard.comparison is not None
+    return State(confirming.with_policy(state.guard, frozen.guard.comparison.policy), frozen.search)
 
 
-def verdict(state: State) -> Verdict:
-    return confirming.verdict(state.guard)
+def verdict(state: State, fills_gaps: Array | bool = True) -> Verdict:
+    return confirming.verdict(state.guard, fills_gaps)
 
 
 def require_a_policy(guard: Guard) -> None:
@@ -255,6 +275,11 @@ def require_a_policy(guard: Guard) -> None:
 def as_taken(guard: Guard, proposal: Proposal, action: Array) -> Proposal:
     """The proposal, with the action that the user says was taken."""
     return charge.as_taken(guard, proposal, action)
+
+
+def with_action(guard: Guard, proposal: Proposal, action: Array) -> Proposal:
+    """The same, for an action whose rounding has been undone already."""
+    return charge.with_action(guard, proposal, action)
 
 
 def terms_at(state: State, context: Array, baselines: Array) -> Terms:

@@ -110,7 +110,7 @@ class ColumnEncoder:
 
         return np.array(list(map(find, cells.tolist())), int)
 
-    def _codes(self) -> np.ndarray:
+    def codes(self) -> np.ndarray:
         """A row of floats for each level. A gap among bands takes the middle rank."""
         size, width = len(self.levels), len(self.labels)
         if not self.is_ranked:
@@ -125,7 +125,7 @@ class ColumnEncoder:
             index = self.find_levels(cells)
             is_new = (index < 0) | np.isin(index, [self.levels.index(x) for x in self.unseen])
             index = np.where(index < 0, self.levels.index(self.typical), index)
-            return self._codes()[index], is_new
+            return self.codes()[index], is_new
         values = cells.numbers(what)
         if (bad := np.flatnonzero(np.isinf(values) | (self.log & (values <= 0)))).size:
             need = "finite and above 0, as its scale is logarithmic" if self.log else "finite"
@@ -137,7 +137,7 @@ class ColumnEncoder:
     def decode(self, numbers: np.ndarray) -> Cells:
         """The inverse of `encode`. Floats that lie between levels give the nearest one."""
         if self.kind == "text":
-            codes = self._codes()
+            codes = self.codes()
             nearest = np.argmin(np.sum(codes**2, axis=1) - 2 * numbers @ codes.T, axis=1)
             values = np.array(self.values or self.levels, object)[nearest]
             return Cells(values, "text", self.dtype, self.categories)

@@ -55,13 +55,6 @@ def as_page(
     return page_of(table, what, needed, optional)
 
 
-def outcome_names(reader: Reader) -> list[str]:
-    """What a sheet calls the outcome's columns."""
-    count = len(reader.guard.constraints)
-    numbered = ["outcome"] if count == 1 else [f"outcome_{k}" for k in range(count)]
-    return list(reader.design.names.outcome or numbered)
-
-
 def objective_column(reader: Reader) -> tuple[str | None, int]:
     """What a sheet calls the objective, or None if that is the outcome; and −1 if lower is better.
 
@@ -77,7 +70,7 @@ def result_names(reader: Reader) -> list[str]:
     """The columns that the lab fills in. An objective that is part of the action is not one."""
     objective, actions = objective_column(reader)[0], reader.design.action_encoder.names
     typed = [] if objective is None or objective in actions else [objective]
-    return list(dict.fromkeys([*typed, *outcome_names(reader)]))
+    return list(dict.fromkeys([*typed, *reader.outcome_names]))
 
 
 def units_page(reader: Reader, units: Data, id: str, most_rows: int) -> Page:

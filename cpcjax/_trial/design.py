@@ -1,6 +1,7 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
 import copy
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -25,6 +26,7 @@ from cpcjax._inputs.history import (
 )
 from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.task import Task, read_task
 from cpcjax._inputs.values import Data, Numbers, refuse_text
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
@@ -56,6 +58,8 @@ class Design:
         blocks: For a `Space`, which of the action's columns must change together (see `Brief`).
         objective_is_outcome: Whether the objective is the one outcome, negated if minimised.
         sheet: How the command names the columns of this trial's sheets (see `batches`).
+        salt: A hash of the tables, for the keys of the coins and the shuffles. It is None before
+            format 4 and under the paper's rules, which keep the ones that they had.
     """
 
     seed: int
@@ -78,6 +82,7 @@ class Design:
     blocks: tuple[int, ...] | None = None
     objective_is_outcome: bool = False
     sheet: dict[str, codec.Json] | None = None
+    salt: int | None = None
 
     @cached_property
     def context_encoder(self) -> Encoder:
@@ -92,6 +97,11 @@ class Design:
         given = self.candidates
         width = np.size(given.lower if isinstance(given, Box) else given[0])
         return self.encoders.action or Encoder.of_reals(numbered("action", width))
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """How many encoded columns a context and an action have."""
+        return len(self.context_encoder.labels), len(self.action_encoder.labels)
 
     @cached_property
     def lipschitz(self) -> Lipschitz | None:
@@ -282,7 +292,16 @@ def make_design(
         is_padded=padding.can_be_padded(settings),
         objective_is_outcome=objective is not None,
     )
-    return replace(design, history=history and design.with_objective(history))
+    salt = None if settings.preset._are_the_papers else _salt(design)
+    return replace(design, history=history and design.with_objective(history), salt=salt)
+
+
+def _salt(design: Design) -> int:
+    """As in every shuffle, the hash has no units, so rescaling a column changes no decision."""
+    history, candidates = design.history, design.candidates
+    tables: list[Numbers] = [] if isinstance(candidates, Box) else [candidates]
+    tables += [history.outcome] if history is not None and len(history.outcome) else []
+    return zlib.crc32(repr([int(table_hash(table)) for table in tables]).encode())
 
 
 def _refuse_other_objective(objective: object, outcomes: int) -> None:

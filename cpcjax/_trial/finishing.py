@@ -1,12 +1,12 @@
-"""The end of a trial: what to recommend, what each action seems to do, and what to confirm."""
+"""The end of a trial: what to recommend, and what each action seems to do."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from cpcjax._guard import confirm
 from cpcjax._host import programs
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.values import Data
@@ -14,17 +14,18 @@ from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 from cpcjax._step import estimates
 from cpcjax._step.estimates import Units
+from cpcjax._step.state import State
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.read import count_unread_rows
 from cpcjax._trial import excluding
-from cpcjax._trial.batches import outcome_names
 from cpcjax._trial.excluding import Excluded
 from cpcjax._trial.reading import Request
 from cpcjax._trial.store.events import Ask
-from cpcjax._trial.store.record import Record
 
 if TYPE_CHECKING:
     import pandas
+
+    from cpcjax._trial.store.record import Record
 
 MOST_LISTED = 50  # candidates; of more, `effects` lists only the best few
 BEST_FEW = 12
@@ -34,7 +35,7 @@ AT_ONCE = 64  # units are padded to a multiple of this, so that one program serv
 GAIN_COLUMNS = ("gain", "gain_model_low", "gain_model_high")
 
 
-def _as_units(record: Record, requests: Sequence[Request]) -> Units:
+def _as_units(record: "Record", requests: Sequence[Request]) -> Units:
     """The units with the values of the user's functions, which only the host can compute."""
     if not record.functions_are_sound():
         raise ValueError(str(Reason.CHANGED_FUNCTION))
@@ -45,13 +46,34 @@ def _as_units(record: Record, requests: Sequence[Request]) -> Units:
     return Units(np.array(contexts), np.array(baselines), values, excluded)
 
 
-def _typical_units(
-    record: Record, baselines: np.ndarray | None, excluded: Excluded | None
-) -> Units:
-    """Units like the history's, with these baselines' actions or else with their own."""
+def for_each(
+    record: "Record",
+    function: Callable[..., PyTree],
+    requests: Sequence[Request],
+    *rest: np.ndarray,
+    state: State | None = None,
+    once: bool = False,
+) -> PyTree:
+    """Call a function of a state and some `Units` on all these units, and join its results."""
+    now, each = record.now, []
+    for start in range(0, len(requests), AT_ONCE):
+        some = requests[start : start + AT_ONCE]
+        given = state or now.state, _as_units(record, [*some, *[some[0]] * (AT_ONCE - len(some))])
+        each.append(
+            jax.device_get(programs.call(function, *given, *rest, keep=now.keep, once=once))
+        )
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(requests)], *each)
+
+
+def past_units(
+    record: "Record",
+    baselines: np.ndarray | None,
+    sample: Callable[..., Units] = estimates.typical_units,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Contexts like the history's, each with these baselines' actions or else with its own."""
     guard, history = record.now.state.guard, record.design.history
     if guard.calibration is not None:
-        contexts, own, *_ = jax.device_get(programs.call(estimates.typical_units, guard))
+        contexts, own, *_ = jax.device_get(programs.call(sample, guard))
     else:  # with thresholds alone the guard keeps no rows, and the history may have none
         asks = [step.proposal for step in record.now.steps]
         contexts, own = (np.array([getattr(x, n) for x in asks]) for n in ("context", "baselines"))
@@ -65,12 +87,19 @@ def _typical_units(
         index = np.linspace(0, len(own) - 1, estimates.SAMPLE).astype(int)
         contexts, own = contexts.reshape(len(own), -1)[index], own[index]
     own = own if baselines is None else np.broadcast_to(baselines, (len(own), *baselines.shape))
-    return _as_units(
-        record, [Request(*x, None, None, None, excluded) for x in zip(contexts, own, strict=True)]
-    )
+    return zip(contexts, own, strict=True)
 
 
-def recommend_overall(record: Record, baselines: np.ndarray, excluded: Excluded | None) -> Proposal:
+def _typical_units(
+    record: "Record", baselines: np.ndarray | None, excluded: Excluded | None
+) -> Units:
+    units = past_units(record, baselines)
+    return _as_units(record, [Request(*x, None, None, None, excluded) for x in units])
+
+
+def recommend_overall(
+    record: "Record", baselines: np.ndarray, excluded: Excluded | None
+) -> Proposal:
     """The best single action for units like the history's. The proposal has no context."""
     units, now = _typical_units(record, baselines, excluded), record.now
     found = programs.call(estimates.recommend_overall, now.state, units, keep=now.keep)
@@ -85,17 +114,11 @@ def refuse_too_many(units: Data) -> None:
         )
 
 
-def recommendations(record: Record, requests: Sequence[Request], id: str) -> "pandas.DataFrame":
+def recommendations(record: "Record", requests: Sequence[Request], id: str) -> "pandas.DataFrame":
     """A row for each unit, with its recommended action and the model's estimate of the gain."""
-    now, reader, each = record.now, record.reader, []
-    for start in range(0, len(requests), AT_ONCE):
-        some = requests[start : start + AT_ONCE]
-        units = _as_units(record, [*some, *[some[0]] * (AT_ONCE - len(some))])
-        found = programs.call(estimates.recommend_each, now.state, units, keep=now.keep)
-        each.append(jax.device_get(found))
-    if not each:
+    if not requests:
         raise ValueError("units has no rows: give a row for each unit to recommend for")
-    proposals = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(requests)], *each)
+    reader, proposals = record.reader, for_each(record, estimates.recommend_each, requests)
     actions = reader.design.action_encoder.decode(proposals.action.reshape(len(requests), -1))
     notes = {
         "is_fallback": proposals.is_fallback.tolist(),
@@ -118,7 +141,7 @@ def _sheet(*parts: dict[str, list[Cell]]) -> "pandas.DataFrame":
     return Sheet(columns)
 
 
-def _taken(record: Record) -> np.ndarray:
+def taken(record: "Record") -> np.ndarray:
     """The action of every step that has been told, as rows."""
     width = len(record.design.action_encoder.labels)
     return np.reshape([step.action for step in record.now.steps], (-1, width))
@@ -129,11 +152,11 @@ def matches(action: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def estimate_effects(
-    record: Record, baselines: np.ndarray | None, excluded: Excluded | None
+    record: "Record", baselines: np.ndarray | None, excluded: Excluded | None
 ) -> tuple[estimates.Effects, np.ndarray]:
     """The actions worth listing, best for the objective first, and how often each was taken."""
-    units, now, taken = _typical_units(record, baselines, excluded), record.now, _taken(record)
-    tried, counts = np.unique(taken, axis=0, return_counts=True)
+    units, now, past = _typical_units(record, baselines, excluded), record.now, taken(record)
+    tried, counts = np.unique(past, axis=0, return_counts=True)
     frequent = np.vstack([tried[np.argsort(-counts)], units.baselines[:, 0]])[:MOST_TRIED]
     found = jax.device_get(
         programs.call(estimates.effects, now.state, units, frequent, keep=now.keep)
@@ -146,16 +169,16 @@ def estimate_effects(
     if isinstance(candidates, Box) or len(candidates) > MOST_LISTED:
         order = order[:BEST_FEW]
     actions, gain = found.actions[order], jax.tree.map(lambda x: x[:, order], found.gain)
-    times = np.array([matches(action, taken).sum() for action in actions], int)
+    times = np.array([matches(action, past).sum() for action in actions], int)
     return estimates.Effects(actions, gain, found.is_safe[order], found.is_excluded[order]), times
 
 
 def effects(
-    record: Record, baselines: np.ndarray | None, excluded: Excluded | None
+    record: "Record", baselines: np.ndarray | None, excluded: Excluded | None
 ) -> "pandas.DataFrame":
     """Each action's estimated gain in every target."""
     found, tried = estimate_effects(record, baselines, excluded)
-    prefixes = ["", *(f"{name}_" for name in outcome_names(record.reader))]
+    prefixes = ["", *(f"{name}_" for name in record.reader.outcome_names)]
     figures = {
         "tried": tried.tolist(),
         **{
@@ -167,36 +190,3 @@ def effects(
     }
     named = record.design.action_encoder.decode(np.asarray(found.actions))
     return _sheet({name: cells.tolist() for name, cells in named.items()}, figures)
-
-
-def refuse_to_confirm(record: Record, action: np.ndarray | None) -> None:
-    """Refuse a confirmation that could gather no evidence, or an action that is not on offer."""
-    guard = record.now.state.guard
-    if record.now.pending is not None:
-        raise ValueError(
-            "a proposal with no id is pending: tell its outcome first, and then confirm"
-        )
-    if (reason := int(programs.call(confirm.obstacle, guard))) and not record.now.awaited:
-        raise ValueError(
-            "the guard allows no step to leave the baseline any more, so a confirmation could "
-            f"gather no evidence ({Reason(reason).name}). Start a new trial, and confirm the "
-            "action there from its first step"
-        )
-    if action is None:
-        return
-    listed = np.vstack([_taken(record), guard.safe_actions])
-    named = record.design.action_encoder.rows(action[None])[0]
-    if not record.design.offers(action) and not matches(action, listed).any():
-        raise ValueError(
-            f"{named} is not one of this trial's candidates, and no step has taken it: confirm one "
-            "of the actions that effects() or recommend() gives"
-        )
-    usual = [np.ravel(step.proposal.baseline_action) for step in record.now.steps]
-    if guard.calibration is not None:
-        rows = jax.device_get(guard.calibration.rows)
-        usual += list(rows.action[np.asarray(guard.calibration.weights())[:, 0] > 0])
-    if usual and matches(action, np.array(usual)).all():
-        raise ValueError(
-            f"{named} is the baseline's own action, so there is nothing to compare: confirm "
-            "another action, or keep the baseline"
-        )

@@ -87,6 +87,13 @@ class Reader:
     guard: Guard
     usual: np.ndarray | None = None
 
+    @property
+    def outcome_names(self) -> list[str]:
+        """What a sheet calls the outcome's columns."""
+        count = len(self.guard.constraints)
+        numbered = ["outcome"] if count == 1 else [f"outcome_{k}" for k in range(count)]
+        return list(self.design.names.outcome or numbered)
+
     def request(
         self,
         context: Data,

@@ -131,7 +131,7 @@ def _open(reader: Reader, results: Data, ids: list[str], objective: str) -> tupl
     name, sign = batches.objective_column(reader)
     if objective not in ("objective", name) and name is not None:
         name, sign = objective, 1
-    outcomes, actions = batches.outcome_names(reader), reader.design.action_encoder.names
+    outcomes, actions = reader.outcome_names, reader.design.action_encoder.names
     contexts = reader.design.context_encoder.names  # These help to show the decimal mark.
     possible = [*ids, *filter(None, [name]), *outcomes, "outcome", *actions, CODE, *contexts]
     page = batches.as_page(
@@ -363,7 +363,7 @@ def _correction(new: Tell, step: Step, index: int, names: _Names) -> Correct:
 
 def describe_correction(step: Step, reader: Reader) -> str:
     """How the step's latest result differs from the one before."""
-    names = _Names("", *batches.objective_column(reader), batches.outcome_names(reader), ())
+    names = _Names("", *batches.objective_column(reader), reader.outcome_names, ())
     return " and ".join(_changes(step.result, step.versions[-2], step, names))
 
 

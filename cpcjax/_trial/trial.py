@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cpcjax._guard.confirmation.verdict import Verdict
-from cpcjax._host import codec, collector, programs
+from cpcjax._host import codec, collector
 from cpcjax._host.debugging import without_debugging
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._inputs.constraints import Constraint
@@ -25,14 +25,9 @@ from cpcjax._inputs.weights import Weights
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
-from cpcjax._step import step as core
-from cpcjax._step.api import (
-    is_new_confirmation,
-    refuse_action_with_exclusion,
-    refuse_late_confirmation,
-)
+from cpcjax._step.api import Missing, fills_gaps, warn_if_turned_down
 from cpcjax._step.state import State
-from cpcjax._trial import batches, finishing, reading
+from cpcjax._trial import batches, confirming, finishing, reading
 from cpcjax._trial import earlier as earlier_runs
 from cpcjax._trial.design import Design, make_design
 from cpcjax._trial.excluding import read_excluded
@@ -43,6 +38,7 @@ from cpcjax._trial.plot import plot
 from cpcjax._trial.report import page
 from cpcjax._trial.report.summary import Summary, summarise
 from cpcjax._trial.results import describe_gaps, read_results
+from cpcjax._trial.rule.rule import Rule
 from cpcjax._trial.store import events, recognition, replay
 from cpcjax._trial.store.events import Id
 from cpcjax._trial.store.journal import Journal, refuse_existing
@@ -108,7 +104,8 @@ class Trial:
         control: The chance that a step is a randomised control, which takes the baseline's action.
             Controls notice if the baseline's outcome has risen since the history; 0.15 serves well.
         preset: "default", "paper", or `Rules` of your own.
-        seed: Fixes every random choice. The same seed and inputs give the same proposals.
+        seed: Fixes every random choice. The same seed and inputs give the same proposals, and
+            other inputs give other coins.
         constraints: A `Constraint` for each column of the outcome. By default there is one, for
             which higher outcomes are better.
         predictor: Your own prediction of the outcome, in place of the built-in one: any Python
@@ -240,6 +237,8 @@ class Trial:
         trial._open(Record(design, functions, list(map(events.from_entry, rest)), journal))
         if design.misapplied_lipschitz is not None:
             warn(_explain_misapplied(trial._record))
+        if trial._record.has_moved:
+            warn(confirming.MOVED)
         return trial
 
     def _open(self, record: Record) -> None:
@@ -296,9 +295,9 @@ class Trial:
         self._open(Record(*state))
 
     @_one_call
-    def _summary(self) -> Summary:
+    def _summary(self, missing: str = "worst") -> Summary:
         """Where the trial stands, for the command and for a notebook."""
-        return summarise(self._latest())
+        return summarise(self._latest(), fills_gaps(missing))
 
     def _repr_html_(self) -> str:
         return page.for_notebook(self._summary())
@@ -477,7 +476,7 @@ class Trial:
         found = read_results(record, results, id, objective)
         finished = record.tell(found.told)
         if found.gaps:
-            warn(describe_gaps(found.gaps, batches.outcome_names(record.reader)))
+            warn(describe_gaps(found.gaps, record.reader.outcome_names))
         return log(finished, self._reader)
 
     def give_up(self, id: Id | None = None) -> Feedback:
@@ -541,7 +540,7 @@ class Trial:
         """The best action found so far that the search holds to be safe, or else the baseline's.
 
         This is not a step. Nothing is stored or spent, and the promise does not cover it. After
-        `confirm`, it is the frozen policy.
+        `confirm`, it is the frozen policy, with a warning if the verdict has gone against that.
 
         Args:
             context: The unit to recommend for, as in `ask`. Leave it out to get the best single
@@ -554,14 +553,27 @@ class Trial:
             A proposal, whose `gain` is the model's estimate of the gain in the objective, with the
             model's 95% interval. With a search of your own, `gain` is None.
         """
-        record = self._latest()
+        record = self._to_recommend()
         if context is None and self._reader.guard.layout.context is not None:
             baselines = record.reader.baselines(baseline_action)
+            if confirming.depends_on_the_unit(record):
+                warn(
+                    "the frozen policy depends on the unit, so this is the model's best single "
+                    "action, which no verdict is about: give a context to get the policy's action"
+                )
             return finishing.recommend_overall(
                 record, baselines, read_excluded(exclude, record.design)
             )
         request = record.reader.request(context, baseline_action, exclude=exclude)
         return self._reader.proposal(record.recommend(request))
+
+    def _to_recommend(self) -> Record:
+        """The record to read from, after a warning if its policy has been turned down."""
+        if confirming.frozen(record := self._latest()):
+            warn_if_turned_down(record.verdict())
+        if record.has_moved:
+            warn(confirming.MOVED)
+        return record
 
     @_one_call
     def recommend_batch(
@@ -575,7 +587,8 @@ class Trial:
     ) -> "pandas.DataFrame":
         """`recommend` for each row of `units`. Use it to apply an adopted policy to new units.
 
-        It works during the trial and after its last step. Nothing is stored or spent.
+        It works during the trial and after its last step. Nothing is stored or spent. You get a
+        warning if the verdict has gone against the policy.
 
         Args:
             units: A table with a column of ids and the context's columns, of up to a million rows,
@@ -590,7 +603,7 @@ class Trial:
             `gain` in the objective, between `gain_model_low` and `gain_model_high`.
         """
         finishing.refuse_too_many(units)
-        record = self._latest()
+        record = self._to_recommend()
         requests = batches.read_requests(record.reader, units, baseline_action, None, id)
         requests = batches.excluding(record.reader, requests, exclude, exclude_each)
         return finishing.recommendations(record, requests, id)
@@ -620,6 +633,20 @@ class Trial:
         return finishing.effects(record, baselines, read_excluded(exclude, record.design))
 
     @_one_call
+    def rule(self) -> Rule:
+        """The rule that `confirm` has frozen, or else the one that it would freeze now. Print it.
+
+        A rule has up to eight cases over your own columns, and each names an action or the
+        baseline's. It is fitted to the gains that the search's model expects on the known units,
+        among the actions that the model believes safe there. Only a verdict can vouch for it.
+
+        Raises:
+            ValueError: If the policy is the recommendation of a `Search` of your own, or one that
+                release 0.3.0 froze.
+        """
+        return confirming.rule(self._latest())
+
+    @_one_call
     def confirm(self, *, action: Data = None, exclude: Data = None) -> None:
         """Freeze a policy, and make the remaining steps a randomised comparison with the baseline.
 
@@ -627,13 +654,16 @@ class Trial:
         policy's action under the guard, whose promise holds throughout. The search learns no more,
         so first tell the results that it should know. `verdict` gives the answer.
 
-        Confirming the same policy again changes nothing. Confirming another starts afresh, with
-        half the chance of a wrong adoption that the one before had. Both give a warning.
+        The policy is stored in the trial's file, and nothing later changes it. Confirming the same
+        one again changes nothing. Confirming another starts afresh, with half the chance of a wrong
+        adoption that the one before had. Both give a warning, as does a rule that never leaves the
+        baseline's action.
 
         Args:
             action: The one action to give every unit: a candidate, or an action that a step has
-                taken. By default the policy is `recommend`'s answer for each context.
-            exclude: Actions that this answer must never be, such as one that has been withdrawn.
+                taken. By default the policy is the rule that `rule` shows. With a `Search` of your
+                own, it is that search's recommendation for each context.
+            exclude: Actions that the policy must never take, such as one that has been withdrawn.
                 See `ask`.
 
         Raises:
@@ -641,24 +671,28 @@ class Trial:
                 is not on offer or is the baseline's own. The trial then stays as it was.
         """
         record, encoded = self._to_write(), self._reader.action(action, "action")
-        excluded = read_excluded(exclude, record.design)
-        boxes = excluded.boxes if excluded else None
-        refuse_action_with_exclusion(encoded, boxes)
-        refuse_late_confirmation(record.now.state)
-        finishing.refuse_to_confirm(record, encoded)
-        if is_new_confirmation(record.now.state, encoded, boxes):
-            record.confirm(encoded, boxes)
+        confirming.freeze(record, encoded, read_excluded(exclude, record.design))
 
     @_one_call
-    def verdict(self) -> Verdict:
+    def verdict(self, *, missing: Missing = "worst") -> Verdict:
         """Whether to adopt the policy that `confirm` froze. Print it, or read its `decision`.
 
         You may read it after every step, and stop as soon as it decides. The chance that it ever
-        adopts a policy which is no better than the baseline, or which breaks a constraint, is at
-        most 0.05, or 1 − `confidence`. Before `confirm` it says how many steps to keep for one.
+        adopts a policy which breaks a constraint is at most 0.05, or 1 − `confidence`. So is the
+        chance that it adopts one which is no better than the baseline, with one exception: it
+        cannot see a loss in the objective that is too rare to have happened yet. Before `confirm`
+        it says how many steps to keep for a confirmation.
+
+        Args:
+            missing: With "worst", a decision must hold whatever the missing results were, within
+                their limits or else within the values seen. "random" leaves them out, which is
+                sound only if their loss had nothing to do with how the units did.
         """
-        now = self._latest().now
-        return reading.plain_record(programs.call(core.verdict, now.state, keep=now.keep))
+        record = self._latest()
+        found = record.verdict(fills_gaps(missing))
+        for doubt in confirming.doubts(record) if found.is_adopted else ():
+            warn(doubt)
+        return reading.plain_record(found)
 
     @_one_call
     def reweight(self, contexts: Data) -> None:
@@ -737,7 +771,7 @@ class Trial:
         return log(self._latest().now.steps, self._reader)
 
     @_one_call
-    def report(self, path: PathLike) -> None:
+    def report(self, path: PathLike, *, missing: Missing = "worst") -> None:
         """Write the trial as one HTML page, for someone who did not run it. Call it at any time.
 
         The page opens with the verdict, or else with the present state. Then come the promise and
@@ -747,11 +781,12 @@ class Trial:
 
         Args:
             path: The file to write. An earlier report there is replaced.
+            missing: How the verdict treats missing results, as in `verdict`.
 
         Raises:
             FileExistsError: If something that is not a report is there. It is left as it is.
         """
-        page.write_report(self._latest(), as_path(path))
+        page.write_report(self._latest(), as_path(path), fills_gaps(missing))
 
     @_one_call
     def plot(self) -> "Figure":

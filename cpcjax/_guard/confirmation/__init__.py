@@ -1,10 +1,14 @@
 """The randomised comparison that ends a trial with an answer.
 
 The best-looking action of a search is biased upward, and a comparison with the history is open to
-drift. So one policy is frozen, and a fair coin gives each later unit that policy or the baseline.
+drift. So one policy is frozen, and a fair coin offers each later unit that policy or the baseline.
 
+policy       What is frozen, so that nothing later can move it.
+middle       M, the prediction that each result is compared with.
+evidence     What is kept of one told step.
 comparison   Turns each of those steps into an unbiased estimate of its gain, and sums them.
 sequences    Confidence sequences on such sums, which may be read after every step.
 decision     Adopt, reject or undecided, and about how many more steps an answer would take.
 verdict      The record that the user reads.
+wording      That record in sentences, which claim what is proved and no more.
 """

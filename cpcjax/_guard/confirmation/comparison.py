@@ -2,13 +2,17 @@
 
 A *target* is the objective or one constraint's oriented outcome. For a step whose target came to Y,
 
-    G = 2(Y − M) if the coin gave it the policy,   and   G = −2(Y − M) if it was a control.
+    G = 2(Y − M) if the coin offered it the policy,   and   G = −2(Y − M) if it was a control.
 
 M may be any prediction that does not look at this step's coin. Given the unit, the mean of G is
 then the unit's true gain τ, and G − τ is symmetric, whatever drifts and however the policy was
-found. A good M only narrows the interval. Here it is an online regression on Ŷ that aims at the
-middle of the two arms. Results are read in the order of asking, so M may learn from all the earlier
-steps, even from those that were still awaited when this one was asked.
+found. Results are read in the order of asking, so M may learn from all the earlier steps, even from
+those that were still awaited when this one was asked.
+
+That argument needs every step to stay in the arm that its coin chose. Who refuses an action, and
+whose result is lost, may depend on how the unit would have done. So a known result counts whatever
+action was taken (intention to treat), and τ is the gain of *offering* the policy. A missing result
+is kept as its M, so that `decision` can fill it with whatever is worst.
 """
 
 from dataclasses import replace
@@ -20,36 +24,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._guard.bound.calibration import Calibration
+from cpcjax._guard.confirmation import middle as middles
+from cpcjax._guard.confirmation.evidence import Evidence
+from cpcjax._guard.confirmation.middle import LEAST_ROWS, Middle, Moments, Past
+from cpcjax._guard.confirmation.policy import Policy
 from cpcjax._guard.confirmation.sequences import empirical_bernstein_margin
-from cpcjax._guard.waiting import Finished
-from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._math.arrays import dot, moments
 from cpcjax._records import Arm
 
-WARM_UP = 8  # steps that only show a target's size, where the history does not show it
 RHO_SHARE = 1 / 8  # of the V expected at the end, which makes the interval tightest in mid-course
 STAKES = 1 / (1 + np.geomspace(0.02, 1e4, 48))  # the values of λc tried, which must be below 1
 LEEWAY = 2.0  # standard deviations of the noise by which an average's M may leave the range of Ŷ
-CONSTANT = 1e-6  # a target that varies by less than this share of its size is constant
-
-
-class Regressor(NamedTuple):
-    """M for one target, by recursive least squares on (1, the arm as ±1, the standardised Ŷ)."""
-
-    weights: Float[Array, " features"]
-    covariance: Float[Array, "features features"]  # of the weights, in units of the noise
-    is_placed: Bool[Array, ""]  # false until the history or a step has shown the target's level
-
-    def middle(self, features: Array) -> Float[Array, ""]:
-        return dot(self.weights, features.at[1].set(0))
-
-    def updated(self, features: Array, value: Array) -> "Regressor":
-        weights = self.weights.at[0].set(jnp.where(self.is_placed, self.weights[0], value))
-        shared = dot(self.covariance, features)
-        gain = shared / (1 + dot(features, shared))
-        weights += gain * (value - dot(weights, features))
-        return Regressor(weights, self.covariance - jnp.outer(gain, shared), jnp.array(True))
+# The evidence falls into three groups, with these signs in G: under the policy, controls, and the
+# steps of either arm at which the policy itself takes the baseline's action.
+SIGNS = np.array([1, -1, 0])
 
 
 class Tally(NamedTuple):
@@ -64,26 +51,53 @@ class Tally(NamedTuple):
         mean = self.mean + offset / jnp.maximum(size, 1)
         return Tally(size, mean, self.squares + offset * (offset - (mean - self.mean)))
 
+    def plus(self, other: "Tally", use: Array) -> "Tally":
+        """With the values of another tally too, if `use`."""
+        other = Tally(*(jnp.where(use & (other.size > 0), x, 0) for x in other))
+        size = self.size + other.size
+        offset = jnp.where(other.size > 0, other.mean - self.mean, 0)
+        shift = offset * other.size / jnp.maximum(size, 1)
+        squares = self.squares + other.squares + self.size * shift * offset
+        return Tally(size, self.mean + shift, squares)
+
     def times(self, multiple: Array) -> "Tally":
         """As if the same values had come `multiple` times."""
         return Tally(multiple * self.size, self.mean, multiple * self.squares)
 
 
 class Counts(NamedTuple):
-    """Of the steps that have been read since the freeze."""
+    """Of the steps that have been read since the freeze. A leading 3 is for the three groups."""
 
     steps: Int[Array, ""]
-    evidence: Int[Array, ""]
-    missing: Int[Array, ""]  # evidence that lacks a value, or took another action than its arm's
-    exposed: Int[Array, ""]  # evidence under the policy
-    failed: Int[Array, ""]  # of those, the ones that were flagged or failed a threshold
+    evidence: Int[Array, " 3"]
+    missing: Int[Array, " 3"]  # some value
+    lost: Int[Array, "3 targets"]  # that target's value
+    took_another: Int[Array, " 3"]
+    judged: Int[Array, ""]  # evidence with every outcome that is not an average's
+    events: Int[Array, " 2"]  # among the judged steps, and among the others
+    failures: Int[Array, ""]  # of a threshold
 
 
-class Frozen(NamedTuple):
-    """The parts of the guard's terms that a recommendation reads, as they were at the freeze."""
+class Sums(NamedTuple):
+    """All that grows with the evidence."""
 
-    beta: Float[Array, ""]
-    flags_left: Int[Array, ""]
+    counts: Counts
+    gains: Tally  # of each target's G, where its value is known
+    gaps: Tally  # of M where it is missing, for each group and target
+    bounded_gains: Tally  # of each outcome's G with M clipped, for the safety of an average
+    bounded_gaps: Tally  # the same for missing outcomes, at their worst
+
+    @classmethod
+    def empty(cls, outcomes: int, dtype: np.dtype) -> "Sums":
+        each = 3, 1 + outcomes
+        counts = (jnp.zeros(shape, jnp.int32) for shape in ((), 3, 3, each, 3, (), 2, ()))
+        shapes = each[1:], each, (outcomes,), (outcomes,)
+        return cls(Counts(*counts), *(Tally(*jnp.zeros((3, *x), dtype)) for x in shapes))
+
+    def times(self, multiple: Array) -> "Sums":
+        """As if the same steps had come `multiple` times."""
+        counts, *tallies = self
+        return Sums(Counts(*(multiple * x for x in counts)), *(x.times(multiple) for x in tallies))
 
 
 class Comparison(eqx.Module):
@@ -91,65 +105,74 @@ class Comparison(eqx.Module):
 
     start: Int[Array, ""]  # the number of steps before it
     is_sealed: Bool[Array, ""]  # false while earlier results may still teach the search
-    action: Float[Array, " d"]  # NaN for the search's recommendation in each context
-    frozen: Frozen
+    policy: Policy
     delta: Float[Array, ""]
     length: Float[Array, ""]  # the steps that were left for it
     limits: Float[Array, "2 k"]  # of each average; (0, 1) for the other constraints
     span: Float[Array, "2 k"]  # for safety, M is clipped to this part of the limits
-    centre: Float[Array, " k"]  # of Ŷ
-    scale: Float[Array, " k"]  # 1 over its standard deviation, or 0 if it is constant
-    regressors: Regressor  # one for each target
+    middle: Middle
     noise: Float[Array, " targets"]  # the standard deviation around M; 0 while it is not known
-    first_noise: Float[Array, " k"]  # the outcomes', as it was at the freeze
+    fitted_noise: Float[Array, " targets"]  # what M left of the rows that it started from
+    first_noise: Float[Array, " k"]  # the outcomes' `noise`, as it was at the freeze
     warm_up: Tally  # of each target's values, while its noise is not known
-    gains: Tally  # of each target's G
-    worst_gains: Tally  # of each outcome's G, with a missing outcome at its worst
-    counts: Counts
-    excluded: Exclusion | None = None  # what the recommendation was frozen without
+    extremes: Float[Array, "2 targets"]  # the limits, or else the lowest and highest value seen
+    is_objective: Bool[Array, " k"]  # whether the outcome has equalled the objective throughout
+    sums: Sums
+    is_average: tuple[bool, ...] = eqx.field(static=True)
+    reads_context: bool = eqx.field(static=True)  # false if M reads Ŷ alone
 
     @classmethod
     def create(
         cls,
-        calibration: Calibration | None,
+        policy: Policy,
+        past: Past,
+        told: Moments | None,
         limits: Float[Array, "2 k"],
+        is_average: np.ndarray,
         start: Array,
         steps: int,
-        action: Array,
-        frozen: Frozen,
         delta: Array,
     ) -> Self:
-        count, dtype, zero = limits.shape[1], limits.dtype, jnp.zeros((), jnp.int32)
-        values, predictions = jnp.full((1, 1 + count), jnp.nan, dtype), jnp.zeros((1, count), dtype)
-        if calibration is not None:
-            rows, predictions = calibration.rows, calibration.predictions
-            values = jnp.column_stack([rows.objective, rows.outcome])
-            values = jnp.where(rows.mask[:, :1], values, jnp.nan)
-        centre, spread = moments(predictions, jnp.isfinite(values[:, 1]).astype(dtype), 0)
-        scale = jnp.where(spread > CONSTANT * jnp.abs(centre), 1 / spread, 0)
-        regressors, noise = jax.vmap(_fit, (None, 1))((predictions - centre) * scale, values)
-        span = jnp.stack([predictions.min(axis=0), predictions.max(axis=0)])
+        """One with no evidence yet.
+
+        Args:
+            told: The steps so far, from which M starts. With None, M reads Ŷ alone.
+            limits: Of each oriented outcome, or NaN for one that has none.
+        """
+        dtype, values = limits.dtype, past.values
+        middle, noise = middles.on_prediction(past)
+        fitted_noise = jnp.full_like(noise, jnp.inf)
+        if told is not None:
+            middle, fitted_noise = middles.on_context(past, told)
+        span = jnp.stack([past.predictions.min(axis=0), past.predictions.max(axis=0)])
         span += jnp.array([[-LEEWAY], [LEEWAY]], dtype) * noise[1:]
-        empty = Tally(*jnp.zeros((3, 1 + count), dtype))
+        noise = _narrowed(noise, fitted_noise)
+        seen = jnp.vstack([values, jnp.pad(limits, ((0, 0), (1, 0)), constant_values=jnp.nan)])
+        limits = jnp.where(is_average, limits, np.array([[0], [1]], dtype))
         return cls(
             start=start.astype(jnp.int32),
             is_sealed=jnp.array(False),
-            action=action,
-            frozen=frozen,
+            policy=policy,
             delta=delta,
             length=(steps - start).astype(dtype),
             limits=limits,
             span=jnp.clip(jnp.nan_to_num(span), *limits),
-            centre=centre,
-            scale=scale,
-            regressors=regressors,
+            middle=middle,
             noise=noise,
+            fitted_noise=fitted_noise,
             first_noise=noise[1:],
-            warm_up=empty,
-            gains=empty,
-            worst_gains=Tally(*jnp.zeros((3, count), dtype)),
-            counts=Counts(zero, zero, zero, zero, zero),
+            warm_up=Tally(*jnp.zeros((3, len(noise)), dtype)),
+            extremes=jnp.stack([jnp.nanmin(seen, axis=0), jnp.nanmax(seen, axis=0)]),
+            is_objective=_may_be_equal(values).all(axis=0),
+            sums=Sums.empty(limits.shape[1], dtype),
+            is_average=tuple(is_average.tolist()),
+            reads_context=told is not None,
         )
+
+    @property
+    def cursor(self) -> Int[Array, ""]:
+        """The first of its steps that has not been read. No earlier step can hold it up."""
+        return self.start + self.sums.counts.steps
 
     @property
     def rho(self) -> Float[Array, " targets"]:
@@ -169,78 +192,69 @@ class Comparison(eqx.Module):
         margins = empirical_bernstein_margin(squares, rates, self.reach, self.delta)
         return jnp.take_along_axis(rates, margins.argmin(axis=0)[None], axis=0)[0]
 
-    def see_result(self, step: Array, result: Finished) -> Self:
+    @property
+    def fills(self) -> Float[Array, "2 targets"]:
+        """The lowest and the highest value that a missing result is taken to have had.
+
+        An objective that is one of the outcomes has that outcome's limits.
+        """
+        shared = jnp.where(jnp.append(True, self.is_objective), self.extremes, jnp.nan)
+        return self.extremes.at[:, 0].set(jnp.stack([jnp.nanmin(shared), jnp.nanmax(shared)]))
+
+    def see_result(self, step: Array, result: Evidence) -> Self:
         """Add one step's G to the sums, and only then let M learn from it."""
         arm = jnp.where(step >= self.start, result.arm, Arm.NONE)
-        is_evidence, is_control = arm != Arm.NONE, (arm == Arm.CONTROL) | (arm == Arm.SAME_CONTROL)
-        is_same, is_seen = arm >= Arm.SAME_POLICY, jnp.isfinite(result.values)
-        sign = jnp.where(is_same, 0, jnp.where(is_control, -1, 1)).astype(self.delta.dtype)
-        standard = jnp.clip(jnp.nan_to_num((result.prediction - self.centre) * self.scale), -5, 5)
-        features = jnp.concatenate([jnp.stack([jnp.ones_like(sign), sign]), standard])
-        middle = jax.vmap(Regressor.middle, (0, None))(self.regressors, features)
+        group = jnp.stack([arm == Arm.POLICY, arm == Arm.CONTROL, arm >= Arm.SAME_POLICY])
+        sign = jnp.sum(group * SIGNS).astype(self.delta.dtype)
+        is_seen = group.any() & jnp.isfinite(result.values)
+        is_lost = group[:, None] & ~is_seen
+        values = jnp.where(is_seen, result.values, jnp.nan)
+        middle, has_noise, sums = self.middle.predict(result.covariates), self.noise > 0, self.sums
 
-        gain = jnp.where(is_same, 0, 2 * sign * (result.values - middle))
-        counts = is_evidence & (self.noise > 0) & jnp.isfinite(gain)
-        worst = jnp.where(is_control, self.limits[1], self.limits[0])
-        outcome = jnp.clip(jnp.where(is_seen[1:], result.values[1:], worst), *self.limits)
-        worst_gain = 2 * sign * (outcome - jnp.clip(jnp.nan_to_num(middle[1:]), *self.span))
+        worst = jnp.where(sign < 0, self.limits[1], self.limits[0])
+        outcome = jnp.clip(jnp.where(is_seen[1:], values[1:], worst), *self.limits)
+        bounded = 2 * sign * (outcome - jnp.clip(middle[1:], *self.span))
+        is_judged = group.any() & jnp.all(is_seen[1:] | np.array(self.is_average))
+        more = Counts(
+            steps=step >= self.start,
+            evidence=group,
+            missing=is_lost.any(axis=1),
+            lost=is_lost,
+            took_another=group & result.took_another,
+            judged=is_judged,
+            events=group.any() & result.is_event & jnp.stack([is_judged, ~is_judged]),
+            failures=group.any() & result.fails_threshold,
+        )
+        sums = Sums(
+            counts=jax.tree.map(jnp.add, sums.counts, more),
+            gains=sums.gains.add(2 * sign * (values - middle), is_seen & has_noise),
+            gaps=sums.gaps.add(middle, is_lost & has_noise),
+            bounded_gains=sums.bounded_gains.add(bounded, is_seen[1:]),
+            bounded_gaps=sums.bounded_gaps.add(bounded, is_lost.any(axis=0)[1:]),
+        )
 
-        learns = is_evidence & is_seen
-        regressors = jax.vmap(Regressor.updated, (0, None, 0))(
-            self.regressors, features, result.values
-        )
-        regressors = jax.vmap(_choose)(learns, regressors, self.regressors)
-        warm_up = self.warm_up.add(result.values, learns & (self.noise == 0))
-        spread = _standard_deviation(warm_up.squares / jnp.maximum(warm_up.size, 1), warm_up.mean)
-        is_exposed = is_evidence & ~is_control
-        more = (
-            step >= self.start,
-            is_evidence,
-            is_evidence & ~is_same & ~is_seen.all(),
-            is_exposed,
-            is_exposed & result.has_failed,
-        )
+        warm_up = self.warm_up.add(values, is_seen & ~has_noise)
+        variance = warm_up.squares / jnp.maximum(warm_up.size, 1)
+        spread = _narrowed(middles.standard_deviation(variance, warm_up.mean), self.fitted_noise)
+        lowest, highest = jnp.fmin(self.extremes[0], values), jnp.fmax(self.extremes[1], values)
         return replace(
             self,
-            regressors=regressors,
-            noise=jnp.where((self.noise == 0) & (warm_up.size >= WARM_UP), spread, self.noise),
+            middle=self.middle.learn(sign, result.covariates, values, is_seen),
+            noise=jnp.where(~has_noise & (warm_up.size >= LEAST_ROWS), spread, self.noise),
             warm_up=warm_up,
-            gains=self.gains.add(gain, counts),
-            worst_gains=self.worst_gains.add(worst_gain, is_evidence),
-            counts=Counts(*(old + new for old, new in zip(self.counts, more, strict=True))),
+            extremes=jnp.stack([lowest, highest]),
+            is_objective=self.is_objective & _may_be_equal(values),
+            sums=sums,
         )
 
-    def without_flags(self, when: Array) -> Self:
-        """Forget which steps were flagged, as the bound that judged them was found to be wrong."""
-        exposed, failed = (jnp.where(when, 0, x) for x in (self.counts.exposed, self.counts.failed))
-        return replace(self, counts=self.counts._replace(exposed=exposed, failed=failed))
+
+def _narrowed(noise: Array, fitted: Array) -> Array:
+    """The noise, less what M explains. A wild result of the search can only inflate `fitted`, and
+    an objective with no noise brings it to 0, so it is trusted only within a range."""
+    return jnp.clip(fitted, noise / 10, noise)
 
 
-def _choose(use: Array, new: Regressor, old: Regressor) -> Regressor:
-    return jax.tree.map(lambda a, b: jnp.where(use, a, b), new, old)
-
-
-def _standard_deviation(variance: Array, level: Array) -> Array:
-    """0 for a variance that is mere rounding, or that is not finite."""
-    is_real = jnp.isfinite(variance) & (variance > (CONSTANT * level) ** 2)
-    return jnp.where(is_real, jnp.sqrt(variance), 0)
-
-
-def _fit(standard: Float[Array, "n k"], values: Float[Array, " n"]) -> tuple[Regressor, Array]:
-    """Where M starts for one target, and the noise around it, from the history's calibration rows.
-
-    It starts as a straight line in the one column of Ŷ that explains most. The history counts as
-    one step for the level, which the policy will change, and as ten for the slopes.
-    """
-    use = jnp.isfinite(values)
-    share = use.astype(values.dtype) / jnp.maximum(use.sum(), 1)
-    level = dot(share, jnp.where(use, values, 0))
-    centred = jnp.where(use, values - level, 0)
-    slopes = dot(share * centred, standard)
-    slopes = jnp.where(np.arange(len(slopes)) == jnp.argmax(jnp.abs(slopes)), slopes, 0)
-    variance = dot(share, (centred - dot(standard, slopes)) ** 2)
-    is_known = use.sum() >= WARM_UP
-    doubt = jnp.array([1, 1, *[0.1] * len(slopes)], values.dtype) * jnp.where(is_known, 1, 10)
-    weights = jnp.concatenate([jnp.stack([level, 0 * level]), slopes])
-    noise = jnp.where(is_known, _standard_deviation(variance, level), 0)
-    return Regressor(weights, jnp.diag(doubt), use.any()), noise
+def _may_be_equal(values: Float[Array, "*n targets"]) -> Bool[Array, "*n k"]:
+    """For each outcome: whether it equals the objective, or one of the two is missing."""
+    objective, outcomes = values[..., :1], values[..., 1:]
+    return ~(jnp.abs(objective - outcomes) > middles.CONSTANT * jnp.abs(outcomes))

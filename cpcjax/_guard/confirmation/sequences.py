@@ -4,12 +4,13 @@ Unlike an ordinary confidence interval, one of these may be read after every ste
 be stopped as soon as it is narrow enough. Each is a function of a few running sums.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
+from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array
 
 # The alternatives that the sequence for a rate bets on, as multiples of the rate being tested, and
@@ -83,3 +84,12 @@ def highest_rate(events: Array, count: Array, delta: Array) -> Array:
 def rate_is_above(rate: Array, events: Array, count: Array, delta: Array) -> Array:
     """Whether the mean chance of an event is shown to be above `rate`."""
     return _rejects(events, rate * count, HIGHER_RATES, delta)
+
+
+def is_unfair(heads: Array, tails: Array, delta: Array) -> Array:
+    """Whether these tosses show that a coin is not fair.
+
+    The wealth is the tosses' likelihood under Jeffreys' prior, over that under a fair coin.
+    """
+    likelihood = gammaln(heads + 0.5) + gammaln(tails + 0.5) - gammaln(heads + tails + 1)
+    return likelihood - math.log(math.pi) + (heads + tails) * math.log(2) >= -jnp.log(delta)

@@ -82,6 +82,9 @@ class AverageLedger(Ledger):
         cheapest = self.span[0] + self.slope
         return ~(self.closes_steps & self._any(~(self._room(cheapest) >= awaited.cost)))
 
+    def affords_any(self, step: Array, awaited: Exposure) -> Bool[Array, ""]:
+        return ~self._any(~(self._room(self.span[1] + self.slope) >= awaited.cost))
+
     def set_terms(self, terms: Terms, awaited: Exposure, is_step: bool) -> Terms:
         """A search is told, in place of ω, what each of the steps that are left can afford."""
         is_average = np.array(self.is_average)
@@ -261,7 +264,8 @@ def open_ledger(
 ) -> AverageLedger:
     """The averages share the `chance` of failure equally, and each splits its share in two.
 
-    With `exact`, a simulator hands in the baseline's true outcome, so no margin is needed.
+    With `exact`, a simulator hands in the baseline's true outcome. So no margin is needed, and a
+    step's price can be anywhere within the limits.
     """
     dtype, delta = omega.dtype, chance / 2 / sum(c.average for c in constraints)
 
@@ -272,7 +276,7 @@ def open_ledger(
         seen = _sample(calibration, k, limits)
         line = boundary(seen, omega[k], horizon, delta, closes_steps)
         margins = jnp.where(exact, 0, jnp.stack([line.intercept, line.slope]))
-        return jnp.concatenate([limits, margins, seen.span]).astype(dtype)
+        return jnp.concatenate([limits, margins, jnp.where(exact, limits, seen.span)]).astype(dtype)
 
     each = jnp.stack([one(k, c) for k, c in enumerate(constraints)], axis=1)
     return AverageLedger(

@@ -57,6 +57,14 @@ class FlagLedger(Ledger):
         known = self.known_beta(step, more_flags)
         return jnp.where((awaited.flags == 0) | has_room, known, jnp.inf)
 
+    @property
+    def has_riskless_moves(self) -> bool:
+        """Whether some actions may be permitted even when no flag is left."""
+        return len(self.safe_actions) > 0 or self.lipschitz is not None
+
+    def affords_any(self, step: Array, awaited: Exposure) -> Bool[Array, ""]:
+        return self.beta(step, awaited) < jnp.inf
+
     def set_terms(self, terms: Terms, awaited: Exposure, is_step: bool) -> Terms:
         is_spare = self.beta(terms.step, awaited, more_flags=1) < jnp.inf
         return terms._replace(
@@ -71,7 +79,7 @@ class FlagLedger(Ledger):
             return None
         return jax.tree_util.Partial(are_certain, self.lipschitz, self.omega, baselines)
 
-    def _is_declared_safe(self, action: Array) -> Bool[Array, ""]:
+    def is_declared_safe(self, action: Array) -> Bool[Array, ""]:
         return same_action(action, self.safe_actions).any()
 
     def _is_certain(self, baselines: Array | None, action: Array) -> Bool[Array, ""]:
@@ -82,9 +90,7 @@ class FlagLedger(Ledger):
 
     def permits(self, terms: Terms, baselines: Array | None, action: Array) -> Bool[Array, ""]:
         """A Lipschitz constant needs no history, so a certain move needs no bound either."""
-        is_affordable = (terms.halt == 0) & (
-            (terms.beta < jnp.inf) | self._is_declared_safe(action)
-        )
+        is_affordable = (terms.halt == 0) & ((terms.beta < jnp.inf) | self.is_declared_safe(action))
         return is_affordable | (_lacks_at_most_a_bound(terms) & self._is_certain(baselines, action))
 
     def permits_any(self, terms: Terms) -> Bool[Array, ""]:
@@ -94,24 +100,28 @@ class FlagLedger(Ledger):
 
     def exposure(self, decision: Decision) -> Exposure:
         is_safe = decision.is_fallback | all(self.is_average)
-        is_safe |= self._is_declared_safe(decision.action)
+        is_safe |= self.is_declared_safe(decision.action)
         is_safe |= self._is_certain(decision.baselines, decision.action)
         return Exposure.none(self.omega)._replace(flags=(~is_safe).astype(jnp.int32))
 
-    def settle(
-        self, decision: Decision, observed: Observed, feedback: Feedback
-    ) -> tuple[Self, Feedback]:
-        """Form q, and count a flag unless every q ≥ 0. Written so, a missing outcome is a flag.
-
-        The fallback and the declared-safe actions count as equal to the baseline: their q is ω.
-        """
+    def slack(self, decision: Decision, observed: Observed, is_trusted: Array) -> Array:
+        """q. A trusted step counts as equal to the baseline, so against it q is ω."""
         q = rounding.slack(observed.outcome, decision.bound, self.omega, observed.forgive_rounding)
         if self.lipschitz is not None and decision.baselines is not None:
             constants = observed.lipschitz or self.lipschitz
             least = least_slack(constants, self.omega, decision.baselines, decision.action)
             q = jnp.where(jnp.isfinite(q), jnp.maximum(q, least), jnp.where(least >= 0, least, q))
-        is_trusted = decision.is_fallback | self._is_declared_safe(decision.action)
-        q = jnp.where(is_trusted & np.array(self.is_relative), self.omega, q)
+        return jnp.where(is_trusted & np.array(self.is_relative), self.omega, q)
+
+    def settle(
+        self, decision: Decision, observed: Observed, feedback: Feedback
+    ) -> tuple[Self, Feedback]:
+        """Count a flag unless every q ≥ 0. Written so, a missing outcome is a flag.
+
+        The fallback and the declared-safe actions are trusted, and never flagged.
+        """
+        is_trusted = decision.is_fallback | self.is_declared_safe(decision.action)
+        q = self.slack(decision, observed, is_trusted)
         is_flagged = ~is_trusted & ~self.passes(q)
         after = replace(self, flags=self.flags + is_flagged)
         return after, feedback._replace(is_flagged=is_flagged, q=q)

@@ -68,6 +68,10 @@ class Ledger(eqx.Module):
         return jnp.array(True)
 
     @abstractmethod
+    def affords_any(self, step: Array, awaited: Exposure) -> Bool[Array, ""]:
+        """Whether the promise could bear any action at this step, even in the dearest context."""
+
+    @abstractmethod
     def set_terms(self, terms: Terms, awaited: Exposure, is_step: bool) -> Terms:
         """The terms, with this promise's part filled in. A recommendation is not a step."""
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from cpcjax._reasons import Reason
 from cpcjax._step.advice import explain_alarm
+from cpcjax._trial import confirming
 from cpcjax._trial.report.promises import Account
 from cpcjax._trial.report.words import counted, listed, sentence
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.store.replay import Step
+from cpcjax._trial.store.replay import Step, count_withdrawn
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,12 @@ def warnings(record: Record, accounts: Sequence[Account]) -> Iterator[str]:
                 "The bound on the loss is past the allowance. If a correction or an action that "
                 "was not proposed took it there, the promise may not hold."
             )
+    yield from map(sentence, confirming.doubts(record))
+    if withdrawn := count_withdrawn(record.events):
+        yield (
+            f"Corrections have withdrawn {counted(withdrawn, 'proposal')} that had been seen. If "
+            "that changed which unit came next, the coin did not decide alone who was a control."
+        )
     if record.design.misapplied_lipschitz is not None:
         yield (
             "An older release misapplied this trial's Lipschitz constant, so the promise does not "

@@ -42,10 +42,10 @@ def _templates() -> "jinja2.Environment":
     return environment
 
 
-def write_report(record: Record, path: Path) -> None:
+def write_report(record: Record, path: Path, fills_gaps: bool) -> None:
     """Only an earlier report is replaced, and a reader sees the whole of one or of the other."""
     _refuse_other_file(path)
-    page = _render(record).encode("utf-8", "replace")
+    page = _render(record, fills_gaps).encode("utf-8", "replace")
     _refuse_other_file(path)  # again, as the model's estimates may have taken some seconds
     write_atomically(path, page)
 
@@ -63,8 +63,8 @@ def _refuse_other_file(path: Path) -> None:
     )
 
 
-def _render(record: Record) -> str:
-    design, summary = record.design, summarise(record)
+def _render(record: Record, fills_gaps: bool) -> str:
+    design, summary = record.design, summarise(record, fills_gaps)
     gain = None
     if summary.verdict is not None and np.isfinite(summary.verdict.objective.low):
         (gain,) = charts.spans(np.array([list(vars(summary.verdict.objective).values())]))

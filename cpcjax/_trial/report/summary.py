@@ -6,16 +6,14 @@ from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Literal
 
-import jax
 import numpy as np
 
-from cpcjax._guard.confirmation.verdict import findings
-from cpcjax._host import programs
+from cpcjax._guard.confirmation import wording
 from cpcjax._host.codec import Json
 from cpcjax._reasons import Reason
 from cpcjax._records import Arm
-from cpcjax._step import step as core
 from cpcjax._tables.cells import Cell
+from cpcjax._trial import confirming
 from cpcjax._trial.report import checks, promises, words
 from cpcjax._trial.report.checks import Check
 from cpcjax._trial.report.promises import Account
@@ -52,20 +50,24 @@ class Answer:
     """The verdict of a confirmation, whose fields have the meanings that they have in `Verdict`.
 
     Attributes:
-        action: The one action that was frozen, or None for the recommendation for each unit.
+        action: The one action that was frozen, or None if the policy is not a single action.
         policy: That policy in words.
+        rule: If it is a rule, a sentence for each of its actions.
+        dead_end: Why more steps would not decide, if that is known.
         findings: The evidence in sentences.
     """
 
     decision: Literal["adopt", "reject", "undecided"]
     action: dict[str, Cell] | None
     policy: str
+    rule: tuple[str, ...]
     objective: Gain
     confidence: float
     is_safe: bool
     is_unsafe: bool
     evidence: int
     steps_needed: float
+    dead_end: str | None
     findings: tuple[str, ...]
 
 
@@ -112,12 +114,13 @@ class Summary:
         return _plain(asdict(self))
 
     def __str__(self) -> str:
-        verdict = [self.verdict.policy, *self.verdict.findings] if self.verdict else []
+        verdict = self.verdict
         reasons = [f"  {x.count:,} {x.reason}: {x.explanation}" for x in self.fallbacks]
         doubts = [*(check.detail for check in self.alarms), *self.warnings]
         paragraphs = [
             [f"{self.headline}. {self.progress}"],
-            [" ".join(verdict)],
+            [verdict.policy, *(f"  {line}" for line in verdict.rule)] if verdict else [],
+            [" ".join(verdict.findings)] if verdict else [],
             *([f"{x.promise} {x.standing}"] for x in self.promises),
             ["Why steps took the baseline's action:", *reasons] if reasons else [],
             *([f"warning: {doubt}"] for doubt in doubts),
@@ -138,11 +141,11 @@ def _plain(value: object) -> Json:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def summarise(record: Record) -> Summary:
+def summarise(record: Record, fills_gaps: bool = True) -> Summary:
     """Call it as a trial calls everything, with 64-bit floats enabled."""
     now, steps = record.now, record.design.settings.steps
     waiting = [*now.awaited.values(), *filter(None, [now.pending])]
-    told, tests, verdict = len(now.steps), checks.checks(record), _answer(record, waiting)
+    told, tests, verdict = len(now.steps), checks.checks(record), _answer(record, fills_gaps)
     accounts = promises.accounts(record, all(check.status != "alarm" for check in tests))
     fallbacks = _fallbacks(record, waiting)
     moved = told + len(waiting) - sum(x.count for x in fallbacks)
@@ -175,10 +178,12 @@ def _headline(stage: Stage, verdict: Answer | None) -> str:
         }[stage]
     what = "the new policy" if verdict.action is None else "the new action"
     if verdict.decision == "adopt":
-        return f"Adopt {what}: it is better than the baseline, and safe enough"
+        return f"Adopt {what}: on average it is better than the baseline, and safe enough"
     if verdict.decision == "reject":
         why = "it is not safe enough" if verdict.is_unsafe else "it is worse than the baseline"
         return f"Reject {what}: {why}"
+    if verdict.dead_end:
+        return f"Undecided on {what}: {verdict.dead_end}"
     if stage == "finished":
         return f"The trial has ended without deciding on {what}"
     return f"The test of {what} is under way, and undecided so far"
@@ -204,39 +209,41 @@ def _fallbacks(record: Record, waiting: list[Ask]) -> tuple[Fallbacks, ...]:
     )
 
 
-def _answer(record: Record, waiting: list[Ask]) -> Answer | None:
+def _answer(record: Record, fills_gaps: bool) -> Answer | None:
     now, comparison = record.now, record.now.state.guard.comparison
     if comparison is None or now.issued < int(comparison.start):
         return None
-    verdict = jax.device_get(programs.call(core.verdict, now.state, keep=now.keep))
-    encoder, frozen = record.design.action_encoder, np.asarray(comparison.action)
-    action = None if np.isnan(frozen).any() else encoder.rows(frozen)[0]
-    if action is None:
-        policy = _recommended(record, [*(step.ask for step in now.steps), *waiting])
+    verdict, event = record.verdict(fills_gaps), confirming.frozen(record)
+    rule = event and confirming.as_rule(record, event)
+    action = rule.cases[0].action if rule and len(rule.cases) == 1 else None
+    if action is not None:
+        policy = f"The new action is {words.action(action)}, for every unit."
+    elif rule is not None:
+        policy = "The new policy is this rule."
     else:
-        policy = f"The new action is {words.action(action)}."
+        policy = _recommended(record) if event else "The next proposal will freeze the new policy."
     names = promises.called(record.design)
     name, sign = promises.objective_of(record.design)
     return Answer(
         decision=verdict.decision,
         action=action,
         policy=policy,
+        rule=() if rule is None or action else tuple(str(rule).splitlines()),
         objective=Gain(*map(float, verdict.objective)),
         confidence=float(verdict.confidence),
         is_safe=bool(verdict.is_safe),
         is_unsafe=bool(verdict.is_unsafe),
         evidence=int(verdict.evidence),
         steps_needed=float(verdict.steps_needed),
-        findings=findings(verdict, names, name + " (where lower is better)" * (sign < 0)),
+        dead_end=wording.dead_end(verdict),
+        findings=wording.findings(verdict, names, name + " (where lower is better)" * (sign < 0)),
     )
 
 
-def _recommended(record: Record, asks: list[Ask]) -> str:
-    """A policy that may differ between units, by what it has given them."""
-    comparison = record.now.state.guard.comparison
-    assert comparison is not None
-    start, arms = int(comparison.start), (Arm.POLICY, Arm.SAME_POLICY)
-    given = [x.proposal for x in asks if x.number > start and int(x.proposal.arm) in arms]
+def _recommended(record: Record) -> str:
+    """A search that was frozen, by what it has given the units."""
+    arms = Arm.POLICY, Arm.SAME_POLICY
+    given = [x.proposal for x in confirming.asked_since(record) if int(x.proposal.arm) in arms]
     text = "The new policy is the search's recommendation for each unit."
     if not given:
         return text

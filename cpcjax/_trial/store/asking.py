@@ -19,6 +19,7 @@ from cpcjax._step.state import State
 from cpcjax._trial import excluding
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Values, with_values
+from cpcjax._trial.reading import Request
 from cpcjax._trial.store.moves import AT_ONCE, expect_holding, stack
 
 
@@ -39,6 +40,20 @@ class Question(NamedTuple):
     monitored: tuple[Numbers, Numbers]
     values: Values
     excluded: Exclusion
+
+
+class Turn(NamedTuple):
+    """A unit, with what its `Ask` must record of the order of its batch."""
+
+    request: Request
+    place: int | None = None
+    monitored: tuple[np.ndarray, np.ndarray] | None = None
+
+    def question(self, values: Values, excluded: Exclusion) -> Question:
+        context, baselines, suggestion, *_ = self.request
+        suggestion = np.full_like(baselines[0], np.nan) if suggestion is None else suggestion
+        monitored = self.monitored or (context, baselines)
+        return Question(context, baselines, suggestion, monitored, values, excluded)
 
 
 def _ask(state: State, question: Question) -> Proposal:

@@ -11,6 +11,7 @@ from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 from cpcjax._tables.cells import Cell
 from cpcjax._trial.functions import Values
+from cpcjax._trial.rule import tree as trees
 
 Id = str | int
 
@@ -42,6 +43,8 @@ class Ask(Event):
             unit that the shift monitor saw in place of this one.
         excluded: In words, the actions that the unit could not get. A replay has no need of them.
         sheet: The unit's row of a sheet, as plain JSON values (see `batches`).
+        settles_evidence_first: False before format 4, where a unit's own context could decide
+            whether the allowance let it be evidence.
     """
 
     proposal: Proposal
@@ -52,6 +55,7 @@ class Ask(Event):
     monitored: tuple[np.ndarray, np.ndarray] | None = None
     excluded: str | None = None
     sheet: dict[str, codec.Json] | None = None
+    settles_evidence_first: bool = True
 
     @property
     def number(self) -> int:
@@ -112,13 +116,25 @@ class Recalibrate(Event):
 
 @dataclass(frozen=True, kw_only=True)
 class Confirm(Event):
-    """A policy was frozen: this encoded action, or if None the recommendation for each context.
+    """A policy was frozen: an action, a rule, or with neither the search's recommendation.
 
-    That recommendation is never in one of the boxes whose corners are `excluded`.
+    Attributes:
+        action: The encoded action that the user named.
+        excluded: The corners of the boxes that the rule or the recommendation leaves out.
+        rule: The rule that was fitted.
+        salt: Mixed into the key of the coins. It is None in format 3, whose confirmations keep
+            their coins and their M.
     """
 
     action: np.ndarray | None
     excluded: tuple[np.ndarray, np.ndarray] | None = None
+    rule: trees.Node | None = None
+    salt: int | None = None
+
+    @property
+    def tree(self) -> trees.Node | None:
+        """The policy as a rule, if it is one."""
+        return self.rule if self.action is None else trees.Leaf(self.action, 1.0)
 
 
 _COUNTS = ("reason", "flags_left", "step", "arm")
@@ -138,6 +154,8 @@ def to_entry(event: Event) -> codec.Json:
         entry |= proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
         # The first follows from the action, and only a recommendation has the second.
         del entry["named"], entry["gain"]
+    if rule := entry.get("rule"):
+        entry["rule"] = trees.to_fields(rule)
     return codec.encode({"event": type(event).__name__.lower()} | entry)
 
 
@@ -147,6 +165,7 @@ def from_entry(entry: codec.Json) -> Event:
     if (kind := _KINDS.get(stored["event"])) is None:
         raise ValueError(f"unknown event {stored['event']!r} in the trial's file: upgrade cpcjax")
     if kind is Ask:
+        stored.setdefault("settles_evidence_first", False)
         stored["reason"] = Reason[stored["reason"]].value
         stored["proposal"] = Proposal._make(
             None if (x := stored.get(name, default)) is None else np.asarray(x, dtype)
@@ -154,6 +173,8 @@ def from_entry(entry: codec.Json) -> Event:
         )
     if issubclass(kind, Tell):
         stored = {"forgive_rounding": False, "lipschitz_in_own_units": False} | stored
+    if rule := stored.get("rule"):
+        stored["rule"] = trees.from_fields(rule)
     if kind is Recalibrate:
         stored["history"] = History(**stored["history"])
     return kind(**{name: stored[name] for name in kind.__dataclass_fields__ if name in stored})

@@ -17,7 +17,7 @@ from urllib.parse import quote
 from cpcjax._host.codec import Json
 from cpcjax._host.files import flush_to_disk, name_anew, partial_name, refuse_newer
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
 _STRICT_JSON = json.JSONEncoder(allow_nan=False, check_circular=False)
 _TABLE = (

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from cpcjax._host import programs
 from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.values import Numbers
-from cpcjax._math.arrays import put, same_action, take
+from cpcjax._math.arrays import put, take
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step import step
 from cpcjax._step.state import State
@@ -68,14 +68,8 @@ def _own_unit(proposal: Proposal) -> tuple[Numbers, Numbers]:
 def _tell(state: State, move: Move, former: Lipschitz | None) -> tuple[State, Feedback]:
     """`tell`, for the action that was taken and by the rules of the step's own format."""
     asked, is_known = move.proposal, ~jnp.isnan(move.taken).any()
-    taken = jnp.asarray(move.taken)
-    stays = same_action(taken, asked.baseline_action.ravel())
-    is_other = is_known & ~same_action(taken, asked.action.ravel())
-    proposal = asked._replace(
-        action=jnp.where(is_known, taken.reshape(asked.action.shape), asked.action),
-        is_fallback=jnp.where(is_known, stays, asked.is_fallback),
-        arm=jnp.where(is_other, -jnp.abs(asked.arm), asked.arm),  # as in `step.as_taken`
-    )
+    other = step.with_action(state.guard, asked, jnp.asarray(move.taken))
+    proposal = jax.tree.map(partial(jnp.where, is_known), other, asked)
     choose = partial(jnp.where, move.lipschitz_in_own_units)
     return step.tell(
         state,

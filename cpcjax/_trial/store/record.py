@@ -8,10 +8,11 @@ from functools import cached_property
 import jax
 import numpy as np
 
+from cpcjax._guard import confirm
+from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.exclusion import are_excluded
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
-from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.values import Numbers
 from cpcjax._reasons import Reason
@@ -20,12 +21,12 @@ from cpcjax._step import estimates, step
 from cpcjax._step.advice import explain_alarm
 from cpcjax._step.api import checked, refuse_suggestion_once_frozen
 from cpcjax._step.state import State
-from cpcjax._trial import excluding
+from cpcjax._trial import confirming, excluding
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values, with_values
 from cpcjax._trial.reading import Reader, Request
 from cpcjax._trial.store import events, recognition, replay, snapshot
-from cpcjax._trial.store.asking import Question, ask_many, expect_asking
+from cpcjax._trial.store.asking import Turn, ask_many, expect_asking
 from cpcjax._trial.store.events import Ask, Event, Id, Tell
 from cpcjax._trial.store.journal import Journal, TrialFileError
 from cpcjax._trial.store.start import Start
@@ -42,6 +43,8 @@ class Record:
         journal: The file, or None if the trial lives in memory alone.
         events: All that has happened, with corrections as events of their own.
         reader: Converts between the user's values and the record's.
+        has_moved: Whether a search that was frozen now recommends other actions than it did. No
+            later step is then evidence.
     """
 
     def __init__(
@@ -55,8 +58,8 @@ class Record:
         """A record that has a file, or with `keep` will have one, stores its compiled programs."""
         self.design, self.functions, self.journal = design, functions, journal
         self._keep = keep or journal is not None
-        self._replay(past)
         self._steady = recognition.steady(design, functions)
+        self._replay(past)
         self._alarms = 0  # how many have been reported
         self._newer: Record | None = None  # see `latest`
 
@@ -104,6 +107,7 @@ class Record:
         elif past:
             self._now = replay.replay(self.initial, self.events)
         self._make_reader()
+        self.has_moved = confirming.has_moved(self)
 
     def _make_reader(self) -> None:
         """The default for the baseline's action is that of the rows which now calibrate."""
@@ -163,19 +167,26 @@ class Record:
 
         The guard takes the units in a random order, and each proposal allows for those before it.
         Otherwise a sheet that is sorted by age would look like a population that grows older, and
-        the first rows would get all the risky steps. The paper's preset keeps the user's order, so
-        there only the shift monitor sees the units shuffled.
+        the first rows would get all the risky steps.
+
+        When the step of `confirm_at` comes, which may be within a batch, the policy is frozen.
         """
         self.refuse_too_many(len(requests))
         self._refuse_used_ids(requests)
         if any(request.suggestion is not None for request in requests):
             refuse_suggestion_once_frozen(self.now.state, len(requests))
-        if len(requests) == 1:
-            asked = [self._consult(step.ask, requests[0], requests[0].suggestion)]
-        else:
-            asked = self._ask_batch(requests)
-        self._adopt(asked, replay.apply(self.now, *asked))
-        return sorted(asked, key=lambda event: event.number)
+        turns, now, start = self._turns(requests), self.now, self.design.settings.confirm_at
+        new: list[Event] = []
+        if start is not None and now.issued + len(turns) > start and not confirming.frozen(self):
+            before, freeze = int(start) - now.issued, confirming.propose(self, None, None)
+            new = [*self._propose(now, turns[:before], len(requests)), freeze]
+            turns, now = turns[before:], replay.apply(now, *new)
+            confirming.warn_if_idle(freeze)
+        asked = self._propose(now, turns, len(requests))
+        if self.has_moved:
+            asked = list(map(_as_no_evidence, asked))
+        self._adopt([*new, *asked], replay.apply(now, *asked))
+        return sorted((x for x in (*new, *asked) if isinstance(x, Ask)), key=lambda x: x.number)
 
     def repeat(self, pending: Ask, request: Request) -> Ask:
         """The pending proposal again. It cannot be taken back, as its coin has been seen."""
@@ -195,34 +206,38 @@ class Record:
             )
         return pending
 
-    def _ask_batch(self, requests: Sequence[Request]) -> list[Ask]:
-        """The proposals in the order in which the guard took the units."""
-        (state, values), drawn = self._prepare(requests), self._shuffled(requests)
-        keeps_order = self.design.settings.preset.split == "paper"
-        order, questions = range(len(requests)) if keeps_order else drawn, []
-        excluded = excluding.padded([request.excluded for request in requests], self.design)
-        for row, seen in zip(order, drawn, strict=True):
-            context, baselines, suggestion, *_ = requests[row]
-            suggestion = np.full_like(baselines[0], np.nan) if suggestion is None else suggestion
-            monitored = requests[seen].context, requests[seen].baselines
-            questions.append(
-                Question(context, baselines, suggestion, monitored, values[row], excluded[row])
-            )
-        proposals = ask_many(state, questions, self.now.keep)
-        return [
-            replace(_as_event(proposal, requests[row]), monitored=question.monitored)  # type: ignore[arg-type]
-            if keeps_order
-            else replace(_as_event(proposal, requests[row]), place=self.now.issued + row)
-            for row, question, proposal in zip(order, questions, proposals, strict=True)
-        ]
+    def _turns(self, requests: Sequence[Request]) -> list[Turn]:
+        """The units in the order in which the guard takes them.
 
-    def _shuffled(self, requests: Sequence[Request]) -> list[int]:
-        """A random order, which depends on the seed, the step and the units (see `shuffle`)."""
-        if len(requests) < 2:
-            return list(range(len(requests)))
+        The paper's preset keeps the user's order for the promise for each step, so there only the
+        shift monitor sees the units shuffled. An average needs the shuffle for its proof, and a
+        confirmation needs it so that its evidence is not just the first rows of every sheet.
+        """
+        design, first, count = self.design, self.now.issued, len(requests)
+        if count < 2:
+            return [Turn(request) for request in requests]
         units = np.array([np.append(x.context, x.baselines) for x in requests])
-        key = self.design.seed % 2**64, self.now.issued, int(table_hash(units))
-        return np.random.default_rng(key).permutation(len(requests)).tolist()
+        key = design.seed % 2**64, first, int(table_hash(units)), *filter(None, [design.salt])
+        drawn = np.random.default_rng(key).permutation(count).tolist()
+        comparison = self.guard.comparison
+        is_confirming = comparison is not None and first + count > int(comparison.start)
+        if design.settings.preset.split != "paper" or self.guard.averaged.any() or is_confirming:
+            return [Turn(requests[row], place=first + row) for row in drawn]
+        seen = [(requests[row].context, requests[row].baselines) for row in drawn]
+        return [Turn(x, monitored=unit) for x, unit in zip(requests, seen, strict=True)]
+
+    def _propose(self, now: replay.Replay, turns: Sequence[Turn], batch: int) -> list[Ask]:
+        """A proposal for each of these units, which are some of a batch of that size."""
+        requests = [turn.request for turn in turns]
+        if batch == 1:
+            return [self._consult(now.state, step.ask, x, x.suggestion) for x in requests]
+        state, values = self._prepare(now.state, requests)
+        excluded = excluding.padded([request.excluded for request in requests], self.design)
+        questions = list(map(Turn.question, turns, values, excluded))
+        return [
+            replace(_as_event(proposal, turn.request), place=turn.place, monitored=turn.monitored)
+            for turn, proposal in zip(turns, ask_many(state, questions, now.keep), strict=True)
+        ]
 
     def used_ids(self) -> set[str]:
         """As text, the id of every unit that has been asked with one."""
@@ -261,15 +276,14 @@ class Record:
 
     def recommend(self, request: Request) -> Ask:
         """The search's best action for this unit. It is no step, so nothing is stored."""
-        return self._consult(estimates.recommend, request)
+        return self._consult(self.now.state, estimates.recommend, request)
 
-    def _prepare(self, requests: Sequence[Request]) -> tuple[State, list[Values]]:
+    def _prepare(self, state: State, requests: Sequence[Request]) -> tuple[State, list[Values]]:
         """The state to ask of, and the user's functions at each unit.
 
         If those functions have changed, the state is one in which every step falls back.
         """
         self._report_alarm()
-        state = self.now.state
         if not requests or self.functions_are_sound():
             return state, self.evaluate(requests)
         warn(f"{Reason.CHANGED_FUNCTION}. Until then, every step falls back.")
@@ -292,10 +306,14 @@ class Record:
         return [dict(zip(found, values, strict=True)) for values in each]
 
     def _consult(
-        self, function: Callable[..., Proposal], request: Request, *rest: np.ndarray | None
+        self,
+        state: State,
+        function: Callable[..., Proposal],
+        request: Request,
+        *rest: np.ndarray | None,
     ) -> Ask:
         """Call `ask` or `recommend` for one unit."""
-        state, (values,) = self._prepare([request])
+        state, (values,) = self._prepare(state, [request])
         arguments = with_values(state, values), request.context, request.baselines, *rest
         (excluded,) = excluding.padded([request.excluded], self.design)
         proposal = programs.call(function, *arguments, excluded, keep=self.now.keep)
@@ -375,10 +393,15 @@ class Record:
         self._adopt([event], after)
         self._make_reader()
 
-    def confirm(self, action: np.ndarray | None, excluded: Exclusion | None) -> None:
-        """Freeze this action, or else the recommendation for each context."""
-        event = events.Confirm(action=action, excluded=excluded)  # type: ignore[arg-type]
+    def confirm(self, event: events.Confirm) -> None:
+        """Freeze a policy."""
         self._adopt([event], replay.apply(self.now, event))
+        self.has_moved = False
+
+    def verdict(self, fills_gaps: bool = True) -> Verdict:
+        """On the results so far, as NumPy's arrays."""
+        found = programs.call(confirm.verdict, self.guard, fills_gaps, keep=self._keep, once=True)
+        return jax.device_get(found)
 
     def population(self) -> Numbers | None:
         """The unlabelled contexts that the weights were last learned from, if they still apply."""
@@ -404,6 +427,10 @@ def _as_event(proposal: Proposal, request: Request) -> Ask:
         excluded=request.excluded and request.excluded.words,
         sheet=request.sheet,
     )
+
+
+def _as_no_evidence(asked: Ask) -> Ask:
+    return replace(asked, proposal=asked.proposal._replace(arm=0 * asked.proposal.arm))
 
 
 def _warn_if_overridden(done: replay.Step) -> None:

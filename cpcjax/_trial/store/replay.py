@@ -11,7 +11,9 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
+from cpcjax._guard.confirmation.policy import PolicyTree
 from cpcjax._host import programs
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.history import History
@@ -23,6 +25,7 @@ from cpcjax._step import api, step
 from cpcjax._step.state import State
 from cpcjax._trial.encoders import Encoders
 from cpcjax._trial.functions import Functions, with_values
+from cpcjax._trial.rule.tree import as_arrays
 from cpcjax._trial.store.events import Ask, Confirm, Correct, Event, Recalibrate, Reweight, Tell
 from cpcjax._trial.store.moves import Move, make_moves
 
@@ -105,11 +108,23 @@ def _advance(now: Replay, entries: Iterable[Entry]) -> Replay:
     return now
 
 
+def _freeze(
+    state: State, rule: PolicyTree | None, excluded: Exclusion | None, salt: Array | None
+) -> State:
+    """With no salt, this is a confirmation of format 3, which keeps its coins and its M."""
+    if salt is not None:
+        state = replace(state, guard=state.guard.salted(salt))
+    return step.freeze(state, rule, excluded, reads_context=salt is not None)
+
+
 def _apply_other(state: State, event: Event, keep: bool) -> State:
     """The state after a policy is frozen, or a change of population is answered."""
     if isinstance(event, Confirm):
         excluded = event.excluded and Exclusion(*event.excluded).padded()
-        return programs.call(step.confirm, state, event.action, excluded, keep=keep)
+        sizes = state.guard.layout.context_size, state.guard.safe_actions.shape[1]
+        rule = event.tree and as_arrays(event.tree, *sizes)
+        salt = None if event.salt is None else np.uint32(event.salt)
+        return programs.call(_freeze, state, rule, excluded, salt, keep=keep, once=True)
     if isinstance(event, Reweight):
         return api.reweight(state, event.contexts)
     assert isinstance(event, Recalibrate)
@@ -223,21 +238,30 @@ def replay(initial: Replay, record: Sequence[Event]) -> Replay:
     """The trial after all these events, with each correction in place of what it corrects.
 
     A correction that comes after a policy was frozen changes the accounts and the verdict, and
-    leaves the policy as it was: otherwise the evidence would be about another one.
+    leaves the policy as it was: otherwise the evidence would be about another one. A rule is data
+    and needs no care. A search that was frozen is put back as it was then.
     """
-    now, freeze = _advance(initial, _corrected(record)), _first_freeze(initial, record)
-    if not any(isinstance(event, Correct) for event in record[freeze:]):
+    now = _advance(initial, _corrected(record))
+    freeze = _last_freeze(initial, record)
+    if now.state.guard.has_a_rule or not any(isinstance(x, Correct) for x in record[freeze:]):
         return now
-    frozen = _advance(initial, _corrected(record[: freeze + 1]))
+    frozen = replay(initial, record[: freeze + 1])
     return now._replace(state=step.with_policy_of(now.state, frozen.state))
 
 
-def _first_freeze(initial: Replay, record: Sequence[Event]) -> int:
-    """The place of the event after which the search learnt no more, or else the record's length."""
-    comparison = initial.state.guard.comparison
+def _last_freeze(initial: Replay, record: Sequence[Event]) -> int:
+    """The place of the event at which the policy was frozen, or else the record's length."""
+    if places := [i for i, event in enumerate(record) if isinstance(event, Confirm)]:
+        return places[-1]
+    comparison = initial.state.guard.comparison  # under `confirm_at`, format 3 has no such event
     start = np.inf if comparison is None else int(comparison.start)
-    for place, event in enumerate(record):
-        is_late = isinstance(event, Ask) and (event.proposal.step or 0) >= start
-        if is_late or isinstance(event, Confirm):
-            return place
-    return len(record)
+    late = (
+        i for i, x in enumerate(record) if isinstance(x, Ask) and (x.proposal.step or 0) >= start
+    )
+    return next(late, len(record))
+
+
+def count_withdrawn(record: Sequence[Event]) -> int:
+    """How many proposals a correction has withdrawn, after their coins could be seen."""
+    kept = (event for event, _ in _corrected(record))
+    return sum(isinstance(x, Ask) for x in record) - sum(isinstance(x, Ask) for x in kept)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import jax
+import numpy as np
 from jax import Array
 
 from cpcjax._guard.promises.budget import Fixed, take_fixed
@@ -22,8 +23,11 @@ from cpcjax._step.status import refuse_halted
 from cpcjax._trial.design import Design
 
 
-def _guard(task: Task, settings: Settings, seed: Array, fixed: Fixed) -> tuple[Guard, Array]:
-    return step.init_guard(task, settings, jax.random.key(seed), fixed)
+def _guard(
+    task: Task, settings: Settings, seed: Array, fixed: Fixed, salt: Array | None
+) -> tuple[Guard, Array]:
+    guard, usual = step.init_guard(task, settings, jax.random.key(seed), fixed)
+    return guard if salt is None else guard.salted(salt), usual
 
 
 def _search(task: Task, settings: Settings, seed: Array, guard: Guard, usual: Array) -> SearchState:
@@ -39,9 +43,10 @@ class Start:
     def __init__(self, design: Design, keep: bool) -> None:
         settings, stated = take_fixed(design.settings)
         given, fixed = (design.task(), settings, design.seed), design.fixed or stated
-        if shapes := programs.expect(_guard, *given, fixed, keep=keep, once=True):
+        salt = None if design.salt is None else np.uint32(design.salt)
+        if shapes := programs.expect(_guard, *given, fixed, salt, keep=keep, once=True):
             programs.expect(_search, *given, *shapes, keep=keep, once=True)
-        guard, usual = programs.call(_guard, *given, fixed, keep=keep, once=True)
+        guard, usual = programs.call(_guard, *given, fixed, salt, keep=keep, once=True)
         refuse_halted(replace(guard, settings=design.settings))
         self.guard: Guard = guard.as_stored(design.account)
         self._search = programs.Deferred(_search, *given, guard, usual, keep=keep, once=True)
