@@ -2,20 +2,25 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 PEER := .venv-safeopt
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 TABLES_FLAG := $(if $(TABLES),--tables $(TABLES))
 
-.PHONY: demo test test-slow lint docs bench compare
+.PHONY: demo test test-slow release-check lint docs bench compare
 
 demo: $(VENV)/.installed
 	$(BIN)/cpcjax sweep reactor --seeds 256
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST)
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+	$(PYTEST) -m 'slow and not release' --dist loadfile
+
+# Every test, compiled as it is for users.
+release-check: $(VENV)/.installed-dev
+	$(PYTEST) -m '' --dist loadfile
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -34,12 +34,13 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """The quick tests run most programs a few times, so those are not optimised at all.
+    """Most programs here run only a few times, so they are not optimised at all.
 
     Nor is an `ask` compiled before it is called for, as the other workers leave no core idle.
-    Sweeps over few candidates, which run many seeds, and all slow tests compile as for users.
+    Sweeps over few candidates, which run many seeds, compile as for users. So does everything under
+    `make release-check`, which selects with `-m ""`.
     """
-    if config.option.markexpr == "not slow":
+    if config.option.markexpr:
         os.environ["XLA_FLAGS"] = FLAGS.replace("optimization_level=1", "optimization_level=0")
         options, plain = programs.options, {"xla_backend_optimization_level": 0}
         programs.options = lambda small: options(small) | ({} if small else plain)

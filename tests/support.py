@@ -18,6 +18,11 @@ PRIOR = cpcjax.Prior(kernels.ExpSquared(0.7), noise=0.1)
 GIVEN_PRIORS = {"objective_prior": PRIOR, "outcome_prior": PRIOR}  # nothing to fit: a short compile
 
 
+def optimised(function):
+    """`jax.jit`, for a program that runs long enough to repay what the tests otherwise save."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 2})
+
+
 def clearly_above(runs, level):
     """Whether a one-sided t-test over independent runs rejects mean ≤ level."""
     runs = np.ravel(runs).astype(float)

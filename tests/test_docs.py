@@ -12,6 +12,7 @@ from tests.support import ROOT
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+IN_CI = {"README.md": [], "finishing.md": pytest.mark.slow}
 
 
 def read(page):
@@ -30,7 +31,7 @@ def unmentioned(names, page):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, id=p.name, marks=[] if p.name == "README.md" else pytest.mark.slow)
+        pytest.param(p, id=p.name, marks=IN_CI.get(p.name, pytest.mark.release))
         for p in PAGES
         if blocks(p, "python")
     ],

@@ -19,6 +19,7 @@ from tests.support import ROOT, clearly_above
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.release
 def test_blood_pressure(tmp_path):
     trial = blood_pressure.main(tmp_path)
     log = trial.log()
@@ -27,11 +28,13 @@ def test_blood_pressure(tmp_path):
     assert (tmp_path / "pressure.png").exists()
 
 
+@pytest.mark.release
 def test_own_scan():
     actions, flags, budget = own_scan.main()
     assert (flags <= budget).all() and clearly_above(own_scan.USUAL - actions.mean(axis=1), 0.1)
 
 
+@pytest.mark.release
 def test_reactor_with_residence_time():
     runs = reactor_residence_time.main()
     assert not clearly_above(runs.violations, 10)
@@ -40,6 +43,7 @@ def test_reactor_with_residence_time():
     assert len(np.unique(runs.action[..., 2])) > 100
 
 
+@pytest.mark.release
 def test_six_dimensions():
     runs = six_dimensions.main()
     assert not clearly_above(runs.violations, 10)
@@ -66,6 +70,7 @@ def test_algorithm_one_makes_the_paper_presets_decisions():
     assert len(np.unique(actions)) > 8 and flagged.any(axis=1).all()
 
 
+@pytest.mark.release
 def test_optuna_with_and_without_the_guard():
     found = guarded_optuna.main()
     assert clearly_above(found["alone"][0], 10)
@@ -78,6 +83,7 @@ def test_a_binary_outcome():
     assert clearly_above(log["outcome"], 0.45) and 0 < log["gain_bound"].iloc[-1] < 0.25
 
 
+@pytest.mark.release
 def test_weekly_batches(tmp_path):
     trial, usual = weekly_batches.main(tmp_path)
     log = trial.log()
@@ -92,6 +98,7 @@ def test_weekly_batches(tmp_path):
     )
 
 
+@pytest.mark.release
 def test_a_trial_from_spreadsheets(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     verdict = spreadsheets.main(tmp_path)["verdict"]
@@ -99,6 +106,7 @@ def test_a_trial_from_spreadsheets(tmp_path, monkeypatch):
     assert "palladium" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.release
 def test_real_tables(data):
     doses = real_tables.warfarin(data)
     yields = [real_tables.reactions(data, seed).mean() for seed in range(16)]  # one may stall

@@ -47,7 +47,7 @@ class Settings(eqx.Module):
         control: The chance that a step is a randomised control, which takes the baseline's action.
             Controls test that the baseline's outcome has not risen since the history. There are
             none by default; 0.15 serves well.
-        confirm_at: The number of steps after which the recommendation is frozen, as by `confirm`.
+        confirm_at: The number of steps after which a policy is frozen, as by `confirm`.
             The remaining steps compare it with the baseline.
     """
 

@@ -131,7 +131,7 @@ def test_variants_reach_the_sweep(command, tmp_path):
     assert (runs.reason.sel(step=2) == cpcjax.Reason.SCHEDULED).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("study", STUDIES)
 def test_reproduce(command, study, tmp_path, request):
     data = f"--data {request.getfixturevalue('data') / 'ml-100k'}" if "movielens" in study else ""

@@ -16,7 +16,7 @@ from cpcjax import Constraint, History, Rules, Search, Settings
 from cpcjax._guard import charge, permit
 from cpcjax._guard.confirmation import middle
 from cpcjax._step import api
-from tests.support import LEVEL
+from tests.support import LEVEL, optimised
 
 pytestmark = pytest.mark.slow
 
@@ -100,7 +100,7 @@ def spoiled_trials(average, minimize):
         state = cpcjax.confirm(state, action=TRIED)
         return jax.lax.scan(step, state, jax.random.split(rest, steps))[1].any(axis=0)
 
-    @jax.jit
+    @optimised
     def many(keys, world):
         return jax.vmap(run, (0, None))(keys, world)
 
@@ -163,7 +163,7 @@ def test_losses_in_both_arms_alike_need_the_default():
 def adoptions(trial, runs, *worlds):
     """In how many runs the verdict ever adopted, in each of these worlds."""
     keys = jax.random.split(jax.random.key(1), runs)
-    each = jax.jit(jax.vmap(lambda *given: trial(*given), (0, None)))
+    each = optimised(jax.vmap(lambda *given: trial(*given), (0, None)))
     return [int(each(keys, world).sum()) for world in worlds]
 
 

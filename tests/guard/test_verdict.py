@@ -231,8 +231,17 @@ def test_evidence_stops_at_the_first_awaited_step_and_a_missing_result_counts_as
             {"objective": None, "outcome": None},
         )
     ]
-    assert [(x.steps, x.missing) for x in found] == [(12, 0), (12, 1), (12, 1)]
-    assert "a result is missing" in str(found[2])
+    assert [(x.steps, x.missing) for x in found] == [(12, 0), (12, 0), (12, 1)]
+    assert "Another action" in str(found[1]) and "A result is missing" in str(found[2])
+
+
+def test_runs_with_one_seed_and_other_histories_toss_other_coins():
+    def coins(seed):
+        history = History(action=-1.0, outcome=np.random.default_rng(seed).normal(size=400))
+        state = cpcjax.init([0.0], history, Settings(steps=STEPS, omega=6.0, search=FIXED))
+        return jax.random.key_data(state.guard.coins).tolist()
+
+    assert coins(0) == coins(0) != coins(1)
 
 
 def test_a_search_that_recommends_nothing_has_no_policy():

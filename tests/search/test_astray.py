@@ -154,7 +154,7 @@ def test_a_long_run_remembers_a_fixed_number_of_rows_and_keeps_its_gain():
     assert clearly_above(runs.objective[..., -100:].mean("step"), -0.6)  # the baseline has −0.8
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_long_run_does_not_grow_timid_by_remembering_its_unlucky_draws():
     """A step's flag is a low draw of the noise, so keeping flagged rows first biases the model."""
 

@@ -44,7 +44,7 @@ def run(space, usual, truth, seed, noise=0.3):
     return pd.DataFrame(actions), trial.recommend().named
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_good_swaps_are_combined_beyond_the_table_that_was_drawn(monkeypatch):
     space, usual = cpcjax.Space(dict.fromkeys(SLOTS, REAGENTS)), dict.fromkeys(SLOTS, "f")
 

@@ -44,7 +44,7 @@ def test_eager_jit_vmap_and_sweep_agree(preset):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_op_by_op_execution_agrees():
     settings = replace(SETTINGS, steps=12, eta=1.0)
     with jax.disable_jit():

@@ -12,8 +12,8 @@ from scipy import stats
 
 import cpcjax
 from cpcjax import Constraint, History, Rules, Trial
-from cpcjax._trial import design as designs
 from cpcjax._trial import confirming
+from cpcjax._trial import design as designs
 from tests.support import LEVEL, ROOT
 from tests.trial.clinics import AVERAGE, SAMPLED, TRIED, Clinic
 
@@ -83,7 +83,9 @@ def test_with_no_objective_for_the_controls_nothing_is_compared():
     trial = USELESS.play(confirmed(USELESS), 8, spoil)
     for missing in "worst", "random":
         found = trial.verdict(missing=missing)
-        assert found.decision == "undecided" and "missing for 0 units under the policy" in str(found)
+        assert found.decision == "undecided" and "missing for 0 units under the policy" in str(
+            found
+        )
     assert found.objective.estimate > 0  # against its own prediction, which would have decided
 
 
@@ -226,10 +228,14 @@ def test_the_pure_functions_freeze_the_search_with_its_calibration():
     def cheapest(memory, terms):
         return 20 + 10.0 * (terms.bound[0] > 0)
 
-    search = cpcjax.Search(init=lambda _: (), suggest=cheapest, learn=lambda *_: (), recommend=cheapest)
+    search = cpcjax.Search(
+        init=lambda _: (), suggest=cheapest, learn=lambda *_: (), recommend=cheapest
+    )
     settings = cpcjax.Settings(omega=8.0, search=search)
     state = cpcjax.init([20.0, 30.0], history(0, 400), settings)
-    scheduled = cpcjax.init([20.0, 30.0], history(0, 400), cpcjax.Settings(omega=8.0, search=search, confirm_at=0))
+    scheduled = cpcjax.init(
+        [20.0, 30.0], history(0, 400), cpcjax.Settings(omega=8.0, search=search, confirm_at=0)
+    )
 
     def after_renewal(state):
         state = cpcjax.recalibrate(state, history(-6, 500))

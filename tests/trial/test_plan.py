@@ -35,7 +35,7 @@ def words(plan):
     return " ".join(str(plan).split())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("case", CASES)
 def test_the_least_omega_keeps_an_equally_good_action_moving_and_is_not_much_too_large(case):
     """For each of several histories, fresh steps are run with the guard that it calibrates."""

@@ -35,7 +35,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("case", CASES)
 def test_padding_changes_no_bound_plan_or_decision(case, monkeypatch):
     def run():

@@ -179,7 +179,7 @@ def test_the_summary_counts_what_happened(fresh):
 
 
 def test_only_a_report_is_overwritten(fresh, tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_render", lambda record: page.OPENING.decode() + "new")
+    monkeypatch.setattr(page, "_render", lambda *_: page.OPENING.decode() + "new")
     (tmp_path / "results.csv").write_text("id,yield")
     (tmp_path / "page.html").write_text("<!DOCTYPE html>\n<p>mine")
     (tmp_path / "report.html").write_bytes(page.OPENING + b"old")
