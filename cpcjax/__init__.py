@@ -25,6 +25,7 @@ from cpcjax._sim.result import Result
 from cpcjax._sim.run import run
 from cpcjax._step.api import (
     ask,
+    beliefs,
     confirm,
     hold,
     init,
@@ -68,6 +69,7 @@ __all__ = [
     "Weights",
     "__version__",
     "ask",
+    "beliefs",
     "confirm",
     "conformal",
     "conformal_quantile",

@@ -69,6 +69,7 @@ class Proposal(NamedTuple):
             as a control; or 3 and 4 where the policy takes the baseline's action too.
         gain: From `recommend`: the model's estimate of the gain in the objective over the
             baseline's action, with the model's 95% interval. No guarantee stands behind it.
+        scale: With `scale=`, its value for this unit under the baseline. Otherwise None.
     """
 
     action: Float[Array, "*action"]
@@ -86,6 +87,7 @@ class Proposal(NamedTuple):
     is_open: Bool[Array, ""] | bool = True
     arm: Int[Array, ""] | int = 0
     gain: Interval | None = None
+    scale: Float[Array, " k"] | None = None
 
 
 class Feedback(NamedTuple):

@@ -8,7 +8,7 @@ import tinygp
 from tinygp import kernels, transforms
 
 from cpcjax import Prior, gp
-from cpcjax._search import priors
+from cpcjax._search.safeopt import priors
 from cpcjax.gp import _dense, _process
 from cpcjax.gp._finite_rank import FiniteRank
 from cpcjax.gp._kernels import evaluate

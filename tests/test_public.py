@@ -11,6 +11,7 @@ import pytest
 import cpcjax
 from cpcjax._app.arguments import make_parser
 from cpcjax._records import Brief, Interval, Observation, Terms
+from cpcjax._search.posterior import Beliefs, Normal
 from cpcjax._trial.plan.promises import Promise
 from cpcjax._trial.rule.rule import Case, Rule
 from tests.support import ROOT, python
@@ -75,6 +76,7 @@ def surface():
     yield from (f"cpcjax.Promise.{field}" for field in Promise._fields)
     yield from (f"cpcjax.Rule.{field.name}" for field in dataclasses.fields(Rule))
     yield from (f"cpcjax.Case.{field}" for field in Case._fields)
+    yield from (f"cpcjax.{x.__name__}.{field}" for x in (Beliefs, Normal) for field in x._fields)
     for record, names in SEEN_BY_A_SEARCH.items():
         yield from (f"cpcjax.{record.__name__}.{x}" for x in names.split() if x in record._fields)
     for command, parser in make_parser()._subparsers._group_actions[0].choices.items():

@@ -202,13 +202,18 @@ def _evidence(
     )
 
 
+def _unit(guard: Guard, proposal: Proposal) -> Array:
+    """What the step's residual is divided by. A trial calls the user's function only as it asks."""
+    if proposal.scale is not None or guard.calibration is None:
+        return jnp.ones_like(guard.omega) if proposal.scale is None else proposal.scale
+    row = jnp.ravel(proposal.context)[None], jnp.ravel(proposal.baseline_action)[None]
+    return jnp.ravel(guard.calibration.unit(*row) * jnp.ones_like(guard.omega))
+
+
 def _finished(
     guard: Guard, proposal: Proposal, outcome: Array, evidence: Evidence | None
 ) -> Finished:
-    score = outcome - guard.signs * proposal.prediction
-    if guard.calibration is not None:
-        row = jnp.ravel(proposal.context)[None], jnp.ravel(proposal.baseline_action)[None]
-        score = jnp.ravel(score / guard.calibration.unit(*row))
+    score = (outcome - guard.signs * proposal.prediction) / _unit(guard, proposal)
     return Finished(jnp.logical_not(proposal.is_open) & proposal.is_fallback, score, evidence)
 
 
@@ -251,7 +256,9 @@ def _follow_drift(
     )
     # A fallback that was chosen by looking at the context would be a biased sample.
     use = permit.is_scheduled(guard, step) & proposal.is_fallback & jnp.isfinite(outcome).all()
-    grown = add_row(guard.calibration, row[None], guard.signs * proposal.prediction, use)
+    grown = add_row(
+        guard.calibration, row[None], guard.signs * proposal.prediction, _unit(guard, proposal), use
+    )
     if shift is not None and placement is not None:
         shift = shift.admit(placement, step // drift.every, use)
     monitors = guard.monitors._replace(shift=shift)

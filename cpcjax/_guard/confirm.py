@@ -102,6 +102,12 @@ def freeze(
     return _comparing(guard, new)
 
 
+def expecting(guard: Guard, gain: Array) -> Guard:
+    """The guard, with the gain from which to forecast how long its confirmation will take."""
+    assert guard.comparison is not None
+    return replace(guard, comparison=replace(guard.comparison, expected_gain=gain))
+
+
 def confirm(guard: Guard, action: Float[Array, " d"] | None, excluded: Exclusion | None) -> Guard:
     """`freeze`, unless no steps are left or the same policy is frozen already. Under `jit` that is
     not known, so the old and the new comparison are given one shape, and one is chosen."""
@@ -256,7 +262,7 @@ def verdict(guard: Guard, fills_gaps: Array | bool = True) -> Verdict:
     comparison, standard = guard.comparison or _blank(guard), _standard(guard, fills_gaps)
     found = decision.judge(comparison, standard)
     caveats = found._caveats
-    at_first = jnp.maximum(steps_to_keep(guard) - found.evidence, 1)
+    at_first = jnp.maximum(decision.steps_to_keep(comparison, standard) - found.evidence, 1)
     needed = decision.further_steps(comparison, standard)
     needed = jnp.where(found.evidence < LEAST_EVIDENCE, at_first, needed)
     is_hopeless = found.has_too_many_flags | caveats.is_lopsided | caveats.never_moves
@@ -269,5 +275,5 @@ def verdict(guard: Guard, fills_gaps: Array | bool = True) -> Verdict:
             guard.settings.steps - jnp.minimum(guard.issued, comparison.cursor), 0
         ),
         steps_needed=jnp.where(found.is_adopted | found.is_rejected, 0, needed),
-        _caveats=caveats._replace(is_blocked=is_blocked),
+        _caveats=caveats._replace(is_blocked=is_blocked, batch=jnp.int32(guard.settings.batch)),
     )

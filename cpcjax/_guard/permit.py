@@ -37,6 +37,7 @@ class Situation(NamedTuple):
     placement: Placement | None
     excluded: Exclusion | None = None
     frozen_bound: Bound | None = None  # as it would have been when a recommendation was frozen
+    scale: Float[Array, " k"] | None = None  # the user's, under the first baseline
 
 
 def situate(guard: Guard, context: Float[Array, " c"], baselines: Float[Array, "m d"]) -> Situation:
@@ -55,7 +56,10 @@ def situate(guard: Guard, context: Float[Array, " c"], baselines: Float[Array, "
             bound = _void(guard, bound, placement.is_far.any(), Reason.NO_OVERLAP)
         return Situation(context, baselines, bound, placement)
 
-    now = under(guard.calibration, guard.monitors.shift)
+    now = under(calibration := guard.calibration, guard.monitors.shift)
+    if calibration is not None and calibration.has_own_scale:
+        contexts = jnp.broadcast_to(context, (len(baselines), len(context)))
+        now = now._replace(scale=jnp.asarray(calibration.unit(contexts, baselines))[0])
     if guard.comparison is None or (frozen := guard.comparison.policy.terms) is None:
         return now
     return now._replace(frozen_bound=under(frozen.calibration, frozen.shift).bound)
@@ -285,6 +289,7 @@ def permit(
         baseline_action=baseline.reshape(layout.action),
         baselines=situation.baselines,
         step=guard.issued,
+        scale=situation.scale,
         is_open=~control & (is_open(guard.ledgers, guard.awaited) | unguarded | (not is_step)),
         arm=_arm(guard, situation, terms, allowed, stays, control)
         if is_step

@@ -61,20 +61,22 @@ class Rehearsed(NamedTuple):
 
 
 def resampled(guard: Guard) -> Resampled:
-    """The calibration rows, weighted for the first baseline; and without weights, the training
-    rows too."""
+    """The calibration rows, weighted for the first baseline; and without weights or a scale of
+    the user's, the training rows too."""
     calibration, drift = guard.calibration, guard.settings.drift
     assert calibration is not None
 
-    def of(rows: Rows, prediction: Array, weight: Array) -> Resampled:
-        unit = jnp.ones_like(prediction) * calibration.unit(rows.context, rows.action)
-        return Resampled(rows.outcome, prediction, unit, weight.astype(guard.dtype))
+    def of(rows: Rows, prediction: Array, unit: Array | float, weight: Array) -> Resampled:
+        return Resampled(
+            rows.outcome, prediction, jnp.ones_like(prediction) * unit, weight.astype(guard.dtype)
+        )
 
     weights, training = calibration.weights(drift, guard.issued), calibration.training
-    found = of(calibration.rows, calibration.predictions, weights[:, 0])
-    if calibration.weigher.is_weighted or drift is not None:
+    found = of(calibration.rows, calibration.predictions, calibration.row_units, weights[:, 0])
+    if calibration.weigher.is_weighted or drift is not None or calibration.has_own_scale:
         return found
-    more = of(training, training.outcome - calibration.residuals, training.mask[:, 0])
+    unit = calibration.unit(training.context, training.action)
+    more = of(training, training.outcome - calibration.residuals, unit, training.mask[:, 0])
     return jax.tree.map(lambda *columns: jnp.concatenate(columns), found, more)
 
 

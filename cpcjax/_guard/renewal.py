@@ -67,11 +67,9 @@ def recalibrate(guard: Guard, fresh: Rows, train_rows: int) -> Guard:
     policy = old.weigher.reset(jnp.array(True)).policy_weights(fresh.context, fresh.action)
     logged = jnp.sum(jnp.log(jnp.clip(policy, 1e-3, 1e3)), where=fresh.mask) < 0
     new = replace(
-        old,
+        old.scoring(fresh, errors),
         weigher=old.weigher.reset(logged),
         training=jax.tree.map(lambda x: resize(x[:train_rows], len(old.training)), fresh),
-        rows=fresh,
-        scores=errors / old.unit(fresh.context, fresh.action),
         policy_weights=jnp.where(fresh.mask, jnp.where(logged, policy, policy != 0), 0),
         context_weights=jnp.ones_like(fresh.time),
     )

@@ -221,7 +221,7 @@ class Guard(eqx.Module):
             return self
 
         def tables(calibration: Calibration) -> list[np.ndarray]:
-            owners = {"predictor": calibration}
+            owners = {"predictor": calibration, "scale": calibration}
             return [getattr(owners.get(x, calibration.weigher), x).values for x in values]
 
         def tabulated(node: object) -> object:
@@ -350,7 +350,7 @@ def open_ledgers(
         guard.ledgers.each_step,
         flags=jnp.zeros_like(guard.flags),
         schedule=plan,
-        fixed_beta=None if settings.beta is None else jnp.asarray(settings.beta),
+        fixed_beta=None if settings._fixed_beta is None else jnp.asarray(settings._fixed_beta),
         omega=guard.omega,
     )
     ledgers = Ledgers(flags)

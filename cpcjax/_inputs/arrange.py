@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
     train_rows: int
     constraints: tuple[Constraint, ...]
     predictor: RowFunction | None
+    scale: RowFunction | None
     weights: Weights
     lipschitz: Lipschitz | None
     may_pursue: bool  # whether the built-in Ŷ may be a projection pursuit
@@ -64,6 +65,7 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
         train_rows=train_rows,
         constraints=task.constraints,
         predictor=task.predictor,
+        scale=task.scale,
         weights=task.weights,
         lipschitz=task.lipschitz or _plain_lipschitz(task, layout),
         may_pursue=task.may_pursue,
@@ -145,6 +147,8 @@ def _refuse_conflicts(task: Task, settings: Settings, history: History) -> None:
             "a constraint against the baseline needs its past outcomes: give a History, "
             "or use Constraint(threshold=...)"
         )
+    if task.scale is not None and settings.preset.scores == "normalised":
+        raise ValueError('scale and scores="normalised" each divide the scores: keep one of them')
     if not compares and (settings.drift or settings.changepoint):
         raise ValueError("thresholds need no calibration, so no drift or changepoint: drop it")
     if settings.changepoint and history.context is None:

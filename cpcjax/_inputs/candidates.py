@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from cpcjax._inputs.columns import Labels
 from cpcjax._inputs.space import Space
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
 from cpcjax._tables.read import as_mapping, column_names
+
+ASTRAY = 5  # times the range of the candidates
 
 
 class Box(eqx.Module):
@@ -31,6 +34,14 @@ class Box(eqx.Module):
     lower: Data
     upper: Data
     points: int = eqx.field(static=True, default=256, kw_only=True)
+
+
+def is_astray(action: Numbers, baseline: Numbers, low: Numbers, high: Numbers) -> Numbers:
+    """Whether an action is so far beyond the candidates and the baseline's that it is a slip."""
+    xp = np if is_concrete((action, baseline, low, high)) else jnp
+    low, high = xp.minimum(low, baseline), xp.maximum(high, baseline)
+    reach = ASTRAY * xp.where(high > low, high - low, xp.maximum(xp.abs(high), 1))
+    return xp.any((action < low - reach) | (action > high + reach), axis=-1)
 
 
 def action_names(candidates: Data) -> Labels:

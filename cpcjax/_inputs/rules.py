@@ -1,11 +1,13 @@
 """The rules of the built-in searches, and the two presets."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY
 from typing import Literal
 
 import equinox as eqx
 
-from cpcjax._inputs.values import require, require_choice, require_count
+from cpcjax._inputs.functions import function_of
+from cpcjax._inputs.values import Data, require, require_choice, require_count
 from cpcjax._math.arrays import Scalar
 
 
@@ -14,7 +16,7 @@ class Rules(eqx.Module):
 
     There are three built-in searches. The *adaptive* one is the default. The *linear* one replaces
     it under an average or a Lipschitz constant, if ω is less than three standard deviations of the
-    noise. *SafeOpt's* runs if `acquisition`, `model` or `kernels` is not at its default, or if the
+    noise. *SafeOpt's* runs if `acquisition`, `model` or `kernels` has the paper's value, or if the
     settings hold a `Prior` or a fixed β. Each rule below says which searches heed it. A `Search` of
     your own heeds none, but `scores`, `split` and `check_overlap` belong to the guard and always
     apply.
@@ -22,7 +24,11 @@ class Rules(eqx.Module):
     Args:
         acquisition: "ucb" takes the safe action with the highest upper bound on the objective.
             "uncertainty" selects SafeOpt's search with its original rule, which takes the most
-            uncertain action that could be the best or could enlarge the safe set.
+            uncertain action that could be the best or could enlarge the safe set. A function
+            (seen, terms) → a score for each action, in JAX, keeps the model, its trust region and
+            its safe set, and takes the safe action with the highest score. `seen` is as from
+            `beliefs`, for some candidates and last of all the baseline's action, which is taken if
+            it scores highest. `terms` is as a `Search` gets it.
         objective_beta: β_f, the optimism about the objective, in standard deviations. A larger one
             explores more. None shares the β of the guard's schedule. All three searches heed it,
             and the adaptive one uses about two thirds of it, or more among many categories.
@@ -55,7 +61,9 @@ class Rules(eqx.Module):
     """
 
     _: KW_ONLY
-    acquisition: Literal["ucb", "uncertainty"] = eqx.field(static=True, default="ucb")
+    acquisition: Literal["ucb", "uncertainty"] | Callable[..., Data] = eqx.field(
+        static=True, default="ucb"
+    )
     objective_beta: Scalar | None = 2.0
     taper: bool = eqx.field(static=True, default=True)
     probe: bool = eqx.field(static=True, default=True)
@@ -79,7 +87,12 @@ class Rules(eqx.Module):
         return not self._are_the_papers if self.check_overlap is None else self.check_overlap
 
     def __check_init__(self) -> None:
-        require_choice("acquisition", self.acquisition, "ucb", "uncertainty")
+        if not callable(self.acquisition):
+            require_choice("acquisition", self.acquisition, "ucb", "uncertainty")
+        elif not isinstance(self.acquisition, Hashable):
+            raise ValueError("acquisition must be hashable: wrap it as lambda seen, terms: ...")
+        else:
+            function_of("acquisition", "seen", "terms")(self.acquisition)
         require_choice("model", self.model, "outcome", "q")
         require_choice("kernels", self.kernels, "fitted", "linear")
         require_choice("scores", self.scores, "normalised", "plain")

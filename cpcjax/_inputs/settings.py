@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from cpcjax._inputs.change import Changepoint, Drift
+from cpcjax._inputs.functions import function_of
 from cpcjax._inputs.rules import as_rules
 from cpcjax._inputs.search import BuiltInSearch, Search
 from cpcjax._inputs.values import Data, is_concrete, require, require_count
@@ -17,6 +18,10 @@ from cpcjax.gp._kernels import Prior
 MAX_STEPS = 1_000_000
 WEIGHTED_EPSILON_SHARE = 0.1  # of α: the default ε where weights thin out the calibration rows
 PAPER_EPSILON = 0.01
+
+
+def _number_or_function(beta: Data) -> Data:
+    return function_of("beta", "terms")(beta) if callable(beta) else beta
 
 
 class Settings(eqx.Module):
@@ -34,7 +39,9 @@ class Settings(eqx.Module):
             larger rate where 0.2 cannot keep the budget.
         confidence: Also keep the chance that this one run's violation rate passes α below
             1 − confidence. Without it, α limits only the expected rate.
-        beta: A fixed β in place of the schedule: classic SafeOpt, with no rate guarantee.
+        beta: A fixed β in place of the schedule: classic SafeOpt, with no rate guarantee. Or a
+            function terms → β, in JAX, which sets only the search's caution: the guard goes on
+            counting flags, so the promise holds. `terms` is as a `Search` gets it.
         preset: "default", "paper", or `Rules` of your own.
         objective_prior: A `Prior` for the objective. Giving one selects SafeOpt's search.
         outcome_prior: A `Prior` for the outcomes, or a tuple with one for each constraint. Giving
@@ -58,7 +65,7 @@ class Settings(eqx.Module):
     epsilon: Data = None
     eta: Scalar | None = None
     confidence: Scalar | None = None
-    beta: Scalar | None = None
+    beta: Data = eqx.field(default=None, converter=_number_or_function)
     preset: Data = eqx.field(default="default", converter=as_rules)  # a name becomes its `Rules`
     objective_prior: Prior | None = None
     outcome_prior: Prior | tuple[Prior, ...] | None = None
@@ -69,6 +76,20 @@ class Settings(eqx.Module):
     delay: int = eqx.field(static=True, default=0)
     control: Scalar | None = None
     confirm_at: Scalar | None = None
+
+    @property
+    def _fixed_beta(self) -> Scalar | None:
+        """The β that replaces the guard's schedule, if there is one."""
+        return None if callable(self.beta) else self.beta
+
+    @property
+    def _steers_the_search(self) -> bool:
+        """Whether a function of the user's has a part in choosing actions."""
+        return (
+            isinstance(self.search, Search)
+            or callable(self.beta)
+            or callable(self.preset.acquisition)
+        )
 
     def __check_init__(self) -> None:
         require_count("steps", self.steps, 1, MAX_STEPS)
@@ -86,10 +107,10 @@ class Settings(eqx.Module):
             lambda x: (x >= 0) & (x < self.steps) & (x % 1 == 0),
             f"a whole number of steps from 0 to {self.steps - 1}, so that some are left to confirm",
         )
-        require("beta", self.beta, lambda x: x >= 0, "finite and at least 0")
+        require("beta", self._fixed_beta, lambda x: x >= 0, "finite and at least 0")
         if self.search is not None and not isinstance(self.search, Search | BuiltInSearch):
             raise ValueError("search must be a cpcjax.Search(init=..., suggest=..., learn=...)")
-        if self.confidence is not None and self.beta is not None:
+        if self.confidence is not None and self._fixed_beta is not None:
             raise ValueError(
                 "a fixed beta has no rate guarantee, so no confidence: drop one of them"
             )
@@ -98,7 +119,7 @@ class Settings(eqx.Module):
                 "confidence needs exchangeable data, which drift and changepoints are not: "
                 "drop confidence"
             )
-        if self.beta is not None and is_concrete(self):
+        if self._fixed_beta is not None and is_concrete(self):
             warnings.warn("a fixed beta is classic SafeOpt: it has no rate guarantee", stacklevel=1)
         if self.drift is not None and is_concrete(self):
             _warn_of_fast_decay(self, self.drift)
@@ -110,9 +131,9 @@ def is_adaptive(settings: Settings) -> bool:
     A prior, a fixed β or one of the paper's rules asks for SafeOpt's search instead.
     """
     rules = settings.preset
-    given = settings.search, settings.objective_prior, settings.outcome_prior, settings.beta
-    is_plain = (rules.acquisition, rules.kernels, rules.model) == ("ucb", "fitted", "outcome")
-    return is_plain and all(value is None for value in given)
+    given = settings.search, settings.objective_prior, settings.outcome_prior, settings._fixed_beta
+    is_plain = rules.kernels == "fitted" and rules.model == "outcome"
+    return is_plain and rules.acquisition != "uncertainty" and all(value is None for value in given)
 
 
 def _warn_of_fast_decay(settings: Settings, drift: Drift) -> None:

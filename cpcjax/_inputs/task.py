@@ -38,6 +38,7 @@ class Task(eqx.Module):
     blocks: tuple[int, ...] | None = eqx.field(static=True, default=None)
     # False for a trial of format 1 or 2, whose stored ε and margins belong to the ridge regression.
     may_pursue: bool = eqx.field(static=True, default=True)
+    scale: RowFunction | None = None
 
     @property
     def action_shape(self) -> tuple[int, ...]:
@@ -58,7 +59,7 @@ class Task(eqx.Module):
 
     def shapes(self) -> "Task":
         """The task without its functions, which may hold values of the trace that made it."""
-        return replace(self, predictor=None, weights=Weights())
+        return replace(self, predictor=None, scale=None, weights=Weights())
 
     def run_bytes(self, settings: Settings) -> int:
         """The memory that one run needs at most.
@@ -92,6 +93,7 @@ def read_task(
     weights: Weights | None,
     safe_actions: Data,
     earlier: History | None = None,
+    scale: Callable[..., Data] | Tabulated | None = None,
 ) -> Task:
     """Check and convert what the user handed in."""
     names, candidates = action_names(candidates), read_candidates(candidates)
@@ -112,7 +114,8 @@ def read_task(
     safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
     weights = name_the_baseline(weights or Weights(), known.action, math.prod(shape))
     task = Task(candidates, history, constraints, function, weights, safe_actions, known)
-    return replace(task, earlier=read_runs(earlier, known))
+    scale = function_of("scale", "context", "action")(scale)
+    return replace(task, earlier=read_runs(earlier, known), scale=scale)
 
 
 def _refuse_other_order(names: Labels, in_history: Labels, what: str) -> None:

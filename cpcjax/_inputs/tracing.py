@@ -119,27 +119,30 @@ def _freeze(function: Data, *row: Data) -> Data:
     return _Frozen(function, constants, program)
 
 
+_OF_THE_TASK = {"predictor": 2, "scale": 2}  # how many arguments each takes
+
+
 def _rows(task: Task) -> dict[str, tuple[Data, ...]]:
     """Arguments for each of the task's functions, by its name."""
     given = None if task.history is None else task.history.context
     context = None if given is None else np.zeros(given.shape[1:], task.dtype)
     row = context, np.zeros(task.action_shape, task.dtype)
-    return {name: row[:count] for name, count in (WEIGHT_FUNCTIONS | {"predictor": 2}).items()}
+    return {name: row[:count] for name, count in (WEIGHT_FUNCTIONS | _OF_THE_TASK).items()}
 
 
 def _function(task: Task, name: str) -> Data:
-    return task.predictor if name == "predictor" else getattr(task.weights, name)
+    return getattr(task if name in _OF_THE_TASK else task.weights, name)
 
 
 def called_once(task: Task) -> list[Data]:
-    """The task's predictor and weights at some row, for a fingerprint."""
+    """The task's predictor, scale and weights at some row, for a fingerprint."""
     pairs = [(_function(task, name), row) for name, row in _rows(task).items()]
     calls = [f(*jax.tree.map(jnp.asarray, row)) for f, row in pairs if isinstance(f, Function)]
     return [*calls, task.weights.trial_contexts]
 
 
 def freeze(task: Task) -> Task:
-    """The task with its predictor and weights fixed, so that the bound keeps to its scores."""
+    """The task with its functions fixed, so that the bound keeps to its scores."""
     rows = {name: row for name, row in _rows(task).items() if _function(task, name) is not None}
     if task.history is None or not rows:
         return task

@@ -23,6 +23,11 @@ def ulp(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def root(variance: Array) -> Array:
+    """The square root, with a derivative of 0 where there is no variance, and not of ∞."""
+    return jnp.where(variance <= 0, 0, jnp.sqrt(jnp.where(variance <= 0, 1, variance)))
+
+
 def floats(value: ArrayLike) -> Array:
     """An array of floats, in the value's own precision if it has one."""
     array = jnp.asarray(value)

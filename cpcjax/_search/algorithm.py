@@ -1,6 +1,7 @@
 """The protocol that every search follows, and a user's own search in that form."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Generic, TypeVar
 
 import jax.numpy as jnp
@@ -9,23 +10,18 @@ from jaxtyping import Array, Float, PyTree
 from cpcjax._inputs.search import BuiltInSearch, Search
 from cpcjax._inputs.values import Data, read_row
 from cpcjax._records import Brief, Observation, Suggestion, Terms
-from cpcjax._search.beliefs import Beliefs, Estimate
 from cpcjax._search.shared.pending import Awaited
 
 M = TypeVar("M")  # a search's memory
+Answer = TypeVar("Answer")
 
 
 class Algorithm(BuiltInSearch, Generic[M]):
     """A search, as pure functions of its *memory*: a pytree of all that it has learnt.
 
     The value holds only settings, and the memory holds only arrays. So a state contains no Python
-    function, and the programs that return one can be stored. A search that has no model to report
-    leaves the last four methods as they are.
+    function, and the programs that return one can be stored.
     """
-
-    @property
-    def can_recommend(self) -> bool:
-        return True
 
     @abstractmethod
     def init(self, brief: Brief) -> M:
@@ -51,31 +47,19 @@ class Algorithm(BuiltInSearch, Generic[M]):
     def recommend(self, memory: M, terms: Terms) -> Suggestion:
         """The action to adopt in this context. Awaited steps play no part in it."""
 
-    def believe(self, memory: M, terms: Terms) -> Beliefs | None:
-        """The posteriors and the safe set in this context."""
-        return None
+    def ask(self, memory: M, question: Callable[..., Answer]) -> Answer:
+        """Put a question to the search that runs, with its memory. `Either` has a choice of two."""
+        return question(self, memory)
 
-    def estimate(self, memory: M, terms: Terms, actions: Array) -> Estimate | None:
-        """The gains of these actions in this context."""
-        return None
-
-    def estimate_mean(self, memory: M, terms: Terms, actions: Array) -> Estimate | None:
-        """Their gains on average over many contexts, for terms with a leading axis."""
-        return None
-
-    def shortlist(self, memory: M, terms: Terms) -> Float[Array, "n d"] | None:
-        """A fixed number of actions that are worth reporting. Some may be listed twice."""
-        return None
+    def update(self, memory: M, change: Callable[..., M]) -> M:
+        """Likewise, change that search's memory."""
+        return change(self, memory)
 
 
 class UsersSearch(Algorithm[PyTree]):
     """A user's `Search`, with its optional functions filled in and its answers checked."""
 
     search: Search
-
-    @property
-    def can_recommend(self) -> bool:
-        return self.search.recommend is not None
 
     def init(self, brief: Brief) -> PyTree:
         return self.search.init(brief)

@@ -13,7 +13,7 @@ SAFEOPT, ADAPTIVE, LINEAR = SafeOptSearch(), AdaptiveSearch(), LinearSearch()
 LINEAR_IF_NOISY = Either(LINEAR, ADAPTIVE)
 
 
-def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm:
+def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm | Either:
     """The search in `settings.search`, or else the one for which the settings are shorthand.
 
     A prior, a fixed β or one of the paper's rules means SafeOpt. An average or a Lipschitz constant
@@ -22,7 +22,7 @@ def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm
     """
     if isinstance(settings.search, Search):
         return UsersSearch(settings.search)
-    if isinstance(settings.search, Algorithm):
+    if isinstance(settings.search, Algorithm | Either):
         return settings.search
     if not is_adaptive(settings):
         return SAFEOPT

@@ -1,5 +1,6 @@
 """The one door through which a step uses a search, whether it is built in or the user's own."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import equinox as eqx
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from cpcjax._inputs.constraints import Constraint
+from cpcjax._inputs.search import Search
 from cpcjax._inputs.settings import Settings
 from cpcjax._records import Brief, Observation, Proposal, Suggestion, Terms
+from cpcjax._search.algorithm import Answer
 from cpcjax._search.algorithm import as_suggestion as as_suggestion
 from cpcjax._search.algorithm import stay as stay
-from cpcjax._search.beliefs import Beliefs, Estimate
 from cpcjax._search.choose import choose
 from cpcjax._search.either import EitherMemory, without_unused
+from cpcjax._search.posterior import Beliefs, Estimate
 from cpcjax._search.shared import pending
 
 Choice = tuple[Settings, tuple[Constraint, ...]]  # all that decides which search runs
@@ -52,11 +55,15 @@ def start(choice: Choice, state: SearchState, omega: Float[Array, " k"]) -> Sear
     return replace(state, memory=choose(*choice).start(state.memory, omega))
 
 
+def _ask(choice: Choice, state: SearchState, question: Callable[..., Answer]) -> Answer:
+    return choose(*choice).ask(state.memory, question)
+
+
 def suggest(choice: Choice, state: SearchState, terms: Terms) -> Suggestion:
     """The action that the search would try next, given the steps that are still awaited."""
     if state.queue is not None:
         terms = terms._replace(pending=pending.as_pending(state.queue))
-    return as_suggestion(choose(*choice).suggest(state.memory, terms), terms)
+    return as_suggestion(_ask(choice, state, lambda s, m: s.suggest(m, terms)), terms)
 
 
 def hold(choice: Choice, state: SearchState, proposal: Proposal, step: Array) -> SearchState:
@@ -64,56 +71,43 @@ def hold(choice: Choice, state: SearchState, proposal: Proposal, step: Array) ->
     assert state.queue is not None
     vectors = map(jnp.ravel, (proposal.context, proposal.action, proposal.baseline_action))
     awaited = pending.Awaited(step, proposal.is_fallback, *vectors)
-    memory = choose(*choice).hold(state.memory, awaited)
+    memory = choose(*choice).update(state.memory, lambda s, m: s.hold(m, awaited))
     return SearchState(memory, pending.add(state.queue, awaited))
 
 
 def learn(choice: Choice, state: SearchState, seen: Observation) -> SearchState:
     """Let the search learn from a finished step, which is then no longer awaited."""
     queue = state.queue and pending.remove(state.queue, seen.step)
-    return SearchState(choose(*choice).learn(state.memory, seen), queue)
+    return SearchState(choose(*choice).update(state.memory, lambda s, m: s.learn(m, seen)), queue)
 
 
 def can_recommend(choice: Choice) -> bool:
     """False for a user's search that has no `recommend`."""
-    return choose(*choice).can_recommend
+    own = choice[0].search
+    return not isinstance(own, Search) or own.recommend is not None
 
 
 def recommend(choice: Choice, state: SearchState, terms: Terms) -> Suggestion:
     """A function of what has been learnt and of the terms alone, so that it can be frozen."""
-    return as_suggestion(choose(*choice).recommend(state.memory, terms), terms)
+    return as_suggestion(_ask(choice, state, lambda s, m: s.recommend(m, terms)), terms)
 
 
-def believe(choice: Choice, state: SearchState, terms: Terms) -> Beliefs | None:
-    """A built-in search's posteriors and safe set. A user's search has none to show."""
-    return choose(*choice).believe(state.memory, terms)
+def has_a_model(choice: Choice) -> bool:
+    """False for a user's search. The functions below need a model, and `Model` explains them."""
+    return not isinstance(choice[0].search, Search)
 
 
-def estimate(
-    choice: Choice, state: SearchState, terms: Terms, actions: Float[Array, "n d"]
-) -> Estimate | None:
-    """The model's estimate of each action's gain in one context; None for a user's search.
-
-    The terms are those of a recommendation. The actions need not be candidates.
-    """
-    return choose(*choice).estimate(state.memory, terms, actions)
+def believe(choice: Choice, state: SearchState, terms: Terms, actions: Array) -> Beliefs:
+    return _ask(choice, state, lambda s, m: s.believe(m, terms, actions))
 
 
-def estimate_mean(
-    choice: Choice, state: SearchState, terms: Terms, actions: Float[Array, "n d"]
-) -> Estimate | None:
-    """The same for the gain on average over many contexts, for terms with a leading axis.
-
-    The standard deviation is that of the average itself, which allows for the correlation between
-    contexts. A GP compares every pair of contexts for this, so a few hundred are plenty.
-    """
-    return choose(*choice).estimate_mean(state.memory, terms, actions)
+def estimate(choice: Choice, state: SearchState, terms: Terms, actions: Array) -> Estimate:
+    return _ask(choice, state, lambda s, m: s.estimate(m, terms, actions))
 
 
-def shortlist(choice: Choice, state: SearchState, terms: Terms) -> Float[Array, "n d"] | None:
-    """Actions worth reporting, in an array of fixed size; None for a user's search.
+def estimate_mean(choice: Choice, state: SearchState, terms: Terms, actions: Array) -> Estimate:
+    return _ask(choice, state, lambda s, m: s.estimate_mean(m, terms, actions))
 
-    A short table comes whole and in order, followed by any declared-safe actions. Otherwise these
-    are the best actions tried and good points near them, and some may be listed twice.
-    """
-    return choose(*choice).shortlist(state.memory, terms)
+
+def shortlist(choice: Choice, state: SearchState, terms: Terms) -> Float[Array, "n d"]:
+    return _ask(choice, state, lambda s, m: s.shortlist(m, terms))

@@ -52,7 +52,7 @@ class Problem(eqx.Module):
             once, which on a CPU is much faster than drawing step by step.
         mean: (context, action) → (objective, outcome), as they are on average over the noise. With
             it, and a table of candidates, the best safe action is known and runs report `regret`.
-        constraints, predictor, weights, safe_actions: As for `init`.
+        constraints, predictor, scale, weights, safe_actions: As for `init`.
     """
 
     _: KW_ONLY
@@ -70,6 +70,9 @@ class Problem(eqx.Module):
     constraints: Constraint | Sequence[Constraint] | None = None
     predictor: UserFunction | None = eqx.field(
         default=None, converter=function_of("predictor", "context", "action")
+    )
+    scale: UserFunction | None = eqx.field(
+        default=None, converter=function_of("scale", "context", "action")
     )
     weights: Weights | None = None
     safe_actions: Data = None
@@ -197,6 +200,7 @@ def draw_task(problem: Problem, key: Array, steps: int) -> tuple[Task, Scene]:
         problem.predictor,
         problem.weights,
         problem.safe_actions,
+        scale=problem.scale,
     )
     times = jnp.arange(-rows, steps)
     scenes = draw_scenes(problem, task, key, times)

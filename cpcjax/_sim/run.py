@@ -149,7 +149,9 @@ def fingerprint_of(problem: ProblemLike, settings: Settings, surveyed: str | Non
     def whole(problem: ProblemLike, settings: Settings) -> Result:
         return simulate(set_up(problem, settings, jax.random.key(0)), settings, jnp.int32(0))
 
-    if settings.search or holds_own_code((settings.objective_prior, settings.outcome_prior)):
+    if settings._steers_the_search or holds_own_code(
+        (settings.objective_prior, settings.outcome_prior)
+    ):
         return fingerprint(whole, as_pytree(problem), _as_floats(settings))
     if _reads_nothing(problem, settings):
         return ""

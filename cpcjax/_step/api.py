@@ -5,6 +5,7 @@ it cannot, and becomes a `Reason` that makes steps fall back.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Concatenate, Literal, ParamSpec, TypeVar, cast
@@ -32,6 +33,7 @@ from cpcjax._inputs.values import (
     as_key,
     finite,
     is_concrete,
+    numbers,
     read_row,
     require_choice,
 )
@@ -40,6 +42,8 @@ from cpcjax._math import arrays
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
+from cpcjax._search.interface import has_a_model
+from cpcjax._search.posterior import Beliefs
 from cpcjax._step import estimates, step
 from cpcjax._step.advice import explain_alarm
 from cpcjax._step.state import State
@@ -52,6 +56,7 @@ _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
 _recommend_for_history = jax.jit(estimates.recommend_for_history)
 _confirm, _verdict = jax.jit(step.confirm), jax.jit(step.verdict)
 _freeze = jax.jit(step.freeze, static_argnames="reads_context")
+_beliefs = jax.jit(step.beliefs)
 _hold, _as_taken = jax.jit(step.hold), jax.jit(step.as_taken)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -67,6 +72,7 @@ def init(
     seed: Data = 0,
     constraints: Constraint | Sequence[Constraint] | None = None,
     predictor: Callable[..., Data] | None = None,
+    scale: Callable[..., Data] | None = None,
     weights: Weights | None = None,
     safe_actions: Data = None,
     earlier: History | None = None,
@@ -81,6 +87,9 @@ def init(
         constraints: One for each outcome column. By default one, against the baseline.
         predictor: Your own Ŷ: (context, action) → outcome, for one row, in JAX. It must not have
             been fitted on the calibration rows.
+        scale: (context, action) → how noisy the outcome is there, as a number above 0, in JAX.
+            Scores are divided by it, which makes the bound tight for quiet units and wide for noisy
+            ones. Like `predictor`, it must not have been fitted on the calibration rows.
         weights: For a history from another policy or population.
         safe_actions: Actions that you know to be safe. They are always allowed and never flagged.
         earlier: Up to 20,000 earlier runs of any actions, which give the search a start. The guard
@@ -91,7 +100,9 @@ def init(
             `state.status` to a `Reason`, and every step falls back.
     """
     task = freeze(
-        read_task(candidates, history, constraints, predictor, weights, safe_actions, earlier)
+        read_task(
+            candidates, history, constraints, predictor, weights, safe_actions, earlier, scale
+        )
     )
     blurred = check_precision(task.candidates, history, task.dtype)
     state = _init(task, settings, as_key(seed))
@@ -250,6 +261,43 @@ def recommend(
     if context is None and layout.context is not None and state.guard.calibration is not None:
         return _recommend_for_history(state, baselines, excluded)
     return _recommend(state, layout.read_context(context), baselines, excluded)
+
+
+@_in_its_precision
+def beliefs(
+    state: State, *, context: Data = None, baseline_action: Data, actions: Data = None
+) -> Beliefs:
+    """What the search's model believes of some actions, for one unit. This changes nothing.
+
+    It works under `jit`, `vmap` and `grad`. The figures are the model's own, and no promise rests
+    on them.
+
+    Args:
+        state: The present state.
+        context: The unit, as in `ask`.
+        baseline_action: What the baseline would do with it, as in `ask`.
+        actions: Rows like the candidates, which need not be among them. By default they are the
+            candidates, or for a `Box` some points around the best actions so far.
+
+    Raises:
+        ValueError: With a `Search` of your own, which has no model to ask.
+    """
+    layout = state.guard.layout
+    if not has_a_model(step.choice(state.guard)):
+        raise ValueError(
+            "a search of your own has no model whose beliefs could be shown. To keep the built-in "
+            "model and choose actions yourself, use Rules(acquisition=...)"
+        )
+    if actions is not None:
+        actions = jnp.asarray(numbers(layout.in_order(actions, "action", "actions"), "actions"))
+        width = math.prod(layout.action)
+        if not actions.size or (actions.shape[-1:] != (width,) and (width > 1 or actions.ndim > 1)):
+            raise ValueError(f"actions must be rows of {width} numbers, not shape {actions.shape}")
+        actions = actions.reshape(-1, width)
+    seen = _beliefs(
+        state, layout.read_context(context), layout.read_baselines(baseline_action), actions
+    )
+    return seen._replace(actions=seen.actions.reshape(-1, *layout.action))
 
 
 def warn_if_turned_down(found: Verdict) -> None:

@@ -22,7 +22,7 @@ from cpcjax._math.arrays import same_action
 from cpcjax._math.ties import best
 from cpcjax._records import Interval, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
-from cpcjax._search.beliefs import Estimate
+from cpcjax._search.posterior import Estimate
 from cpcjax._step import step
 from cpcjax._step.state import State
 
@@ -65,8 +65,12 @@ def typical_units(guard: Guard, size: int = SAMPLE) -> Units:
     return Units(rows.context, jnp.repeat(rows.action[:, None], guard.layout.baselines, 1), {})
 
 
-def _as_interval(found: Estimate) -> Interval:
-    return Interval(found.gain, found.gain - WIDTH * found.std, found.gain + WIDTH * found.std)
+def _as_interval(guard: Guard, found: Estimate) -> Interval:
+    """No end lies further out than an outcome's limits allow."""
+    each = [jnp.inf if c.limits is None else c.limits[1] - c.limits[0] for c in guard.constraints]
+    most = jnp.array([jnp.inf, *each], guard.dtype)[:, None]
+    ends = (jnp.clip(found.gain + x * found.std, -most, most) for x in (-WIDTH, WIDTH))
+    return Interval(found.gain, *ends)
 
 
 def _with_gain(proposal: Proposal, gains: Interval, index: Array | int) -> Proposal:
@@ -87,8 +91,10 @@ def recommend(
     guard, situation = state.guard, step.situate(state, context, baselines, excluded)
     terms = confirm.recommendation_terms(guard, situation)
     proposal = _offer(guard, situation, step.policy(state, situation))
+    if not search.has_a_model(step.choice(guard)):
+        return proposal
     found = search.estimate(step.choice(guard), state.search, terms, proposal.action.reshape(1, -1))
-    return proposal if found is None else _with_gain(proposal, _as_interval(found), 0)
+    return _with_gain(proposal, _as_interval(guard, found), 0)
 
 
 def _for_unit(state: State, unit: Units) -> State:
@@ -128,7 +134,6 @@ def prospects_for_each(state: State, units: Units, actions: Float[Array, "a d"])
         situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
         terms = confirm.recommendation_terms(guard, situation)
         found = search.estimate(step.choice(guard), own.search, terms, actions)
-        assert found is not None
         loses = guard.averaged[:, None] & (found.gain[1:] < -guard.omega[:, None])
         harm = jnp.where(loses.any(axis=0), 1, jnp.nan_to_num(1 - found.chance, nan=1))
         terms = terms._replace(beta=jnp.where(confirm.has_spent_its_flags(guard), jnp.inf, 0))
@@ -154,28 +159,23 @@ def _survey(state: State, units: Units) -> tuple[permit.Situation, Terms]:
     return jax.tree.map(lambda column: column[index], each)
 
 
-def _require(found: Array | Estimate | None) -> None:
-    if found is None:
-        raise ValueError(
-            "a search of your own has no model from which to estimate gains over the history's "
-            "units: call recommend with a context, or confirm an action and read the verdict"
-        )
-
-
 def _effects(
     state: State, situations: permit.Situation, terms: Terms, more: Float[Array, "more d"]
 ) -> Effects:
     situation, first = jax.tree.map(lambda column: column[0], (situations, terms))
     choice = step.choice(state.guard)
-    _require(actions := search.shortlist(choice, state.search, first))
-    assert actions is not None
+    if not search.has_a_model(choice):
+        raise ValueError(
+            "a search of your own has no model from which to estimate gains over the history's "
+            "units: call recommend with a context, or confirm an action and read the verdict"
+        )
+    actions = search.shortlist(choice, state.search, first)
     actions = jnp.vstack([actions, more.astype(actions.dtype)])
     found = search.estimate_mean(choice, state.search, terms, actions)
-    assert found is not None
     is_excluded = permit.is_excluded(state.guard, situation, actions)
     if first.is_excluded is not None:  # also what a policy was frozen without
         is_excluded |= first.is_excluded(actions)
-    return Effects(actions, _as_interval(found), found.is_safe, is_excluded)
+    return Effects(actions, _as_interval(state.guard, found), found.is_safe, is_excluded)
 
 
 def effects(state: State, units: Units, more: Float[Array, "more d"]) -> Effects:

@@ -28,17 +28,19 @@ from cpcjax._guard.promises.ledger import Observed
 from cpcjax._guard.state import Guard
 from cpcjax._inputs import earlier
 from cpcjax._inputs.arrange import Inputs, arrange
+from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
-from cpcjax._inputs.values import Numbers
+from cpcjax._inputs.values import Numbers, read_row
 from cpcjax._math.arrays import cast
+from cpcjax._reasons import Reason
 from cpcjax._records import Brief, Feedback, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
-from cpcjax._search.beliefs import Beliefs
 from cpcjax._search.interface import SearchState
+from cpcjax._search.posterior import Beliefs
 from cpcjax._step.state import State
 from cpcjax._streams import Stream
 
@@ -137,12 +139,14 @@ def ask(
     guard, situation = state.guard, situation or situate(state, context, baselines, excluded)
     terms = permit.assess(guard, situation)._replace(is_guarded=is_guarded)
 
+    own = _for_the_search(guard, terms)
+
     def explore() -> Suggestion:
         if suggestion is not None:
             return search.as_suggestion(suggestion, terms)
         return jax.lax.cond(
             permit.has_choice(guard, terms) & ~permit.is_control(guard, terms),
-            lambda: search.suggest(choice(guard), state.search, terms),
+            lambda: search.suggest(choice(guard), state.search, own),
             lambda: search.stay(terms),
         )
 
@@ -153,7 +157,15 @@ def ask(
         chosen = frozen() if guard.has_a_rule else explore()
     else:
         chosen = jax.lax.cond(permit.is_confirming(guard), frozen, explore)
-    return permit.permit(guard, situation, terms, chosen)
+    return permit.permit(guard, situation, terms, chosen)._replace(beta=own.beta)
+
+
+def _for_the_search(guard: Guard, terms: Terms) -> Terms:
+    """With the user's own β, if there is one. The guard goes by its own terms whatever this is."""
+    if not callable(function := guard.settings.beta):
+        return terms
+    beta = jnp.asarray(read_row(function(terms), (), "what beta returns"), guard.dtype)[0]
+    return terms._replace(beta=jnp.where(jnp.isnan(beta) | (terms.beta == jnp.inf), jnp.inf, beta))
 
 
 def hold(
@@ -287,14 +299,32 @@ def terms_at(state: State, context: Array, baselines: Array) -> Terms:
     return permit.assess(state.guard, situate(state, context, baselines))
 
 
-def beliefs_at(state: State, proposal: Proposal) -> Beliefs | None:
-    """A built-in search's posteriors as they were, or would now be, under this proposal's terms."""
+def beliefs(
+    state: State, context: Array, baselines: Array, actions: Array | None = None
+) -> Beliefs:
+    """What the model believes at a step in this context."""
+    return _believe(state, terms_at(state, context, baselines), actions)
+
+
+def beliefs_at(state: State, proposal: Proposal) -> Beliefs:
+    """The same of the candidates, as it was or would now be under this proposal's terms."""
     guard = state.guard
     bound = Bound(guard.signs * proposal.bound, guard.signs * proposal.prediction, jnp.int32(0))
     baselines = proposal.baseline_action.reshape(1, -1)
     terms = permit.assess(guard, Situation(proposal.context.ravel(), baselines, bound, None))
-    terms = terms._replace(beta=proposal.beta, bound=bound.value)
-    return search.believe(choice(guard), state.search, terms)
+    return _believe(state, terms._replace(beta=proposal.beta, bound=bound.value), None)
+
+
+def _believe(state: State, terms: Terms, actions: Array | None) -> Beliefs:
+    """A box has no list of candidates, so there the model's shortlist stands in for them. The end
+    of the run halts the guard, and changes nothing that the model believes."""
+    guard, given = state.guard, (choice(state.guard), state.search)
+    terms = _for_the_search(guard, terms)
+    terms = terms._replace(halt=jnp.where(terms.halt == Reason.FINISHED, 0, terms.halt))
+    if actions is None:
+        is_box = isinstance(guard.candidates, Box)
+        actions = search.shortlist(*given, terms) if is_box else guard.candidates  # type: ignore[assignment]
+    return search.believe(*given, terms, jnp.asarray(actions, guard.dtype))
 
 
 def choice(guard: Guard) -> search.Choice:

@@ -110,7 +110,7 @@ def run_sweep(
             folder = as_path(folder) / f"search-{number}"
 
         def report(done: int, before: int = sum(sizes[:number])) -> None:
-            if progress is not None:
+            if progress:
                 progress(before + done, sum(sizes))
 
         dataset = execute(job, folder, report, keep and job.settings.search is None)

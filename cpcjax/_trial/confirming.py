@@ -75,10 +75,18 @@ def propose(record: "Record", action: np.ndarray | None, excluded: Excluded | No
     """The event that freezes this action, or else the best rule. A user's search has no model to
     fit a rule to, so there the search itself is frozen."""
     event = Confirm(action=action, excluded=excluded and excluded.boxes)  # type: ignore[arg-type]
-    if action is None and isinstance(record.design.settings.search, Search):
-        step.require_a_policy(record.guard)
+    has_results = bool(record.now.steps) or record.design.earlier is not None
+    if isinstance(record.design.settings.search, Search):
+        if action is None:
+            step.require_a_policy(record.guard)
     elif action is None:
-        event = replace(event, rule=_fit(record, excluded))
+        expected = _expected(record, None, excluded)
+        rule = fitting.fit(expected, record.design.context_encoder)
+        event = replace(event, rule=rule, gain=fitting.mean_gain(rule, expected))
+    elif has_results:
+        event = replace(
+            event, gain=fitting.mean_gain(tree.Leaf(action, 1), _expected(record, action, None))
+        )
     return replace(event, salt=_salt(record, event))
 
 
@@ -199,23 +207,25 @@ def _known_units(record: "Record", excluded: Excluded | None) -> tuple[list[Requ
     return requests, times / times.sum()
 
 
-def _fit(record: "Record", excluded: Excluded | None) -> tree.Node:
-    """The best rule over the actions that the search recommends for some known unit."""
-    requests, weights = _known_units(record, excluded)
-    state = record.now.state
+def _expected(
+    record: "Record", action: np.ndarray | None, excluded: Excluded | None
+) -> fitting.Expected:
+    """What the model expects of this action, or else of those that it recommends for some unit."""
+    (requests, weights), state = _known_units(record, excluded), record.now.state
     state = replace(state, guard=replace(state.guard, comparison=None, backlog=None))
-    wanted = finishing.for_each(record, estimates.policy_for_each, requests, state=state, once=True)
-    moves = ~np.array([matches(x, y.baselines[0]) for x, y in zip(wanted, requests, strict=True)])
-    if not moves.any():
-        return tree.Leaf(None, 1.0)
-    actions = _varied(_rounded(record, wanted[moves]), weights[moves])
+    for_each = partial(finishing.for_each, record, state=state, once=True)
+    actions = np.reshape(() if action is None else action, (-1, record.design.widths[1]))
+    if action is None:
+        wanted = for_each(estimates.policy_for_each, requests)
+        moves = ~np.array(
+            [matches(x, y.baselines[0]) for x, y in zip(wanted, requests, strict=True)]
+        )
+        if moves.any():
+            actions = _varied(_rounded(record, wanted[moves]), weights[moves])
     padded = np.resize(actions, (MOST_ACTIONS, actions.shape[1]))
-    found = finishing.for_each(
-        record, estimates.prospects_for_each, requests, padded, state=state, once=True
-    )
+    found = (x[:, : len(actions)] for x in for_each(estimates.prospects_for_each, requests, padded))
     contexts = np.array([request.context for request in requests])
-    expected = fitting.Expected(contexts, weights, actions, *(x[:, : len(actions)] for x in found))
-    return fitting.fit(expected, record.design.context_encoder)
+    return fitting.Expected(contexts, weights, actions, *found)
 
 
 def _rounded(record: "Record", actions: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from cpcjax._guard.promises.budget import Fixed
 from cpcjax._host import codec, programs
 from cpcjax._inputs import space
 from cpcjax._inputs.arrange import shuffled, split_history
-from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.candidates import Box, is_astray
 from cpcjax._inputs.columns import Names, in_order
 from cpcjax._inputs.constraints import Constraint, read_constraints
 from cpcjax._inputs.functions import Tabulated
@@ -131,6 +131,13 @@ class Design:
         blocks = np.array(self.blocks or [0] * len(action))
         return all(agrees[:, blocks == block].all(axis=1).any() for block in set(blocks))
 
+    def is_astray(self, actions: np.ndarray, baseline: np.ndarray) -> np.ndarray:
+        """Whether each action is too far beyond the candidates to be anything but a slip."""
+        corners = np.vstack(
+            [np.reshape(x, (-1, len(baseline))) for x in jax.tree.leaves(self.candidates)]
+        )
+        return np.asarray(is_astray(actions, baseline, corners.min(axis=0), corners.max(axis=0)))
+
     def objective_of(self, outcomes: Numbers) -> np.ndarray:
         """Where the objective is the outcome: its value for each row of outcomes."""
         return np.asarray(outcomes, float).ravel() * (-1 if self.constraints[0].minimize else 1)
@@ -193,6 +200,7 @@ class Design:
             tables.get("predictor"),
             weights,
             self.safe_actions,
+            scale=tables.get("scale"),
         )
         task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
         task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
@@ -220,7 +228,7 @@ class Design:
                 "pass the same settings to Trial.load"
             ) from None
         stored = codec.decode(entry | {"settings": None})
-        if settings.beta is None:
+        if settings._fixed_beta is None:
             epsilon = np.where(stored["epsilon"].all(), stored["epsilon"], np.nan)
             stored["fixed"] = Fixed(epsilon, np.asarray(stored["eta"], float))
         names, encoders = Names(**stored["names"]), stored.get("vocabulary")
@@ -270,7 +278,7 @@ def make_design(
         history = _split(task, settings, seed)
         values = functions.evaluate(history.context, history.action, encoders)
     elif functions.given:
-        raise ValueError("a predictor or weights need a history to calibrate on: give one")
+        raise ValueError("a predictor, a scale or weights need a history to calibrate on: give one")
     if safe_actions is not None:
         safe_actions = np.asarray(in_order(safe_actions, names.action, "safe_actions"), float)
     given, blocks = task.weights, None

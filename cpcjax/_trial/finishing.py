@@ -156,7 +156,10 @@ def estimate_effects(
 ) -> tuple[estimates.Effects, np.ndarray]:
     """The actions worth listing, best for the objective first, and how often each was taken."""
     units, now, past = _typical_units(record, baselines, excluded), record.now, taken(record)
-    tried, counts = np.unique(past, axis=0, return_counts=True)
+    usual = np.asarray(units.baselines[0, 0])
+    tried, counts = np.unique(
+        past[~record.design.is_astray(past, usual)], axis=0, return_counts=True
+    )
     frequent = np.vstack([tried[np.argsort(-counts)], units.baselines[:, 0]])[:MOST_TRIED]
     found = jax.device_get(
         programs.call(estimates.effects, now.state, units, frequent, keep=now.keep)

@@ -27,31 +27,37 @@ Values = Mapping[str, np.ndarray]  # by function: (rows, values)
 
 @dataclass(frozen=True)
 class Functions:
-    """The predictor and the weight functions that were given, by name."""
+    """The predictor, the scale and the weight functions that were given, by name."""
 
     given: Mapping[str, Data]
 
     @classmethod
-    def collect(cls, predictor: Data, weights: Weights | None) -> "Functions":
+    def collect(cls, predictor: Data, weights: Weights | None, scale: Data = None) -> "Functions":
         """The functions among a trial's arguments."""
-        if predictor is not None and not (callable(predictor) or hasattr(predictor, "predict")):
-            raise ValueError("predictor must be a function of (context, action), or have .predict")
-        if hasattr(predictor, "predict"):  # a copy, so that fitting the model again changes nothing
-            with suppress(Exception):  # some models cannot be copied; a change is then noticed
-                predictor = copy.deepcopy(predictor)
         named = {name: getattr(weights, name, None) for name in WEIGHT_FUNCTIONS}
-        return cls({k: f for k, f in (named | {"predictor": predictor}).items() if f is not None})
+        for name, model in {"predictor": predictor, "scale": scale}.items():
+            if model is not None and not (callable(model) or hasattr(model, "predict")):
+                raise ValueError(
+                    f"{name} must be a function of (context, action), or have .predict"
+                )
+            named[name] = model
+            if hasattr(model, "predict"):  # a copy, so that fitting the model again changes nothing
+                with suppress(Exception):  # some models cannot be copied; a change is then noticed
+                    named[name] = copy.deepcopy(model)
+        return cls({name: function for name, function in named.items() if function is not None})
 
     def only(self, *names: str) -> "Functions":
         """Those that have one of these names."""
         return Functions({name: f for name, f in self.given.items() if name in names})
 
     def evaluate(self, contexts: Numbers | None, actions: Numbers, encoders: Encoders) -> Values:
-        """Each function on these encoded rows. A bad weight is refused by name."""
+        """Each function on these encoded rows. A bad weight or scale is refused by name."""
         values = {}
         for name, function in self.given.items():
             values[name] = found = _on_rows(name, function, contexts, actions, encoders)
-            bad = np.argwhere(~(np.isfinite(found) & (found >= 0)))
+            bad = np.argwhere(
+                ~(np.isfinite(found) & ((found > 0) if name == "scale" else (found >= 0)))
+            )
             if name != "predictor" and len(bad):
                 row = bad[0, 0]
                 action, context = (
@@ -59,9 +65,14 @@ class Functions:
                     for x, encoder in ((actions, encoders.action), (contexts, encoders.context))
                 )
                 where = "" if context is None else f" and context {context}"
+                what, least = (
+                    (name, "above 0")
+                    if name == "scale"
+                    else (f"the weight {name}", "of at least 0")
+                )
                 raise ValueError(
-                    f"the weight {name} is {found[tuple(bad[0])]} at action {action}"
-                    f"{where}: make the function return a finite number of at least 0"
+                    f"{what} is {found[tuple(bad[0])]} at action {action}"
+                    f"{where}: make the function return a finite number {least}"
                 )
         return values
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.values import Numbers
 from cpcjax._records import Proposal
+from cpcjax._search.interface import has_a_model
 from cpcjax._step.state import State
-from cpcjax._step.step import beliefs_at
+from cpcjax._step.step import beliefs_at, choice
 from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.store.events import Event
 from cpcjax._trial.store.replay import Replay, Step, walk
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class _View(NamedTuple):
-    """A search's beliefs about the candidates, without the fallback."""
+    """A search's beliefs about the candidates."""
 
     points: Float[Array, "N d"]
     safe: Bool[Array, " N"]
@@ -35,10 +36,12 @@ class _View(NamedTuple):
 @jax.jit
 def _view(state: State, proposal: Proposal) -> _View | None:
     """As they were, or would now be, under this proposal's bound and β."""
-    if (beliefs := beliefs_at(state, proposal)) is None:
+    if not has_a_model(choice(state.guard)):
         return None
-    f, qs = (jnp.array([(p.mean, p.std) for p in ps])[..., :-1] for ps in ([beliefs.f], beliefs.qs))
-    return _View(beliefs.points[:-1], beliefs.safe[:-1], f, qs)
+    seen = beliefs_at(state, proposal)
+    return _View(
+        seen.actions, seen.is_safe, jnp.stack(seen.gain)[None], jnp.stack(seen.q).transpose(2, 0, 1)
+    )
 
 
 class _Scale(NamedTuple):
@@ -81,7 +84,9 @@ def plot(initial: Replay, record: Sequence[Event], encoder: Encoder) -> "Figure"
     panels: list[Callable[[Axes], None]] = []
     for scale, safe in zip(scales, safe_sets, strict=True):
         if view:
-            panels.append(partial(_draw_posteriors, view.points, view.f, "Objective f", scale))
+            panels.append(
+                partial(_draw_posteriors, view.points, view.f, "Gain in the objective", scale)
+            )
             panels.append(partial(_draw_margins, view, scale))
         panels.append(partial(_draw_actions, steps, safe, scale))
     if not state.guard.averaged.all():

@@ -190,6 +190,7 @@ class Reader:
         """
         proposal, encoders = asked.proposal, self.design.encoders
         tidy = {name: np.squeeze(getattr(proposal, name)) for name in ("bound", "prediction")}
+        tidy |= {} if proposal.scale is None else {"scale": np.squeeze(proposal.scale)}
         plain = jax.tree.map(_plain, proposal._replace(**tidy))
         actions = np.vstack([np.ravel(plain.action), plain.baselines])
         named, *baselines = self.design.action_encoder.rows(actions)

@@ -111,6 +111,9 @@ class Trial:
         predictor: Your own prediction of the outcome, in place of the built-in one: any Python
             function of one (context, action), or a fitted model with `.predict`. It must not have
             been fitted on the history's rows.
+        scale: How noisy the outcome is for a (context, action), as a number above 0. It takes the
+            same forms as `predictor`, and must not have been fitted on the history's rows either.
+            Scores are divided by it, so the bound is tight for quiet units and wide for noisy ones.
         weights: `Weights`, for a history from another policy or another population.
         safe_actions: Actions that you know to be safe, as rows like the candidates. Under the
             promise for each step they are always allowed and never flagged.
@@ -148,6 +151,7 @@ class Trial:
         seed: int = 0,
         constraints: Constraint | Sequence[Constraint] | None = None,
         predictor: Data = None,
+        scale: Data = None,
         weights: Weights | None = None,
         safe_actions: Data = None,
         objective: str | None = None,
@@ -164,7 +168,7 @@ class Trial:
         changes = {name: value for name, value in shortcuts.items() if value is not None}
         has_omega, settings = settings is not None or omega is not None, settings or Settings()
         settings = replace(settings, **changes) if changes else settings
-        functions = Functions.collect(predictor, weights)
+        functions = Functions.collect(predictor, weights, scale)
         design = make_design(
             candidates,
             history,
@@ -209,6 +213,7 @@ class Trial:
         path: PathLike,
         *,
         predictor: Data = None,
+        scale: Data = None,
         weights: Weights | None = None,
         settings: Settings | None = None,
     ) -> "Trial":
@@ -220,8 +225,10 @@ class Trial:
         Args:
             path: The trial's file.
             predictor: The same predictor, if the trial had one.
+            scale: The same scale, if it had one.
             weights: The same weights, if they held functions.
-            settings: The same settings, if they held a function: a decay, a kernel or a search.
+            settings: The same settings, if they held a function: a decay, a kernel, a search, an
+                acquisition function or a β.
 
         Raises:
             TrialFileError: If the file is missing, damaged, or from a newer release.
@@ -230,7 +237,7 @@ class Trial:
         first, *rest = journal.read()
         design, functions = (
             Design.from_entry(first, settings),
-            Functions.collect(predictor, weights),
+            Functions.collect(predictor, weights, scale),
         )
         recognition.check_functions(design, functions, codec.decode(first["samples"]))
         trial = cls.__new__(cls)

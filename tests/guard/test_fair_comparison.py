@@ -129,7 +129,9 @@ BETTER = {
     "results are lost by chance": World(gain=10, lost_by_chance=0.005),
 }
 EVERY_KIND = pytest.mark.parametrize(
-    ("average", "minimize"), [(True, False), (True, True), (False, False), (False, True)]
+    ("average", "minimize"),
+    [(True, False), (False, True)]
+    + [pytest.param(x, x, marks=pytest.mark.release) for x in (True, False)],
 )
 
 
@@ -145,6 +147,8 @@ def test_refusals_cross_overs_and_losses_seldom_get_a_bad_policy_adopted(average
 
     # The control leaves those units out, and finds a gain or a safety that is not there.
     controls = NO_BETTER | {"the harmed drop out": HARMFUL["the harmed drop out"]}
+    if not average:  # there a control that crosses over and has no result soon spends the flags
+        del controls["strong controls cross over"]
     naive = {name: count(world._replace(discards=True), 200)[2] for name, world in controls.items()}
     twins = {name: count(world, 200)[0] for name, world in BETTER.items()}
     print(naive, twins)

@@ -16,6 +16,7 @@ from cpcjax._guard.confirmation import sequences
 from tests.support import DOSES, DOSING, GIVEN_PRIORS, LEVEL, clearly_above, dose_history
 
 RUNS, DELTA, STEPS = 2000, 0.05, 200
+EPSILON = 0.01  # the controls' misses count against a policy, so a verdict wants few of them
 MOST_WRONG = stats.binom.isf(LEVEL, RUNS, DELTA)
 PROMISES = {"each step": Constraint(), "on average": Constraint(average=True, limits=(-60.0, 10.0))}
 OMEGAS = {"each step": 4.5, "on average": 0.8}
@@ -63,6 +64,7 @@ def simulate(promise, seeds=RUNS, search=None, confirm_at=0, omega=None, **world
     settings = Settings(
         steps=STEPS + confirm_at,
         omega=omega or OMEGAS[promise],
+        epsilon=EPSILON,
         confirm_at=confirm_at,
         search=search or FIXED,
         preset=Rules(check_overlap=False),
@@ -150,7 +152,7 @@ def test_the_best_looking_of_fifty_equal_actions_is_seldom_adopted():
 @pytest.mark.parametrize("promise", PROMISES)
 def test_a_clearly_better_policy_is_adopted_at_the_least_omega_of_the_plan(promise):
     seen = np.random.default_rng(0).normal(size=400)
-    options = {"settings": Settings(steps=STEPS, omega=1, search=FIXED)}
+    options = {"settings": Settings(steps=STEPS, omega=1, epsilon=EPSILON, search=FIXED)}
     trial = Trial(
         [0.0], History(action=-1.0, outcome=seen), constraints=PROMISES[promise], **options
     )
@@ -167,7 +169,7 @@ def test_a_clearly_better_policy_is_adopted_at_the_least_omega_of_the_plan(promi
 def start(objective=True, **options):
     seen = np.random.default_rng(0).normal(size=400)
     history = History(action=-1.0, outcome=seen, objective=seen if objective else None)
-    settings = Settings(steps=STEPS, omega=6.0, search=FIXED)
+    settings = Settings(steps=STEPS, omega=6.0, epsilon=EPSILON, search=FIXED)
     return cpcjax.init([0.0], history, settings, **options)
 
 

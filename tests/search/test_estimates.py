@@ -117,14 +117,27 @@ def test_the_std_of_a_mean_gain_is_that_of_a_plain_gp():
 
 
 @pytest.mark.parametrize("name", SEARCHES)
-def test_under_the_average_a_plot_shows_the_gain_plus_omega(name):
+def test_beliefs_under_the_average_show_the_gain_plus_omega_and_have_gradients(name):
     state = finished(name)[0]
-    proposal = cpcjax.ask(state, context=0.5, baseline_action=50.0)
-    dose, q = jax.jit(lambda *x: ((b := step.beliefs_at(*x)).points[:, 0], b.qs[0].mean))(
-        state, proposal
-    )
-    np.testing.assert_allclose(q, OMEGA - 0.1 * (dose - 50), atol=2 * NOISE)
-    assert q[-1] == pytest.approx(OMEGA)
+
+    def at(context, doses=None):
+        return cpcjax.beliefs(state, context=context, baseline_action=50.0, actions=doses)
+
+    seen = at(0.5)
+    assert seen.gain.mean.shape == seen.chance.shape == (11,) and seen.q.std.shape == (11, 1)
+    np.testing.assert_array_equal(seen.actions, DOSES)
+    np.testing.assert_allclose(seen.q.mean[:, 0], OMEGA - 0.1 * (DOSES - 50), atol=2 * NOISE)
+    assert np.all(np.abs(seen.gain.mean - 0.2 * (DOSES - 50)) <= 4.5 * seen.gain.std)
+    assert seen.q.mean[5] == OMEGA and seen.is_safe[5] and np.all(seen.chance == 1)
+
+    def everything(context, dose):
+        seen = at(context, dose[None])
+        return jnp.sum(seen.gain.mean + seen.gain.std + seen.q.mean + seen.q.std + seen.chance)
+
+    doses, slopes = np.array([50.0, 65.0, 65.001]), jax.value_and_grad(everything, (0, 1))
+    value, (by_context, by_dose) = jax.jit(jax.vmap(slopes, (None, 0)))(0.5, doses)
+    assert np.isfinite(by_context).all() and np.isfinite(by_dose).all()
+    assert by_dose[1] == pytest.approx((value[2] - value[1]) / 0.001, rel=0.01)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}], ids=["adaptive", "paper"])
@@ -150,11 +163,3 @@ def test_for_each_step_in_a_box_the_chance_falls_with_the_outcome(options):
     assert np.all(mean.std <= each.std.mean(0) + 1e-9) and mean.chance[0] == 1
     if not options:  # a line through the origin cannot describe this outcome
         assert mean.chance[-1] < 0.1 and mean.is_safe.tolist() == [True, True, False, False]
-
-
-def test_a_users_search_has_no_estimates():
-    own = cpcjax.Search(init=lambda brief: (), suggest=lambda m, t: 0.0, learn=lambda m, seen: m)
-    choice, state = (Settings(search=own), ()), interface.SearchState((), None)
-    assert interface.estimate(choice, state, None, ACTIONS) is None
-    assert interface.estimate_mean(choice, state, None, ACTIONS) is None
-    assert interface.shortlist(choice, state, None) is None

@@ -90,8 +90,10 @@ def test_a_confirmation_across_restarts_and_corrections(searched, tmp_path):
     for id in log["id"][:60][log["action"] == "=best"][:5]:
         trial.correct(id=id, objective=-500.0)
     trial = Trial.load(path)
-    assert trial.recommend_batch(new, baseline_action=USUAL).equals(policy)
-    assert str(trial.verdict()) == str(found)
+    assert trial.recommend_batch(new, baseline_action=USUAL)["drug"].equals(policy["drug"])
+    assert trial.effects()["drug"][0] != "=best"  # but the model follows the correction
+    found = trial.verdict()
+    assert found.decision == "adopt" and found.objective.low < 3 < found.objective.high
     trial.correct(id=log["id"][log["arm"] == "policy"].iloc[0], objective=None, outcome=None)
     assert trial.verdict().missing == 1 and trial.verdict().loss_bound > found.loss_bound
     before = path.read_bytes()

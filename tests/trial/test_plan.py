@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import cpcjax
 from cpcjax import Constraint, History, Search, Settings, Trial
+from cpcjax._trial.plan import preflight
 from tests.support import clearly_above
 
 COPY = Search(init=lambda brief: (), suggest=lambda *_: 0.0, learn=lambda *_: ())
@@ -128,3 +130,24 @@ def test_also_when_that_threshold_stands_beside_a_constraint_against_the_baselin
     assert (
         "20% of the history fails" in plan_for(np.c_[NOISE[::-1], NOISE], both, omega=6).warnings[0]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_first_round_allows_for_units_whose_levels_a_short_history_lacks(monkeypatch):
+    def first_rounds(seed):
+        rng, levels = np.random.default_rng(seed), list("abcdefghijklmnop")
+        units = pd.DataFrame({x: pd.Categorical(rng.choice(levels, 64), levels) for x in "wxyz"})
+        history = History(context=units[:40], action=1.0, outcome=NOISE[:40])
+        settings = Settings(steps=96, batch=24, omega=1.2, search=COPY)
+        trial = Trial([0.0], history, settings, constraints=ON_AVERAGE, seed=seed)
+        plan = trial.plan()
+        with monkeypatch.context() as patch:
+            patch.setattr(preflight, "unlike_share", lambda guard: 0.0)
+            without = trial.plan().first_round
+        sheet = trial.ask_batch(units[40:].assign(id=range(24)))
+        warns = "will be unlike its rows" in words(plan)
+        return plan.first_round, without, (~sheet["is_fallback"]).sum(), warns
+
+    planned, without, moved, warns = np.mean([first_rounds(seed) for seed in range(12)], axis=0)
+    assert abs(planned - moved) < moved / 3 < without - moved and warns > 0.5

@@ -32,12 +32,13 @@ class Calibration(eqx.Module):
 
     predictor: RowFunction | Regression  # Ŷ: the user's, in the user's orientation, or fitted
     signs: Float[Array, " k"]
-    spread: Spread | None  # for normalised scores
+    scale: RowFunction | Spread | None  # what scores are divided by: the user's, or fitted
     weigher: Weigher
     training: Rows
     residuals: Float[Array, "training k"]  # Y − Ŷ on those, each as if it had not been fitted
     rows: Rows  # the calibration rows; with drift, a buffer of fixed size
     scores: Float[Array, "n k"]
+    units: Float[Array, "n k"] | None  # `scale` on those rows
     policy_weights: Float[Array, "n m"]  # 0 for padding
     context_weights: Float[Array, " n"]
     table: conformal.ScoreTable | None  # one for each (baseline, constraint), from `tabulate`
@@ -55,13 +56,37 @@ class Calibration(eqx.Module):
         return values * self.signs
 
     def unit(self, contexts: Array, actions: Array) -> Array | float:
-        """What each residual is divided by to give a score."""
-        return 1.0 if self.spread is None else self.spread(jnp.hstack([actions, contexts]))
+        """What each residual is divided by to give a score; NaN where the user's is not above 0."""
+        if self.scale is None:
+            return 1.0
+        if isinstance(self.scale, Spread):
+            return self.scale(jnp.hstack([actions, contexts]))
+        values = self.weigher.layout.apply(self.scale, contexts, actions)
+        if values.shape[1] not in (1, len(self.signs)):
+            raise ValueError(
+                f"scale returns {values.shape[1]} values: give one, or one for each constraint"
+            )
+        is_valid = (values > 0) & (values < jnp.inf)
+        return jnp.where(is_valid, values, jnp.nan) * jnp.ones_like(self.signs)
+
+    @property
+    def has_own_scale(self) -> bool:
+        return self.scale is not None and not isinstance(self.scale, Spread)
+
+    def scoring(self, rows: Rows, errors: Float[Array, "n k"]) -> "Calibration":
+        """With these rows to calibrate on, whose outcomes less Ŷ are the `errors`."""
+        units = self.unit(rows.context, rows.action)
+        kept = None if self.scale is None else jnp.asarray(units)
+        return replace(self, rows=rows, scores=errors / units, units=kept)
+
+    @property
+    def row_units(self) -> Array | float:
+        return 1.0 if self.units is None else self.units
 
     @property
     def predictions(self) -> Float[Array, "n k"]:
         """Ŷ on the calibration rows, recovered from their scores."""
-        return self.rows.outcome - self.scores * self.unit(self.rows.context, self.rows.action)
+        return self.rows.outcome - self.scores * self.row_units
 
     def weights(self, drift: Drift | None = None, step: Array | int = 0) -> Float[Array, "n m"]:
         """Every calibration row's weight for every baseline, at this step."""
@@ -77,7 +102,7 @@ class Calibration(eqx.Module):
 
     def with_rows(self, change: Callable[[Array], Array]) -> "Calibration":
         """Apply one change to everything that has a row for each calibration row."""
-        names = "rows", "scores", "policy_weights", "context_weights"
+        names = "rows", "scores", "units", "policy_weights", "context_weights"
         return replace(self, **{name: jax.tree.map(change, getattr(self, name)) for name in names})
 
 
@@ -113,12 +138,13 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     calibration = Calibration(
         predictor=predictor,
         signs=signs(inputs.constraints, policy.dtype),
-        spread=None,
+        scale=inputs.scale,
         weigher=weigher,
         training=training,
         residuals=training.outcome,
         rows=rows,
         scores=rows.outcome,
+        units=None,
         policy_weights=policy,
         context_weights=weigher.context_weights(rows.context),
         table=None,
@@ -126,9 +152,8 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     errors = rows.outcome - calibration.predict(rows.context, rows.action)
     residuals = errors[: len(training)] if residuals is None else residuals
     if settings.preset.scores == "normalised" and train_rows >= 2:
-        calibration = replace(calibration, spread=fit_spread(training.inputs, residuals, emphasis))
-    scores = errors / calibration.unit(rows.context, rows.action)
-    calibration = replace(calibration, residuals=residuals, scores=scores)
+        calibration = replace(calibration, scale=fit_spread(training.inputs, residuals, emphasis))
+    calibration = replace(calibration.scoring(rows, errors), residuals=residuals)
     calibration = calibration.with_rows(lambda column: column[train_rows:])
     if drift and drift.buffer:
         calibration = _keep_newest(calibration, drift.buffer)
@@ -160,11 +185,12 @@ def conformal_bound(
     predictions = calibration.predict(contexts, baselines)
     test = calibration.weigher.test_weights(context, baselines)
     each = jax.vmap(jax.vmap(conformal.quantile, (0, None, None)))
-    margins = calibration.unit(contexts, baselines) * each(calibration.table, epsilon, test)
+    units = calibration.unit(contexts, baselines)
+    margins = units * each(calibration.table, epsilon, test)
     few = (calibration.rows.mask.sum(axis=0) + 1) * epsilon < 1 - 1e-6
     reason = first_reason(
         (~((test > 0).all() & calibration.has_valid_weights), Reason.INVALID_WEIGHT),
-        (~jnp.isfinite(predictions).all(), Reason.INVALID_INPUT),
+        (~jnp.isfinite(predictions + units).all(), Reason.INVALID_INPUT),
         (jnp.isfinite(margins).all(), Reason.CANDIDATE),
         (few.any(), Reason.FEW_SCORES),
         otherwise=Reason.NO_OVERLAP,
@@ -172,10 +198,12 @@ def conformal_bound(
     return Bound(jnp.max(predictions + margins, axis=0), predictions[0], reason)
 
 
-def add_row(calibration: Calibration, row: Rows, prediction: Array, use: Array) -> Calibration:
+def add_row(
+    calibration: Calibration, row: Rows, prediction: Array, unit: Array | float, use: Array
+) -> Calibration:
     """Replace the oldest row with a scheduled step of the first baseline, at a typical weight."""
     old = calibration.rows
-    score = (row.outcome - prediction) / calibration.unit(row.context, row.action)
+    score = (row.outcome - prediction) / unit
     slot = jnp.argmin(jnp.where(old.used, old.time, -jnp.inf))
     use &= jnp.isfinite(score).all()
     typical = jnp.mean(calibration.weights()[:, 0], where=old.mask[:, 0])
@@ -188,6 +216,7 @@ def add_row(calibration: Calibration, row: Rows, prediction: Array, use: Array) 
         calibration,
         rows=jax.tree.map(write, old, row),
         scores=write(calibration.scores, score),
+        units=jax.tree.map(lambda x: write(x, unit * jnp.ones_like(score)), calibration.units),
         policy_weights=write(calibration.policy_weights, policy),
         context_weights=write(calibration.context_weights, jnp.ones_like(row.time)),
     )

@@ -36,7 +36,7 @@ STAKES = 1 / (1 + np.geomspace(0.02, 1e4, 48))  # the values of λc tried, which
 LEEWAY = 2.0  # standard deviations of the noise by which an average's M may leave the range of Ŷ
 # The evidence falls into three groups, with these signs in G: under the policy, controls, and the
 # steps of either arm at which the policy itself takes the baseline's action.
-SIGNS = np.array([1, -1, 0])
+SIGNS = 1, -1, 0
 
 
 class Tally(NamedTuple):
@@ -118,6 +118,7 @@ class Comparison(eqx.Module):
     extremes: Float[Array, "2 targets"]  # the limits, or else the lowest and highest value seen
     is_objective: Bool[Array, " k"]  # whether the outcome has equalled the objective throughout
     sums: Sums
+    expected_gain: Float[Array, ""]  # by the search's model, for the forecast alone; NaN if unknown
     is_average: tuple[bool, ...] = eqx.field(static=True)
     reads_context: bool = eqx.field(static=True)  # false if M reads Ŷ alone
 
@@ -165,6 +166,7 @@ class Comparison(eqx.Module):
             extremes=jnp.stack([jnp.nanmin(seen, axis=0), jnp.nanmax(seen, axis=0)]),
             is_objective=_may_be_equal(values).all(axis=0),
             sums=Sums.empty(limits.shape[1], dtype),
+            expected_gain=jnp.full((), jnp.nan, dtype),
             is_average=tuple(is_average.tolist()),
             reads_context=told is not None,
         )
@@ -205,7 +207,7 @@ class Comparison(eqx.Module):
         """Add one step's G to the sums, and only then let M learn from it."""
         arm = jnp.where(step >= self.start, result.arm, Arm.NONE)
         group = jnp.stack([arm == Arm.POLICY, arm == Arm.CONTROL, arm >= Arm.SAME_POLICY])
-        sign = jnp.sum(group * SIGNS).astype(self.delta.dtype)
+        sign = jnp.sum(group * jnp.array(SIGNS, self.delta.dtype))
         is_seen = group.any() & jnp.isfinite(result.values)
         is_lost = group[:, None] & ~is_seen
         values = jnp.where(is_seen, result.values, jnp.nan)
@@ -257,4 +259,4 @@ def _narrowed(noise: Array, fitted: Array) -> Array:
 def _may_be_equal(values: Float[Array, "*n targets"]) -> Bool[Array, "*n k"]:
     """For each outcome: whether it equals the objective, or one of the two is missing."""
     objective, outcomes = values[..., :1], values[..., 1:]
-    return ~(jnp.abs(objective - outcomes) > middles.CONSTANT * jnp.abs(outcomes))
+    return ~(jnp.abs(objective - outcomes) > middles.rounding(outcomes))

@@ -44,7 +44,7 @@ class Standard(NamedTuple):
 def _filled(comparison: Comparison, fills: Float[Array, "2 targets"], use: Array) -> Tally:
     """Each target's G, with its missing values at `fills`: under the policy, and in a control."""
     gains, gaps = comparison.sums.gains, comparison.sums.gaps
-    for group, sign in enumerate(SIGNS.tolist()):
+    for group, sign in enumerate(SIGNS):
         size, middle, squares = (x[group] for x in gaps)
         gain = 2 * sign * (fills[group] - middle) if sign else jnp.zeros_like(middle)
         gains = gains.plus(Tally(size, gain, 4 * sign**2 * squares), use)
@@ -165,7 +165,17 @@ def _first(is_enough: Array, amounts: np.ndarray, like: Array) -> Float[Array, "
 
 
 def further_steps(comparison: Comparison, standard: Standard) -> Float[Array, ""]:
-    """About how many more steps would decide, if they were like those so far; ∞ if very many."""
+    """About how many more steps would decide, if they were like those so far; ∞ if very many.
+
+    A few steps say little of a small gain, and nothing of a rare large value. So the objective's
+    gain is drawn towards the one that was expected, and its noise is at least the known one.
+    """
+    (size, mean, squares), noise = comparison.sums.gains, 2 * comparison.noise[0]
+    expected = comparison.expected_gain
+    weight = size[0] * expected**2 / (size[0] * expected**2 + noise**2)
+    likely = jnp.where(jnp.isnan(weight), mean[0], expected + weight * (mean[0] - expected))
+    gains = Tally(size, mean.at[0].set(likely), squares.at[0].max(size[0] * noise**2))
+    comparison = replace(comparison, sums=comparison.sums._replace(gains=gains))
 
     def decides(multiple: Array) -> Array:
         verdict = judge(replace(comparison, sums=comparison.sums.times(multiple)), standard)
@@ -177,15 +187,19 @@ def further_steps(comparison: Comparison, standard: Standard) -> Float[Array, ""
 
 
 def steps_to_keep(fresh: Comparison, standard: Standard) -> Float[Array, ""]:
-    """About how long a confirmation must be to adopt a policy that is one standard deviation
-    better in every target, and is never flagged. `fresh` is a comparison with no evidence yet."""
-    noise = jnp.where(fresh.noise > 0, fresh.noise, jnp.append(1, fresh.reach / 16))
+    """About how long a confirmation must be to adopt a policy that is never flagged, and that has
+    the expected gain; or if that is unknown, one of a standard deviation in every target."""
+    known = jnp.where(fresh.noise > 0, fresh.noise, fresh.fitted_noise)
+    noise = jnp.where(known < jnp.inf, known, jnp.append(1, fresh.reach / 16))
+    gain = jnp.append(True, fresh.is_objective) * fresh.expected_gain
+    gain = jnp.where(jnp.isnan(gain) | (known[0] == jnp.inf), noise, gain)
+    fresh = replace(fresh, sums=jax.tree.map(jnp.zeros_like, fresh.sums))
 
     def adopts(length: Array) -> Array:
         size = length / SPARE
-        gains = Tally(jnp.full_like(noise, size), noise, size * (2 * noise) ** 2)
+        gains = Tally(jnp.full_like(noise, size), gain, size * (2 * noise) ** 2)
         counts = fresh.sums.counts._replace(
-            evidence=size / 2 * jnp.abs(SIGNS).astype(size.dtype),
+            evidence=size / 2 * jnp.abs(jnp.array(SIGNS, size.dtype)),
             judged=size,
             events=jnp.stack([size / 2 * standard.epsilon[0], 0 * size]),  # the controls' misses
         )

@@ -13,15 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard.bound.calibration import Calibration
-from cpcjax._math.arrays import dot, moments
+from cpcjax._math.arrays import dot, moments, ulp
 
 MOST_COLUMNS = 128  # of the context, which bounds the cost of a step; Ŷ still reads them all
 LEAST_ROWS = 8  # fewer do not show how noisy a target is
 MOST_ROWS = 2000  # that the past counts as, so that the confirmation's own steps can correct it
-CONSTANT = 1e-6  # a value that varies by less than this share of its size is constant
 # Ridge penalties for the context, for each of its columns. At 1, the context is expected to
 # explain as much of a target as the noise does.
-PENALTIES = 4.0 ** np.arange(-3, 3)
+PENALTIES = tuple(4.0**power for power in range(-3, 3))
 
 
 def covariates(prediction: Float[Array, "*n k"], context: Float[Array, "*n c"]) -> Array:
@@ -29,9 +28,14 @@ def covariates(prediction: Float[Array, "*n k"], context: Float[Array, "*n c"]) 
     return jnp.concatenate([prediction, context[..., :MOST_COLUMNS]], axis=-1)
 
 
+def rounding(level: Array) -> Array:
+    """Values of this size that vary by less than this are constant."""
+    return max(16 * ulp(level), 1e-12) * jnp.abs(level)
+
+
 def standard_deviation(variance: Array, level: Array) -> Array:
     """0 for a variance that is mere rounding, or that is not finite."""
-    is_real = jnp.isfinite(variance) & (variance > (CONSTANT * level) ** 2)
+    is_real = jnp.isfinite(variance) & (variance > rounding(level) ** 2)
     return jnp.where(is_real, jnp.sqrt(variance), 0)
 
 
@@ -140,7 +144,7 @@ def on_prediction(past: Past) -> tuple[Middle, Float[Array, " targets"]]:
     """
     is_used = jnp.isfinite(past.values[:, 1]).astype(past.values.dtype)
     centre, spread = moments(past.predictions, is_used, 0)
-    scale = jnp.where(spread > CONSTANT * jnp.abs(centre), 1 / spread, 0)
+    scale = jnp.where(spread > rounding(centre), 1 / spread, 0)
     regressors, noise = jax.vmap(_line, (None, 1))((past.predictions - centre) * scale, past.values)
     return Middle(centre, scale, regressors), noise
 

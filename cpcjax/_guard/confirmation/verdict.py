@@ -23,6 +23,7 @@ class Caveats(NamedTuple):
     is_lopsided: Flag = False  # they are assumed so, and yet one arm loses more of them
     is_blocked: Flag = False  # the guard can allow no later step to be evidence
     has_lipschitz: Flag = False
+    batch: Int[Array, ""] | int = 1  # the steps in a round
     unseen_epsilon: Float[Array, ""] | float = 0.0  # what `violation_bound` takes from the history
 
 
@@ -62,7 +63,8 @@ class Verdict(eqx.Module):
         steps_left: How many steps of the trial are still to be asked or read.
         steps_needed: About how many more steps an answer would take; 0 once there is one, and ∞ if
             the evidence points to none. While there is little evidence, it is the number that
-            would adopt a policy that is better by one standard deviation of the noise.
+            would adopt a policy with the gain that a trial's model expects, or otherwise one that
+            is better by one standard deviation of the noise.
         missing_by_arm: `missing` as two counts: under the policy, and among the controls.
         departures_by_arm: In the same way, how many took another action than they were offered.
         has_too_many_flags: So many steps are flagged, or controls beat their bounds, that the

@@ -1,5 +1,6 @@
 """A verdict in sentences. The command and the report use the same ones."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -179,5 +180,9 @@ def _outlook(verdict: "Verdict") -> str:
         return "If later steps are like these, no practical number of them would give an answer."
     if verdict._caveats.is_blocked:
         return f"An answer would have taken about {needed:,.0f} more steps."
-    text = f"An answer would take about {needed:,.0f} more steps, and {left:,} are still to come."
+    batch = int(verdict._caveats.batch)
+    rounds = math.ceil(needed / batch)
+    in_rounds = f" (about {rounds:,} round{'s' * (rounds > 1)} of {batch:,})" * (batch > 1)
+    text = f"An answer would take about {needed:,.0f} more steps{in_rounds}"
+    text += f", and {left:,} are still to come."
     return text + " A new trial can confirm the same action for longer." * (needed > left)

@@ -65,8 +65,8 @@ class OutcomeMonitor(Monitor):
         weights *= effective_size(weights) / jnp.maximum(weights.sum(), 1e-30)
         ages = jnp.maximum(step - jnp.arange(len(self.scores)), 0).astype(weights.dtype)
         recent = jnp.ones_like(ages) if self.drift is None else self.drift.weight(ages)
-        rows = calibration.rows
-        tie = TIE * jnp.abs(rows.outcome / calibration.unit(rows.context, rows.action)).max(axis=0)
+        sizes = jnp.abs(calibration.rows.outcome / calibration.row_units)
+        tie = TIE * sizes.max(axis=0, where=calibration.rows.used[:, None], initial=0)
 
         def count(scores: Array, weights: Array) -> Float[Array, "3 k"]:
             above = scores - score

@@ -151,7 +151,7 @@ def plan_flags(
     if fixed is not None:
         eta = jnp.where(jnp.isnan(fixed.eta), plan.eta, fixed.eta)
         plan = schedule.init(cast(int, steps), alpha_prime, eta)
-    if settings.beta is None:
+    if settings._fixed_beta is None:
         return plan
     return replace(plan, valid=jnp.array(True), budget=jnp.asarray(steps, jnp.int32))
 
@@ -165,4 +165,4 @@ def in_range(settings: Settings, epsilon: Array) -> Array:
         holds &= (settings.control >= 0) & (settings.control < 1)
     if settings.confirm_at is not None:
         holds &= (settings.confirm_at >= 0) & (settings.confirm_at < settings.steps)
-    return holds if settings.beta is None else holds & (settings.beta >= 0)
+    return holds if settings._fixed_beta is None else holds & (settings._fixed_beta >= 0)

@@ -8,31 +8,35 @@ and its score is
     ρ · (μ + ρβσ),
 
 where μ and σ describe its gain over the baseline's action. The optimism is also multiplied by ρ,
-because what a try teaches is worth only as much as it can be used. If no safe action has a positive
-score, the step may *probe* one that is only plausibly safe. Failing that, it takes the baseline's.
+because what a try teaches is worth only as much as it can be used. After steps that taught nothing,
+an action that is still unknown gets more of both the optimism and the pace (see `savings`).
+If no safe action has a positive score, the step may *probe* one that is only plausibly safe.
+Failing that, it takes the baseline's.
 """
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array
 
-from cpcjax._records import Suggestion, Terms
+from cpcjax._records import Terms
 from cpcjax._search.adaptive.memory import AdaptiveMemory
-from cpcjax._search.adaptive.prediction import Predictive, predictor
+from cpcjax._search.model import LAST_RESORT, LEAST_GAIN, Score
+from cpcjax._search.posterior import Marginals
+from cpcjax._search.safety import Caution, Safety
 from cpcjax._search.shared import domain
+from cpcjax._search.shared.difference import LATE, curiosity, savings
 from cpcjax._search.shared.pending import std_after_pending
 from cpcjax._search.tuning import Tuning
 
-LEAST_GAIN = 1e-4  # in the GP's unit: less is rounding
-NOISELESS = 0.01  # a noise variance in the GP's unit, under which a repeat teaches nothing
-LAST_RESORT = 50.0  # taken off a probe's log score, so that any safe action with a gain beats it
 CENTRES = 3  # so many of the best good moves, and of the latest, start the sampling of a box
+LOOKS = np.array([0, 24, 48])  # see `_needs_the_baseline`
 
 
-def flag_pace(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Float[Array, ""]:
-    """The chance of a flag that this step may risk for free.
+def caution(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Caution:
+    """The guard's β up to a cap, as the price on risk does the rest of its work; and the pace.
 
-    It is a share of flags left / steps left. The share is under 1 while the flags are so few that
+    That is a share of flags left / steps left. The share is under 1 while the flags are so few that
     bad luck could use them up, and it falls as the run nears its end.
     """
     steps_left = jnp.maximum(memory.goals.steps - terms.step, 1).astype(terms.beta.dtype)
@@ -40,70 +44,49 @@ def flag_pace(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Float[Arr
     wary = tuning.last_pace + (tuning.first_pace - tuning.last_pace) * ahead
     flags_left = terms.flags_left.astype(steps_left.dtype)
     plenty = 1 - tuning.few_flags / jnp.maximum(flags_left, tuning.few_flags)
-    return jnp.clip((wary + (1 - wary) * plenty) * flags_left / steps_left, 1e-5, 0.5)
+    pace = jnp.clip((wary + (1 - wary) * plenty) * flags_left / steps_left, 1e-5, 0.5)
+    return Caution(jnp.minimum(terms.beta, tuning.largest_beta), pace)
 
 
-def safe_and_plausible(
-    memory: AdaptiveMemory, terms: Terms, actions: Array, found: Predictive, tuning: Tuning
-) -> tuple[Bool[Array, " n"], Bool[Array, " n"]]:
-    """The safe set of a step, and the actions that it may probe.
-
-    An action is safe if it passes SafeOpt's test μ − βσ ≥ 0, or if its risk is within the pace. An
-    average has no flags, and asks only that the expected cost be affordable.
-    """
-    goals, pace = memory.goals, flag_pace(memory, terms, tuning)
-    is_affordable = found.q >= tuning.average_beta * jnp.sqrt(found.q_variance)
-    is_allowed = found.is_allowed & jnp.all(is_affordable, axis=0, where=goals.is_averaged)
-    z = found.z.min(axis=0)
-    is_likely = (z >= jnp.minimum(terms.beta, tuning.largest_beta)) | (1 - found.chance < pace)
-    may_probe = goals.rules.probe & terms.can_spare_flag & is_allowed & (z >= tuning.probe_beta)
-    return goals.is_declared_safe(actions) | is_allowed & is_likely, may_probe
-
-
-def _stall_optimism(memory: AdaptiveMemory, tuning: Tuning) -> Float[Array, ""]:
-    """Further optimism, which grows as the latest action is repeated, even the baseline's.
-
-    Repeating an action whose objective has no noise teaches nothing, so a GP that is wrongly sure
-    of the other actions would never find out. A run that only falls back has no gain to lose, so
-    there the optimism grows further.
-    """
-    rows, noise = memory.rows, memory.gps.kernel.noise[0]
-    is_step = jnp.arange(len(rows.action)) >= memory.count - memory.seen
-    is_same = jnp.all(rows.action == rows.action[memory.count - 1], axis=1)
-    tries = jnp.sum(rows.is_used & is_step & is_same)
-    most = jnp.where(rows.is_move[memory.count - 1], 1, tuning.fallback_optimism)
-    share = jnp.clip((tries - 1).astype(noise.dtype) / tuning.stall_repeats, 0, most)
-    return tuning.stall_optimism * share * (noise < NOISELESS)
-
-
-def suggest(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Suggestion:
-    """The action of highest score. Without the guard, this is GP-UCB over all the candidates."""
-    predict, near = predictor(memory, terms, tuning), neighbourhood(memory, terms)
-    kernels, unguarded = memory.gps.kernel, jnp.logical_not(terms.is_guarded)
-    breadth = jnp.clip(memory.domain.categories / tuning.few_categories, 1, tuning.most_breadth)
+def priced_upper_bound(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Score:
+    """The logarithm of that score. Without the guard, this is GP-UCB over all the candidates."""
+    noise, pace = memory.gps.kernel.noise[0], caution(memory, terms, tuning).pace
+    breadth = jnp.clip(memory.domain.categories / tuning.few_categories, 1, tuning.few_categories)
     beta = tuning.optimism * breadth * memory.goals.objective_beta(terms)
-    pace, stall = flag_pace(memory, terms, tuning), _stall_optimism(memory, tuning)
-    # Where outcomes repeat exactly, only the first try of an action is a risk.
-    boldness = jnp.where(jnp.all(kernels.nugget[1:] > 0), tuning.exact_pace, 1)
-    hurdle = tuning.hurdle * jnp.sqrt(kernels.noise[0])
+    saved = savings(memory.idle, memory.domain.spacing(terms.baseline_action), tuning)
+    bolder = saved * memory.goals.objective_beta(terms, LATE) / tuning.patience
+    hurdle = tuning.hurdle * jnp.sqrt(noise)
     width = memory.domain.high - memory.domain.low
-    radius = jnp.minimum(near.radius / 2, tuning.pending_radius)
+    radius = jnp.minimum(memory.trust_radius(terms.baseline_action) / 2, tuning.pending_radius)
+    looks_first = _needs_the_baseline(memory, terms)
+    boldness = jnp.where(jnp.all(memory.gps.kernel.nugget[1:] > 0), tuning.exact_pace, 1)
 
-    def score(actions: Array) -> tuple[Array, Array]:
-        found = predict(actions)
-        is_safe, may_probe = safe_and_plausible(memory, terms, actions, found, tuning)
-        share, plain = (x / jnp.maximum(1 - found.chance, x) for x in (boldness * pace, pace))
-        std = jnp.sqrt(found.gain_variance)
-        std = std_after_pending(terms.pending, actions, std, kernels.noise[0], width, radius)
-        optimism = jnp.where(is_safe, share * (1 + stall * plain), 1)  # a probe is made to learn
-        upper = (found.gain + beta * optimism * std - hurdle) * (1 - found.no_objective) ** 2
-        total = jnp.log(upper * share) - jnp.where(is_safe, 0, LAST_RESORT)
-        total = jnp.where((upper > LEAST_GAIN) & (is_safe | may_probe), total, -jnp.inf)
-        free = found.gain + tuning.unguarded_beta * std
-        return jnp.where(unguarded, free, total), is_safe | unguarded
+    def score(actions: Array, found: Marginals, judged: Safety) -> Array:
+        gain, std = found.objective
+        std = std_after_pending(terms.pending, actions, std, noise, width, radius)
+        spare = saved * curiosity(found.q.std**2, found.noise**2).min(axis=0)
+        spare = jnp.where(2 * std**2 < found.objective.std**2, 0, spare)  # it is awaited
+        risk, allowed = 1 - judged.chance, (boldness + spare) * pace
+        share = allowed / jnp.maximum(risk, allowed)
+        optimism = beta * jnp.where(judged.is_safe, share, 1)  # a probe is made to learn
+        optimism += share * bolder * curiosity(std**2, noise)
+        upper = (gain + optimism * std - hurdle) * (1 - found.failure[0]) ** 2
+        waits = LAST_RESORT * (~judged.is_safe & (risk > spare * pace))
+        priced = jnp.where(
+            (upper > LEAST_GAIN) & ~looks_first, jnp.log(upper * share) - waits, -jnp.inf
+        )
+        return jnp.where(terms.is_guarded, priced, gain + tuning.unguarded_beta * std)
 
-    near = near._replace(radius=jnp.where(unguarded, 1, near.radius))
-    return domain.maximise(memory.domain, score, memory.goals.safe_actions, near, terms, tuning)
+    return score
+
+
+def _needs_the_baseline(memory: AdaptiveMemory, terms: Terms) -> Array:
+    """Gains are measured from the baseline's objective. If the history lacks it, a run takes the
+    baseline's action first, and twice more early on, unless it has fallen back to it anyway."""
+    rows = memory.rows
+    shows = jnp.sum(rows.is_used & ~rows.is_move & jnp.isfinite(rows.difference[:, 0]))
+    is_due = jnp.any((memory.seen == LOOKS) & (shows <= np.arange(len(LOOKS))))
+    return is_due & (terms.step == memory.seen) & ~memory.prior_means.is_known[0]
 
 
 def neighbourhood(memory: AdaptiveMemory, terms: Terms) -> domain.Neighbourhood:
@@ -115,4 +98,5 @@ def neighbourhood(memory: AdaptiveMemory, terms: Terms) -> domain.Neighbourhood:
     merits, top = jax.lax.top_k(jnp.where(rows.is_good, merits, -jnp.inf), min(CENTRES, len(gains)))
     good = jnp.where(merits.T.reshape(-1, 1) > -jnp.inf, rows.action[top.T.ravel()], baseline)
     centres = jnp.vstack([baseline, good])
-    return domain.Neighbourhood(centres, memory.trust_radius(terms.baseline_action), terms.step)
+    radius = jnp.where(terms.is_guarded, memory.trust_radius(terms.baseline_action), 1)
+    return domain.Neighbourhood(centres, radius, terms.step)

@@ -67,20 +67,21 @@ def _hyperparameters(
     matters = columns.varies * jnp.where(is_summary & ~columns.is_bent, categories, 1)
     width = tuning.context_length * max(c - 1, 1) ** 0.5
     widths = jnp.where(is_summary, last, width)
-    widths *= jnp.exp(tuning.context_spread * (contexts + each[d:]))
+    widths *= jnp.exp(tuning.spread * (contexts + each[d:]))
     signal = (tuning.amplitude * jnp.exp(tuning.amplitude_spread * amplitude)) ** 2
-    misfit = tuning.misfit * jnp.exp(tuning.noise_spread * misfit)
+    usual = jnp.where(target.prior_mean.is_known, tuning.misfit, tuning.unknown_noise)
+    misfit = usual * jnp.exp(tuning.noise_spread * misfit)
     error = tuning.prior_mean_error * jnp.exp(tuning.noise_spread * error)
     # Exact repeats are likelier with less jitter, which must not be a reason to shrink the signal.
     jitter = JITTER**2 * jax.lax.stop_gradient(signal)
     known = (target.prior_mean.noise / unit) ** 2
     return Hyperparameters(
-        action_scale=1 / (length * d**0.5 * jnp.exp(tuning.shared_spread * actions) * own),
+        action_scale=1 / (length * d**0.5 * jnp.exp(tuning.spread * actions) * own),
         context_scale=matters / widths,
         effect=effect * jnp.exp(tuning.amplitude_spread * effects) / (d**0.5 * own),
         variation=tuning.effect_variation * categories,
         signal=signal,
-        roughness=(roughness * jnp.exp(tuning.roughness_spread * rough)) ** 2 / signal,
+        roughness=(roughness * jnp.exp(tuning.spread * rough)) ** 2 / signal,
         is_pinned=target.prior_mean.is_known.astype(logs.dtype),
         error=error**2 * (known + tuning.misfit**2),
         noise=~target.is_exact * known + misfit**2 + jitter,
@@ -111,11 +112,11 @@ def _choose_warp(target: FitTarget, use: Array, tuning: Tuning) -> Warp:
 
 
 def _noisy_covariance(
-    kernel: Hyperparameters, rows: TrainingRows, use: Array, extra: Array
+    kernel: Hyperparameters, rows: TrainingRows, use: Array
 ) -> Float[Array, "n n"]:
     """The covariance of the observed values. Rows that are left out get a 1 on the diagonal."""
     inside = jnp.where(use[:, None] & use, process.covariance(kernel, rows), 0)
-    return inside + jnp.diag(jnp.where(use, kernel.noise + extra, 1))
+    return inside + jnp.diag(jnp.where(use, kernel.noise, 1))
 
 
 def _inverse_cholesky(matrix: Array) -> Array:
@@ -125,10 +126,10 @@ def _inverse_cholesky(matrix: Array) -> Array:
 
 
 def _whitener(
-    kernel: Hyperparameters, rows: TrainingRows, use: Array, extra: Array, count: int
+    kernel: Hyperparameters, rows: TrainingRows, use: Array, count: int
 ) -> Float[Array, "n n"]:
     """L⁻ᵀ, where no row is in use but among the first `count`."""
-    first = jax.tree.map(lambda x: x[:count], (rows, use, extra))
+    first = jax.tree.map(lambda x: x[:count], (rows, use))
     found = jnp.where(use[:count], _inverse_cholesky(_noisy_covariance(kernel, *first)).T, 0)
     return jnp.pad(found, (0, len(use) - count))
 
@@ -141,7 +142,7 @@ def blank(rows: int, d: int, c: int, dtype: DTypeLike) -> DifferenceGP:
 
     kernel = Hyperparameters(zeros(d), zeros(c), zeros(d), *zeros(7))
     warp, logs = Warp(*jnp.ones(3, dtype)), zeros(SCALARS + d + c)
-    return DifferenceGP(logs, kernel, warp, zeros(rows, rows), zeros(rows), zeros(rows))
+    return DifferenceGP(logs, kernel, warp, zeros(rows, rows), zeros(rows))
 
 
 def refit(
@@ -163,10 +164,8 @@ def refit(
     difference, knee = jnp.where(use, target.difference, 0), jnp.where(use, target.knee, 0)
     warp = _choose_warp(target._replace(difference=difference, knee=knee), use, tuning)
     values = jnp.where(use, warp(difference, knee), 0)
-    extra = gp.outlier_variance
-    extra = jnp.where(extra > 0, extra * (gp.warp.unit / warp.unit) ** 2, 0)
     chosen = most_valuable(jnp.where(use, worth, -1), min(tuning.fit_rows, len(use)))
-    *few, few_values = jax.tree.map(lambda x: x[chosen], (rows, use, extra, values))
+    *few, few_values = jax.tree.map(lambda x: x[chosen], (rows, use, values))
 
     def loss(logs: Array) -> Array:
         """Has the gradient of −log posterior, ½ tr((K⁻¹ − ααᵀ) ∂K) with α = K⁻¹y, not its value.
@@ -186,10 +185,5 @@ def refit(
         )
     logs = jnp.where(jnp.isfinite(logs).all(), logs, 0)
     kernel = _hyperparameters(logs, target, warp.unit, columns, tuning)
-    whitener = on_filled_rows(partial(_whitener, kernel, rows, use, extra), filled, len(use))
-    whitened = dot(values, whitener)
-    # An outlier is judged again by its leave-one-out residual, as later rows may bear it out.
-    precision = jnp.sum(whitener**2, axis=1)
-    residual, variance = dot(whitener, whitened) / precision, 1 / precision - extra
-    again = process.outlier_variance(residual, variance, tuning.outlier_stds)
-    return DifferenceGP(logs, kernel, warp, whitener, whitened, jnp.where(extra > 0, again, 0))
+    whitener = on_filled_rows(partial(_whitener, kernel, rows, use), filled, len(use))
+    return DifferenceGP(logs, kernel, warp, whitener, dot(values, whitener))

@@ -21,7 +21,7 @@ from cpcjax._search.adaptive import fitting, process
 from cpcjax._search.adaptive.process import DifferenceGP
 from cpcjax._search.adaptive.rows import TrainingRows, most_valuable, repeats_exactly
 from cpcjax._search.shared import prior_mean
-from cpcjax._search.shared.difference import Groundwork
+from cpcjax._search.shared.difference import Groundwork, next_idle
 from cpcjax._search.shared.domain import Domain
 from cpcjax._search.shared.earlier import earlier_runs, most_telling
 from cpcjax._search.shared.goals import Goals, read_goals
@@ -39,6 +39,7 @@ class AdaptiveMemory(eqx.Module):
     rows: TrainingRows
     count: Int[Array, ""]  # where the next row goes
     seen: Int[Array, ""]  # the steps learnt from
+    idle: Float[Array, ""]  # how many steps in a row have taught next to nothing
     radius: Float[Array, ""]  # of the trust region
     usual_action: Float[Array, " d"]  # x₀'s
     context_origin: Float[Array, " c"]
@@ -114,6 +115,7 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
         rows=None,  # type: ignore[arg-type]
         count=jnp.int32(len(warm)),
         seen=jnp.int32(0),
+        idle=jnp.zeros((), dtype),
         radius=jnp.asarray(tuning.first_radius, dtype),
         usual_action=usual,
         context_origin=jnp.append(resize(brief.first.context, 1), 0 * summary),
@@ -182,22 +184,21 @@ def _as_row(
 def learn(memory: AdaptiveMemory, seen: Observation, tuning: Tuning) -> AdaptiveMemory:
     """Add the step to every GP, resize the trust region, and fit again if that is due."""
     values, index = targets(seen.objective, seen.outcome), memory.count
-    row = _as_row(memory, seen.action, seen.baseline_action, seen.context, values)
+    action = memory.domain.unless_astray(seen.action, seen.baseline_action)
+    row = _as_row(memory, action, seen.baseline_action, seen.context, values)
     is_move = row.is_used & ~seen.is_fallback
     row = row._replace(
         is_move=is_move, is_good=is_move & ~seen.is_flagged & jnp.isfinite(values[0])
     )
     rows = jax.tree.map(lambda column, new: put(column, index, new), memory.rows, row)
 
-    def condition(gp: DifferenceGP, difference: Array, knee: Array, may: Array) -> DifferenceGP:
-        value = gp.warp(difference, knee)
-        return process.condition(gp, rows, index, row, value, may, tuning.outlier_stds)
-
-    # Only an objective may be an outlier. To disbelieve a bad outcome would invite more of them.
-    may_be_outlier = memory.is_objective & (memory.seen >= tuning.trusted_steps)
-    gps = jax.vmap(condition)(memory.gps, row.difference, row.knee, may_be_outlier)
+    credible = _credible(memory, rows, tuning)[index]
+    warped = jax.vmap(process.Warp.__call__)(memory.gps.warp, credible, row.knee)
+    gps = jax.vmap(process.condition, (0, None, None, None, 0))(
+        memory.gps, rows, index, row, warped
+    )
     objective = jax.tree.map(lambda x: x[0], gps)
-    z = process.newest_z_score(objective, index, objective.warp(row.difference[0], row.knee[0]))
+    z = process.newest_z_score(objective, index, warped[0])
     is_credible = ~_may_be_luck(memory, tuning) | (z > tuning.clear_gain)
     memory = replace(
         memory,
@@ -205,12 +206,30 @@ def learn(memory: AdaptiveMemory, seen: Observation, tuning: Tuning) -> Adaptive
         gps=gps,
         count=index + 1,
         seen=memory.seen + 1,
+        idle=next_idle(memory.idle, jax.vmap(process.information)(gps)[:, index].max(), tuning),
         radius=_next_radius(memory.trust_radius(seen.baseline_action), row, is_credible, tuning),
     )
     # This depends on the count alone, so a batch of runs under `vmap` skips the fit together.
     is_early = jnp.any(memory.seen == np.array(tuning.early_fits))
     is_due = is_early | (memory.seen % tuning.fit_period == 0)
     return jax.lax.cond(is_due, lambda old: _refit(old, tuning), lambda old: old, memory)
+
+
+def _credible(memory: AdaptiveMemory, rows: TrainingRows, tuning: Tuning) -> Float[Array, "n t"]:
+    """The differences, with NaN for an objective that is wild, until another step bears it out.
+
+    No outcome is ever wild. To disbelieve a bad one would invite more of them.
+    """
+    values = jnp.where(rows.is_used, rows.difference[:, 0], jnp.nan)
+    is_known, means = jnp.isfinite(values), jax.tree.map(lambda x: x[0], memory.prior_means)
+    # With no prior mean there is no zero. Of the first three values, the middle one is not wild.
+    first = jnp.sort(values[jnp.nonzero(is_known, size=3)[0]])[1]
+    sizes = jnp.nan_to_num(jnp.abs(values - jnp.where(means.is_known, 0, first)))
+    others = jnp.where(jnp.arange(len(sizes)) == sizes.argmax(), 0, sizes).max()
+    is_wild = prior_mean.is_wild(
+        sizes, others, is_known.sum() - 1, means, memory.goals.widths[0], tuning
+    )
+    return rows.difference.at[:, 0].set(jnp.where(is_wild, jnp.nan, rows.difference[:, 0]))
 
 
 def _next_radius(radius: Array, row: TrainingRows, is_credible: Array, tuning: Tuning) -> Array:
@@ -242,11 +261,8 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, is_first: bool = False) -> Ad
     worth, size = _worth(memory, tuning), len(memory.rows.is_used)
     if memory.forgets and descend:
         kept = most_valuable(worth, size - tuning.fit_period)
-        rows, worth, extra = jax.tree.map(
-            lambda x: resize(x[kept], size), (memory.rows, worth, memory.gps.outlier_variance.T)
-        )
-        gps = memory.gps._replace(outlier_variance=extra.T)
-        memory = replace(memory, rows=rows, gps=gps, count=jnp.minimum(memory.count, len(kept)))
+        rows, worth = jax.tree.map(lambda x: resize(x[kept], size), (memory.rows, worth))
+        memory = replace(memory, rows=rows, count=jnp.minimum(memory.count, len(kept)))
     memory = _measure_contexts(memory)
     rows, domain = memory.rows, memory.domain
     is_bent = prior_mean.is_bent(memory.prior_means)
@@ -258,9 +274,10 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, is_first: bool = False) -> Ad
         filled = memory.first_count if is_first else memory.count
         return fitting.refit(*given, rows, filled, columns, worth, descends, tuning)
 
-    is_exact = repeats_exactly(rows, tuning.exact_repeats)
+    is_exact = repeats_exactly(rows, tuning.exact_repeats) & ~memory.prior_means.is_skewed
+    credible = _credible(memory, rows, tuning).T
     each = fitting.FitTarget(
-        rows.difference.T, rows.knee.T, memory.prior_means, memory.is_objective, is_exact
+        credible, rows.knee.T, memory.prior_means, memory.is_objective, is_exact
     )
     return replace(memory, gps=jax.lax.map(one, (memory.gps, each)))
 

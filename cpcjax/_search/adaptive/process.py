@@ -27,9 +27,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import Scalar, dot, put
+from cpcjax._math.arrays import dot, put
 from cpcjax._search.adaptive.rows import TrainingRows
 
 SAME = 1e-4  # a squared distance in lengthscales, within which a step repeats another
@@ -86,7 +86,6 @@ class DifferenceGP(NamedTuple):
     warp: Warp
     whitener: Float[Array, "n n"]  # L⁻ᵀ, as a product reads it fastest; 0 for unused rows
     whitened: Float[Array, " n"]  # L⁻¹y
-    outlier_variance: Float[Array, " n"]  # further noise, for a row that may be an outlier
 
 
 def squared_distances(a: Array, b: Array, scale: Array | None = None) -> Array:
@@ -267,24 +266,13 @@ def information(gp: DifferenceGP) -> Float[Array, " n"]:
 
 def newest_z_score(gp: DifferenceGP, index: Array, value: Array) -> Float[Array, ""]:
     """The posterior mean at the newest row, which showed `value`, over its standard deviation."""
-    noise, scale = gp.kernel.noise + gp.outlier_variance[index], gp.whitener[index, index]
+    noise, scale = gp.kernel.noise, gp.whitener[index, index]
     mean = value - noise * scale * gp.whitened[index]
     return mean * jax.lax.rsqrt(jnp.maximum(noise - (noise * scale) ** 2, 1e-12))
 
 
-def outlier_variance(residual: Array, variance: Array, most_stds: Scalar) -> Array:
-    """The further variance that brings a residual within so many standard deviations."""
-    return jnp.maximum((residual / most_stds) ** 2 - variance, 0)
-
-
 def condition(
-    gp: DifferenceGP,
-    rows: TrainingRows,
-    index: Array,
-    row: TrainingRows,
-    value: Array,
-    may_be_outlier: Bool[Array, ""],
-    outlier_stds: Scalar,
+    gp: DifferenceGP, rows: TrainingRows, index: Array, row: TrainingRows, value: Array
 ) -> DifferenceGP:
     """Add one row to L⁻¹ and to L⁻¹y, in O(n²). A value that is not finite is left out.
 
@@ -294,12 +282,10 @@ def condition(
     (projected,), (variance,) = _project(gp, at, rows, row.action[None])
     variance += gp.kernel.noise
     residual = value - dot(projected, gp.whitened)
-    extra = jnp.where(may_be_outlier, outlier_variance(residual, variance, outlier_stds), 0)
     line = (jnp.arange(len(projected)) == index) - dot(gp.whitener, projected)
-    scale = jax.lax.rsqrt(variance + extra)
-    use = jnp.isfinite(residual * scale) & jnp.isfinite(extra)
+    scale = jax.lax.rsqrt(variance)
+    use = jnp.isfinite(residual * scale)
     return gp._replace(
         whitener=put(gp.whitener, index, jnp.where(use, line * scale, 0), axis=1),
         whitened=put(gp.whitened, index, jnp.where(use, residual * scale, 0)),
-        outlier_variance=put(gp.outlier_variance, index, jnp.where(use, extra, 0)),
     )

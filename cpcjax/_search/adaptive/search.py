@@ -2,13 +2,15 @@
 
 from jaxtyping import Array, Float
 
-from cpcjax._records import Brief, Observation, Suggestion, Terms
-from cpcjax._search.adaptive import acquisition, reports
+from cpcjax._records import Brief, Observation, Terms
+from cpcjax._search.adaptive import acquisition, posterior
 from cpcjax._search.adaptive import memory as learning
 from cpcjax._search.adaptive.memory import AdaptiveMemory
-from cpcjax._search.beliefs import Beliefs, Estimate
-from cpcjax._search.shared import domain
+from cpcjax._search.model import Score
+from cpcjax._search.posterior import Predictor
+from cpcjax._search.safety import Caution
 from cpcjax._search.shared.difference import DifferenceSearch, Groundwork
+from cpcjax._search.shared.domain import Domain, Neighbourhood
 
 
 class AdaptiveSearch(DifferenceSearch[AdaptiveMemory]):
@@ -20,27 +22,20 @@ class AdaptiveSearch(DifferenceSearch[AdaptiveMemory]):
     def start(self, memory: AdaptiveMemory, omega: Float[Array, " k"]) -> AdaptiveMemory:
         return learning.start(memory, omega, self.tuning)
 
-    def suggest(self, memory: AdaptiveMemory, terms: Terms) -> Suggestion:
-        return acquisition.suggest(memory, terms, self.tuning)
-
     def learn(self, memory: AdaptiveMemory, seen: Observation) -> AdaptiveMemory:
         return learning.learn(memory, seen, self.tuning)
 
-    def recommend(self, memory: AdaptiveMemory, terms: Terms) -> Suggestion:
-        return reports.recommend(memory, terms, self.tuning)
+    def posterior(self, memory: AdaptiveMemory, terms: Terms) -> Predictor:
+        return posterior.predictor(memory, terms, self.tuning)
 
-    def believe(self, memory: AdaptiveMemory, terms: Terms) -> Beliefs:
-        return reports.believe(memory, terms, self.tuning)
+    def std_of_mean(self, memory: AdaptiveMemory, terms: Terms, actions: Array) -> Array:
+        return posterior.std_of_mean(memory, terms, actions)
 
-    def estimate(self, memory: AdaptiveMemory, terms: Terms, actions: Array) -> Estimate:
-        return reports.estimate(memory, terms, actions, self.tuning)
+    def caution(self, memory: AdaptiveMemory, terms: Terms) -> Caution:
+        return acquisition.caution(memory, terms, self.tuning)
 
-    def estimate_mean(self, memory: AdaptiveMemory, terms: Terms, actions: Array) -> Estimate:
-        return reports.estimate_mean(memory, terms, actions, self.tuning)
+    def acquisition(self, memory: AdaptiveMemory, terms: Terms) -> Score:
+        return acquisition.priced_upper_bound(memory, terms, self.tuning)
 
-    def shortlist(self, memory: AdaptiveMemory, terms: Terms) -> Float[Array, "n d"]:
-        near, best = (
-            acquisition.neighbourhood(memory, terms),
-            self.recommend(memory, terms).action,
-        )
-        return domain.shortlist(memory.domain, memory.goals.safe_actions, near, best, self.tuning)
+    def neighbourhood(self, memory: AdaptiveMemory, terms: Terms) -> tuple[Domain, Neighbourhood]:
+        return memory.domain, acquisition.neighbourhood(memory, terms)

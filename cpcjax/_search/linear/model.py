@@ -33,13 +33,12 @@ from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import dot, moments
 from cpcjax._records import Observation
 from cpcjax._search.shared import prior_mean
-from cpcjax._search.shared.difference import Groundwork
+from cpcjax._search.shared.difference import Groundwork, next_idle
 from cpcjax._search.shared.domain import Domain
 from cpcjax._search.shared.prior_mean import PriorMean, column_stds, targets
 from cpcjax._search.tuning import Tuning
 
 HISTORY_WEIGHT = 4  # in the estimate of the noise, the history counts as so many steps
-STEADY_NOISE = 10  # steps, after which that estimate is good enough to call a residual wild
 
 
 class FeatureMap(NamedTuple):
@@ -80,13 +79,20 @@ class LinearModel(eqx.Module):
     weights: Float[Array, "targets r"]  # their means, in the user's units
     offset: Float[Array, " targets"]  # with no prior mean, a target's first value; NaN till then
     squares: Float[Array, " targets"]  # the sum of the squared standardised residuals
+    largest: Float[Array, " targets"]  # the size of the largest difference so far
     count: Float[Array, ""]
+    idle: Float[Array, ""]  # how many steps in a row have taught next to nothing
 
     @property
     def noise(self) -> Float[Array, " targets"]:
-        """Each target's standard deviation of the noise, or 1 while nothing is known of it."""
-        total = HISTORY_WEIGHT * self.prior_means.noise**2 + self.squares
-        return jnp.where(total > 0, jnp.sqrt(total / (HISTORY_WEIGHT + self.count)), 1)
+        """Each target's standard deviation of the noise, or 1 while nothing is known of it.
+
+        A skewed target can show next to none for many steps, so there the history's is the least.
+        """
+        means = self.prior_means
+        total = HISTORY_WEIGHT * means.noise**2 + self.squares
+        noise = jnp.where(total > 0, jnp.sqrt(total / (HISTORY_WEIGHT + self.count)), 1)
+        return jnp.maximum(noise, means.is_skewed * means.noise)
 
 
 def _bumps(points: Array, landmarks: Array, width: Array | float) -> Array:
@@ -169,41 +175,48 @@ def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
         weights=jnp.zeros((count, rank), dtype).at[:, 0].set(distance_weight),
         offset=jnp.where(means.is_known, 0, jnp.nan).astype(dtype),
         squares=jnp.zeros(count, dtype),
+        largest=jnp.zeros(count, dtype),
         count=jnp.zeros((), dtype),
+        idle=jnp.zeros((), dtype),
     )
 
 
-def learn(model: LinearModel, seen: Observation, tuning: Tuning) -> LinearModel:
+def learn(model: LinearModel, seen: Observation, widths: Array, tuning: Tuning) -> LinearModel:
     """One Kalman update: with features x and s = Σx, the weights move by s · residual / (1 + x·s).
 
     A move's missing value counts as one standard deviation worse than expected, so that actions
-    that fail are tried less. A wild value is clipped to what the noise could explain.
+    that fail are tried less. A wild value counts as the expected one.
     """
     features = model.features
     values = targets(seen.objective, seen.outcome)
     values -= prior_mean.evaluate(model.prior_means, seen.baseline_action, seen.context)
-    action = jnp.append(features.of_actions(seen.action, seen.baseline_action), features.level_std)
+    action = features.domain.unless_astray(seen.action, seen.baseline_action)
+    action = jnp.append(features.of_actions(action, seen.baseline_action), features.level_std)
     row = jnp.outer(action, features.of_context(seen.context)).ravel()
     use = jnp.all(jnp.abs(row) < 1e6)
     row, offset = jnp.where(use, row, 0), jnp.where(jnp.isnan(model.offset), values, model.offset)
     shared = dot(model.covariance, row)
     variance = 1 + jnp.maximum(dot(row, shared), 0)
     residual, std = values - offset - dot(model.weights, row), model.noise * jnp.sqrt(variance)
-    is_steady = (model.count >= STEADY_NOISE) & (model.squares > 0)
-    wild = jnp.where(is_steady, tuning.wild_stds * std, jnp.inf)
+    size = jnp.abs(values - offset)
+    is_wild = prior_mean.is_wild(
+        size, model.largest, model.count, model.prior_means, widths, tuning
+    )
     missing = jnp.where(seen.is_fallback | (model.squares == 0), 0, -std)
-    residual = use * jnp.where(jnp.isfinite(residual), jnp.clip(residual, -wild, wild), missing)
+    residual = use * jnp.where(jnp.isfinite(residual), ~is_wild * residual, missing)
     return replace(
         model,
         covariance=model.covariance - jnp.outer(shared, shared / variance),
         weights=model.weights + jnp.outer(residual / variance, shared),
         offset=offset,
         squares=model.squares + residual**2 / variance,
+        largest=jnp.fmax(model.largest, use * size),
         count=model.count + use,
+        idle=next_idle(model.idle, variance, tuning),
     )
 
 
-class ActionPosterior(NamedTuple):
+class ContextWeights(NamedTuple):
     """The posterior at one value of (1, z), where the gain is linear in x."""
 
     weights: Float[Array, "targets x"]
@@ -217,14 +230,14 @@ class ActionPosterior(NamedTuple):
         """The gain's standard deviation, in units of each target's noise."""
         return jnp.sqrt(jnp.maximum(jnp.sum(dot(x, self.covariance) * x, axis=1), 1e-12))
 
-    def after(self, information: Float[Array, "x x"]) -> "ActionPosterior":
+    def after(self, information: Float[Array, "x x"]) -> "ContextWeights":
         """Once steps with this Σxxᵀ have been told: the covariance is (Σ⁻¹ + information)⁻¹."""
         identity = jnp.eye(len(information), dtype=information.dtype)
         shrinkage = identity + dot(self.covariance, information)
         return self._replace(covariance=jnp.linalg.solve(shrinkage, self.covariance))
 
 
-def in_context(model: LinearModel, context: Array) -> ActionPosterior:
+def in_context(model: LinearModel, context: Array) -> ContextWeights:
     """Contract the weights and their covariance with this context's features."""
     z = model.features.of_context(context)
     size = len(model.covariance) // len(z)
@@ -232,15 +245,15 @@ def in_context(model: LinearModel, context: Array) -> ActionPosterior:
     return _without_level(model, dot(model.weights.reshape(-1, size, len(z)), z), dot(z, half))
 
 
-def on_average(model: LinearModel) -> ActionPosterior:
+def on_average(model: LinearModel) -> ContextWeights:
     """The posterior of the gain on average over the history's contexts, where z is 0."""
     stride = model.features.projection.shape[1] + 1
     return _without_level(model, model.weights[:, ::stride], model.covariance[::stride, ::stride])
 
 
-def _without_level(model: LinearModel, weights: Array, covariance: Array) -> ActionPosterior:
+def _without_level(model: LinearModel, weights: Array, covariance: Array) -> ContextWeights:
     level = jnp.nan_to_num(model.offset) + model.features.level_std * weights[:, -1]
-    return ActionPosterior(weights[:, :-1], covariance[:-1, :-1], level)
+    return ContextWeights(weights[:, :-1], covariance[:-1, :-1], level)
 
 
 def std_of_mean(

@@ -1,4 +1,4 @@
-"""The linear search's choices: the next action, and the recommendation."""
+"""The linear model as a search: its posterior, and its acquisition function."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,22 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import Scalar, resize
-from cpcjax._records import Brief, Observation, Suggestion, Terms
-from cpcjax._search.beliefs import Beliefs, Estimate, marginals
+from cpcjax._records import Brief, Observation, Terms
 from cpcjax._search.linear import model as regression
-from cpcjax._search.linear.model import ActionPosterior, LinearModel
-from cpcjax._search.shared import domain, prior_mean
-from cpcjax._search.shared.difference import DifferenceSearch, Groundwork
+from cpcjax._search.linear.model import LinearModel
+from cpcjax._search.model import LEAST_GAIN
+from cpcjax._search.posterior import Marginals, Normal, Predictor
+from cpcjax._search.safety import Caution
+from cpcjax._search.shared import prior_mean
+from cpcjax._search.shared.difference import LATE, DifferenceSearch, Groundwork, curiosity, savings
+from cpcjax._search.shared.domain import Domain, Neighbourhood
 from cpcjax._search.shared.earlier import earlier_runs
-from cpcjax._search.shared.goals import Goals, exact_at_baseline, over_contexts, read_goals
+from cpcjax._search.shared.goals import Goals, read_goals
 from cpcjax._search.shared.pending import Awaited
 
-LEAST_GAIN = 1e-4  # in standard deviations of the noise: less is rounding
 LEADERS = 3
 LEAST_EARLIER_ROWS = 256
 
@@ -41,14 +43,6 @@ class LinearMemory(eqx.Module):
     awaited: AwaitedDesign
     leaders: Float[Array, "leaders d"]  # the latest move, and the best of the earlier ones
     expects_noise: tuple[bool, ...] = eqx.field(static=True)  # averages, and Lipschitz constraints
-
-
-class FlagMargins(NamedTuple):
-    """How some actions stand against the constraints that count flags, in one context."""
-
-    q: Float[Array, "k n"]  # the expected outcome − bound + ω
-    chance: Float[Array, " n"]  # of no flag
-    passes: Bool[Array, " n"]
 
 
 class LinearSearch(DifferenceSearch[LinearMemory]):
@@ -87,7 +81,7 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
         return replace(memory, awaited=after)
 
     def learn(self, memory: LinearMemory, seen: Observation) -> LinearMemory:
-        model = regression.learn(memory.model, seen, self.tuning)
+        model = regression.learn(memory.model, seen, memory.goals.widths, self.tuning)
         information, count, last_step = memory.awaited
         count -= (seen.step <= last_step) & (count > 0)
         information -= (count < memory.awaited.size) * _information(model, seen)
@@ -95,94 +89,71 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
         awaited = AwaitedDesign(jnp.where(count > 0, information, 0), count, last_step)
         return replace(memory, model=model, awaited=awaited, leaders=_leaders(memory, model, seen))
 
-    def suggest(self, memory: LinearMemory, terms: Terms) -> Suggestion:
-        """The affordable action with the highest upper bound μ + β · bonus, if that is above 0.
+    def posterior(self, memory: LinearMemory, terms: Terms) -> Predictor:
+        """The standard deviation of `objective` is a bonus for what a try would teach.
 
-        Plain LinUCB would take the standard deviation σ of the gain in this context as its bonus.
-        With many context columns σ stays large for ever, while a try teaches little about other
-        units. So the bonus is σ̄²/σ, with σ̄ that of the average gain, which is about how far one
-        exact result would move that average. A small share of σ is added. Awaited steps shrink the
-        bonus as they will shrink σ̄.
+        Plain LinUCB would take the standard deviation σ of the gain in this context. With many
+        context columns σ stays large for ever, while a try teaches little about other units. So the
+        bonus is σ̄²/σ, with σ̄ that of the average gain, which is about how far one exact result
+        would move that average. A small share of σ is added. Awaited steps shrink the bonus as they
+        will shrink σ̄.
         """
         goals, model, tuning = memory.goals, memory.model, self.tuning
         here, overall = regression.in_context(model, terms.context), regression.on_average(model)
         later = None if terms.pending is None else overall.after(memory.awaited.information)
-        beta = jnp.where(terms.is_guarded, goals.objective_beta(terms), tuning.unguarded_beta)
+        usual = prior_mean.evaluate(model.prior_means, terms.baseline_action, terms.context)
+        usual_q = (usual + here.level)[1:] - terms.bound + terms.omega
+        noise = model.noise[:, None]
+        saved = savings(model.idle, model.features.domain.spacing(terms.baseline_action), tuning)
+        bolder = saved * goals.objective_beta(terms, LATE) / tuning.linear_patience
+        bolder /= jnp.maximum(goals.objective_beta(terms), 1e-6)  # by which it will be multiplied
 
-        def score(actions: Array) -> tuple[Array, Array]:
+        def predict(actions: Array) -> Marginals:
             x = model.features.of_actions(actions, terms.baseline_action)
-            std, std_overall = here.std(x), overall.std(x)
+            gain, std, std_overall = here.gain(x), here.std(x), overall.std(x)
             bonus = jnp.minimum(std_overall, std) ** 2 / std + tuning.local_exploration * std
-            if later is not None:
-                bonus *= jnp.fmin(later.std(x) / std_overall, 1)
-            is_safe = _may_try(memory, terms, here, actions, beta * bonus)
-            is_safe |= jnp.logical_not(terms.is_guarded)
-            upper = here.gain(x)[0] / model.noise[0] + beta * bonus
-            return jnp.where(is_safe & (upper > LEAST_GAIN), upper, -jnp.inf), is_safe
+            shrinkage = 1 if later is None else jnp.fmin(later.std(x) / std_overall, 1)
+            bonus *= shrinkage * (1 + bolder * curiosity((shrinkage * std_overall) ** 2, 1.0))
 
-        return self._best(memory, terms, score)
+            def lower(beta: Scalar) -> Array:
+                """Every single context stays uncertain long after an action has been shown to be
+                better on average, and μ − βσ would keep most units at the baseline. So a positive
+                bound on the average gain serves, though never above what is expected here."""
+                local = gain - beta * noise * std
+                pooled = jnp.minimum(overall.gain(x) - beta * noise * std_overall, gain)
+                return jnp.where(pooled > 0, jnp.maximum(local, pooled), local)
 
-    def recommend(self, memory: LinearMemory, terms: Terms) -> Suggestion:
-        """The highest expected gain among the safe actions whose gain is clearly above 0."""
-        model, beta = memory.model, memory.goals.gain_beta(terms)
-        here = regression.in_context(model, terms.context)
+            q, objective = gain[1:] + usual_q[:, None], gain[0] / noise[0]
+            is_better = lower(goals.gain_beta(terms))[0] > LEAST_GAIN * noise[0]
+            return Marginals(
+                gain=Normal(gain, noise * std),
+                q=Normal(q, noise[1:] * std),
+                noise=noise[1:],
+                objective=Normal(objective, bonus),
+                merit=jnp.where(is_better, objective, -jnp.inf),
+                least_gain=lower(goals.loss_beta)[1:],
+                # A cost that is no more than the baseline's would be paid in any case.
+                hope=jnp.maximum(q, gain[1:]) + noise[1:] * goals.objective_beta(terms) * bonus,
+            )
 
-        def score(actions: Array) -> tuple[Array, Array]:
-            found = _estimate(memory, terms, here, actions)
-            x = model.features.of_actions(actions, terms.baseline_action)
-            is_better = _lower_bounds(model, here, x, beta)[0] > LEAST_GAIN * model.noise[0]
-            merit = found.gain[0] / model.noise[0]
-            return jnp.where(found.is_safe & is_better, merit, -jnp.inf), found.is_safe
+        return predict
 
-        return self._best(memory, terms, score)
+    def std_of_mean(self, memory: LinearMemory, terms: Terms, actions: Array) -> Array:
+        return regression.std_of_mean(memory.model, actions, terms.baseline_action, terms.context)
 
-    def estimate(self, memory: LinearMemory, terms: Terms, actions: Array) -> Estimate:
-        here = regression.in_context(memory.model, terms.context)
-        return exact_at_baseline(_estimate(memory, terms, here, actions), terms, actions)
+    def caution(self, memory: LinearMemory, terms: Terms) -> Caution:
+        """A flag may be as likely as flags left / steps left."""
+        steps_left = jnp.maximum(memory.goals.steps - terms.step, 1).astype(terms.bound.dtype)
+        pace = jnp.clip(terms.flags_left / steps_left, 1e-4, 0.5)
+        return Caution(jnp.maximum(terms.beta, -ndtri(pace)))
 
-    def estimate_mean(self, memory: LinearMemory, terms: Terms, actions: Array) -> Estimate:
-        each = jax.lax.map(lambda one: self.estimate(memory, one, actions), terms)
-        std = regression.std_of_mean(memory.model, actions, terms.baseline_action, terms.context)
-        return over_contexts(memory.goals, terms, each, std)
-
-    def believe(self, memory: LinearMemory, terms: Terms) -> Beliefs:
-        goals, model, baseline = memory.goals, memory.model, terms.baseline_action
-        shown = domain.overview(model.features.domain, self._neighbourhood(memory, terms))
-        points = jnp.vstack([goals.safe_actions, shown, baseline])
-        here, x = (
-            regression.in_context(model, terms.context),
-            model.features.of_actions(points, baseline),
-        )
-        gain, std = here.gain(x), model.noise[:, None] * here.std(x)
-        q = _margins(memory, terms, here, points, terms.beta).q
-        q = jnp.where(goals.is_averaged, gain[1:] + goals.omega[:, None], q)
-        is_safe = _may_try(memory, terms, here, points, goals.objective_beta(terms) * here.std(x))
-        is_fallback = jnp.arange(len(points)) == len(points) - 1
-        return Beliefs(
-            points=points,
-            f=marginals(_usual(model, terms, here)[0] + gain[0], std[0], model.noise[0]),
-            qs=list(map(marginals, q, std[1:], model.noise[1:])),
-            safe=is_safe | is_fallback,
-            is_fallback=is_fallback,
-        )
-
-    def shortlist(self, memory: LinearMemory, terms: Terms) -> Float[Array, "n d"]:
-        near, best = self._neighbourhood(memory, terms), self.recommend(memory, terms).action
-        candidates, fixed = memory.model.features.domain, memory.goals.safe_actions
-        return domain.shortlist(candidates, fixed, near, best, self.tuning)
-
-    def _neighbourhood(self, memory: LinearMemory, terms: Terms) -> domain.Neighbourhood:
+    def neighbourhood(self, memory: LinearMemory, terms: Terms) -> tuple[Domain, Neighbourhood]:
         """This search has no trust region, so it samples as widely as any search does."""
         actions = jnp.vstack([terms.baseline_action, memory.leaders])
-        radius = jnp.asarray(self.tuning.sample_spread, actions.dtype)
-        return domain.Neighbourhood(
-            memory.model.features.domain.to_unit(actions), radius, terms.step
+        domain, radius = memory.model.features.domain, self.tuning.sample_spread
+        return domain, Neighbourhood(
+            domain.to_unit(actions), jnp.asarray(radius, actions.dtype), terms.step
         )
-
-    def _best(self, memory: LinearMemory, terms: Terms, score: domain.Acquisition) -> Suggestion:
-        candidates, near = memory.model.features.domain, self._neighbourhood(memory, terms)
-        fixed = memory.goals.safe_actions
-        return domain.maximise(candidates, score, fixed, near, terms, self.tuning)
 
 
 def _as_step(run: Rows, baseline: Array) -> Observation:
@@ -208,72 +179,3 @@ def _leaders(memory: LinearMemory, model: LinearModel, seen: Observation) -> Arr
     is_move = ~seen.is_fallback & jnp.isfinite(seen.action).all()
     is_replaced = is_move & (jnp.arange(LEADERS) == worst)
     return jnp.where(is_replaced[:, None], seen.action, memory.leaders)
-
-
-def _usual(model: LinearModel, terms: Terms, here: ActionPosterior) -> Float[Array, " targets"]:
-    """What the baseline's action is expected to give."""
-    return prior_mean.evaluate(model.prior_means, terms.baseline_action, terms.context) + here.level
-
-
-def _margins(
-    memory: LinearMemory, terms: Terms, here: ActionPosterior, actions: Array, beta: Scalar
-) -> FlagMargins:
-    """An action passes if it is certain or declared safe, or if q is β standard deviations above 0.
-
-    The standard deviation is that of the next outcome. An average passes here, as it has no flags.
-    """
-    goals, model, rules = memory.goals, memory.model, memory.goals.rules
-    x = model.features.of_actions(actions, terms.baseline_action)
-    q = here.gain(x)[1:] + (_usual(model, terms, here)[1:] - terms.bound + terms.omega)[:, None]
-    z = q / (model.noise[1:, None] * jnp.sqrt(here.std(x) ** 2 + rules.allow_for_noise))
-    is_declared = goals.is_declared_safe(actions)
-    is_certain = jnp.broadcast_to(goals.is_averaged, q.shape)
-    if terms.is_certain is not None:
-        is_certain |= terms.is_certain(actions).T
-    chance = jnp.prod(jnp.where(is_certain | is_declared, 1, ndtr(z)), axis=0)
-    passes = jnp.all(is_certain | (terms.halt == 0) & (is_declared | (z >= beta)), axis=0)
-    if rules.min_safe_chance is not None:
-        passes &= chance >= rules.min_safe_chance
-    return FlagMargins(q, chance, passes)
-
-
-def _may_try(
-    memory: LinearMemory, terms: Terms, here: ActionPosterior, actions: Array, optimism: Array
-) -> Bool[Array, " n"]:
-    """The safe set of a step. `optimism` is in standard deviations of the noise.
-
-    A flag may be as likely as flags left / steps left. An average asks that the step's expected
-    cost be affordable, or at least no more than the baseline's, which would be paid in any case.
-    """
-    goals, model = memory.goals, memory.model
-    pace = terms.flags_left.astype(optimism.dtype) / jnp.maximum(goals.steps - terms.step, 1)
-    beta = jnp.maximum(terms.beta, -ndtri(jnp.clip(pace, 1e-4, 0.5)))
-    found = _margins(memory, terms, here, actions, beta)
-    gain = here.gain(model.features.of_actions(actions, terms.baseline_action))[1:]
-    is_affordable = jnp.maximum(found.q, gain) + model.noise[1:, None] * optimism >= 0
-    return found.passes & jnp.all(is_affordable, axis=0, where=goals.is_averaged)
-
-
-def _lower_bounds(
-    model: LinearModel, here: ActionPosterior, x: Array, beta: Scalar
-) -> Float[Array, "targets n"]:
-    """A lower bound on each gain, for a recommendation that is to serve as a policy.
-
-    Every single context stays uncertain long after an action has been shown to be better on
-    average, and μ − βσ would keep most units at the baseline. So where the average gain has a
-    positive lower bound, that bound serves, though never above what is expected here.
-    """
-    noise, overall = model.noise[:, None], regression.on_average(model)
-    local, pooled = (p.gain(x) - beta * noise * p.std(x) for p in (here, overall))
-    pooled = jnp.minimum(pooled, here.gain(x))
-    return jnp.where(pooled > 0, jnp.maximum(local, pooled), local)
-
-
-def _estimate(
-    memory: LinearMemory, terms: Terms, here: ActionPosterior, actions: Array
-) -> Estimate:
-    goals, model = memory.goals, memory.model
-    x = model.features.of_actions(actions, terms.baseline_action)
-    _, chance, passes = _margins(memory, terms, here, actions, goals.flag_beta(terms))
-    is_safe = passes & goals.meets_averages(_lower_bounds(model, here, x, goals.loss_beta)[1:])
-    return Estimate(here.gain(x), model.noise[:, None] * here.std(x), chance, is_safe)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cpcjax import gp
-from cpcjax._math.arrays import dot, same_action
+from cpcjax._math.arrays import dot, root, same_action
 from cpcjax._search.safeopt.surrogates import Surrogate
 from cpcjax.gp import _kernels as kernels
 from cpcjax.gp._finite_rank import FiniteRank
@@ -38,7 +38,7 @@ def gain_in_context(
     index = jnp.arange(len(posterior.mean), dtype=jnp.int32)
     shared = posterior.covariance(index, index[-1:])[:, 0]
     variance = posterior.std**2 + posterior.std[-1] ** 2 - 2 * shared
-    return posterior.mean - posterior.mean[-1], jnp.sqrt(jnp.maximum(variance, 0))
+    return posterior.mean - posterior.mean[-1], root(variance)
 
 
 def std_of_mean_gain(

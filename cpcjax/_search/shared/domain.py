@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.candidates import Box, is_astray
 from cpcjax._inputs.limits import WHOLE_TABLE
 from cpcjax._math.arrays import dot, take
 from cpcjax._math.ties import best
@@ -62,6 +62,10 @@ class Domain(eqx.Module):
         """A column in which all candidates agree becomes 0."""
         width = self.high - self.low
         return (actions - self.low) * jnp.where(width > 0, self.stretch / width, 0)
+
+    def unless_astray(self, action: Array, baseline: Array) -> Float[Array, " d"]:
+        """The action, or NaN if it is so far out that it must be a typing slip."""
+        return jnp.where(is_astray(action, baseline, self.low, self.high), jnp.nan, action)
 
     def nearest(self, point: Float[Array, " d"]) -> Float[Array, " d"]:
         """The action that is nearest to a point of the unit cube."""
@@ -208,15 +212,6 @@ def maximise(
     nothing = Incumbent(first, jnp.array(-jnp.inf, first.dtype), no, no)
     found = jax.lax.fori_loop(jnp.int32(0), jnp.int32(domain.samples), improve, nothing)
     return found.or_baseline(terms)
-
-
-def overview(domain: Domain, near: Neighbourhood) -> Float[Array, "N d"]:
-    """Actions to plot: the table, or in a box some samples like those that are searched."""
-    if domain.table is not None:
-        return domain.table
-    turns = near.step * domain.samples + jnp.arange(domain.samples)
-    samples = jax.vmap(_sample, (None, 0, None, None))(domain, turns, near.centres, near.radius)
-    return samples.reshape(-1, len(domain.low))
 
 
 def shortlist(

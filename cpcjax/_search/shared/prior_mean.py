@@ -15,6 +15,9 @@ from cpcjax._math.arrays import Scalar, moments, resize, ulp
 from cpcjax._math.regression import Regression, fit_best
 from cpcjax._search.tuning import Tuning
 
+SKEWED = 4.2  # standard deviations, which normal noise seldom reaches in a thousand rows
+SLIPS = 2  # a history may have so many typing slips; more such values belong to its distribution
+
 
 class PriorMean(NamedTuple):
     """One target's prior mean. Those of all the targets are stacked along a first axis."""
@@ -25,6 +28,12 @@ class PriorMean(NamedTuple):
     is_known: Bool[Array, ""]  # false if the history has too few values; all is then 0
     noise: Float[Array, ""]  # the standard deviation of the leave-one-out residuals
     std: Float[Array, ""]  # the standard deviation of the mean itself, over the history
+    reach: Float[Array, ""]  # the largest residual
+
+    @property
+    def is_skewed(self) -> Bool[Array, ""]:
+        """Whether much of the noise is in rare values, so that a few like ones prove nothing."""
+        return self.reach > SKEWED * self.noise
 
 
 def evaluate(means: PriorMean, action: Array, context: Array) -> Float[Array, " targets"]:
@@ -35,6 +44,20 @@ def evaluate(means: PriorMean, action: Array, context: Array) -> Float[Array, " 
         return jnp.where(mean.is_known, mean.median + mean.model(inputs[None])[0, 0], 0)
 
     return jax.vmap(one)(means)
+
+
+def is_wild(
+    size: Array, largest: Array, count: Array, means: PriorMean, width: Array, tuning: Tuning
+) -> Array:
+    """Whether a difference of this size is more likely a typing slip than a result.
+
+    It is if it dwarfs both the `largest` of `count` others and all that the history shows. So the
+    rare large values of a skewed target, which make up its mean, are believed. So is any value of a
+    target that has limits, whose `width` is finite.
+    """
+    largest = jnp.maximum(largest, means.reach)
+    is_known = (largest > 0) & ((count >= 2) | (means.reach > 0))
+    return is_known & (size > tuning.wild_factor * largest) & jnp.isinf(width)
 
 
 def is_bent(means: PriorMean) -> Bool[Array, ""]:
@@ -99,14 +122,17 @@ def fit_prior_means(rows: Rows, tuning: Tuning) -> PriorMean:
         model = jax.tree.map(jnp.nan_to_num, model)
         noise = jnp.sqrt(jnp.mean(residuals[:, 0] ** 2, where=use))
         noise, std = jnp.where(is_known, jnp.stack([noise, model(inputs)[:, 0].std(where=use)]), 0)
-        return PriorMean(model, median, varies, is_known, noise, std)
+        reach = jnp.abs(residuals[:, 0]).max(where=use & is_known, initial=0)
+        return PriorMean(model, median, varies, is_known, noise, std, reach)
 
     return jax.lax.map(fit, targets(rows.objective, rows.outcome).T)
 
 
 def _winsorise(values: Array, use: Array, fence: Scalar) -> tuple[Array, Array]:
-    """The median, and the values less the median, clipped to `fence` interdecile ranges."""
-    ranks = (jnp.array([1, 5, 9]) * use.sum()) // 10
-    low, median, high = jnp.sort(jnp.where(use, values, jnp.inf))[ranks]
-    median, limit = jnp.where(use.any(), median, 0), jnp.where(high > low, high - low, jnp.inf)
-    return median, jnp.where(use, jnp.clip(values - median, -fence * limit, fence * limit), 0)
+    """The median, and the values less the median. The few that lie furthest out are clipped, to
+    `fence` times the next one's distance."""
+    median = jnp.where(use.any(), jnp.sort(jnp.where(use, values, jnp.inf))[use.sum() // 2], 0)
+    values = jnp.where(use, values - median, 0)
+    limit = fence * jax.lax.top_k(jnp.abs(values), min(SLIPS + 1, len(values)))[0][-1]
+    limit = jnp.where(limit > 0, limit, jnp.inf)
+    return median, jnp.clip(values, -limit, limit)

@@ -41,7 +41,7 @@ def _as_steps(guard: Guard) -> tuple[Array, Array, Array]:
     over_rows = jax.vmap(conformal.quantile, (None, None, 0))
     each = jax.vmap(jax.vmap(over_rows, (0, None, None), 1))
     quantiles = each(calibration.table, guard.epsilon, jnp.take_along_axis(weights.T, index, 1))
-    unit = jnp.ones_like(rows.outcome) * calibration.unit(rows.context, rows.action)
+    unit = jnp.ones_like(rows.outcome) * calibration.row_units
     margins = unit[index] * quantiles
     return share, margins, (unit * calibration.scores)[index] - margins + guard.omega
 

@@ -196,7 +196,7 @@ def make_plan(
     programs.expect(_sizes, guard, once=True)
     bound, doubts = margins.measure(guard), preflight.doubts(guard, population)
     warnings = [*doubts, *advice.of_thresholds(guard, history)]
-    if guard.settings.beta is not None:
+    if guard.settings._fixed_beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
     promises: tuple[Promise, ...] = ()
     fallbacks, first_round, change = math.nan, math.nan, ""
@@ -210,7 +210,15 @@ def make_plan(
             warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
             fallbacks = math.nan if doubts else float(found.fallback_share)
         if not has_certain_moves and guard.settings.batch + guard.settings.delay > 1:
-            first_round = math.floor(found.first_moves + 0.5)
+            unlike = preflight.unlike_share(guard)
+            first_round = math.floor(found.first_moves * (1 - unlike) + 0.5)
+            if unlike >= preflight.NOTABLE:
+                warnings.append(
+                    f"the history is so short that about {unlike:.0%} of units will be unlike its "
+                    "rows, and take the baseline's action. So only some of the "
+                    f"{found.first_moves:.0f} moves that the first round can afford will be made: "
+                    "add rows to the history, or drop a column that has many levels"
+                )
         warnings += advice.of_empty_promises(rehearsals)
         if guard.averaged[k] and promises[1].omega > rehearsals.omega:
             warnings.append(

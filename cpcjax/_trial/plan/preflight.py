@@ -34,6 +34,26 @@ def doubts(guard: Guard, population: Data) -> list[str]:
     return [text for text in found if text]
 
 
+def unlike_share(guard: Guard) -> float:
+    """The share of units that a short history does not cover, though they come from its population.
+
+    The training rows stand in for them, as the check of overlap has not seen those. One that alone
+    has some level stands for a unit whose level the history lacks.
+    """
+    calibration, shift = guard.calibration, guard.monitors.shift
+    if calibration is None or shift is None or not guard.settings.preset._enforces_overlap:
+        return 0.0
+    rows, training = jax.device_get((calibration.rows, calibration.training))
+    contexts = training.context[training.used][:MOST_CONTEXTS]
+    if not contexts.size or len(contexts) == MOST_CONTEXTS:
+        return 0.0  # a long history leaves out next to none
+    support = jax.tree.map(lambda x: x[0], shift.support)
+    far = np.asarray(_place(support, training.context)[1])[training.used]
+    seen = np.vstack([contexts, rows.context[rows.used]])
+    is_lone = np.isin(seen, (0, 1)).all(axis=0) & (seen.sum(axis=0) == 1)
+    return float(np.mean(far | (guard.layout.marks_unseen & contexts[:, is_lone].any(axis=1))))
+
+
 def _several_treatments(support: overlap.Support, whose: str) -> str | None:
     actions = np.asarray(support.points)[np.asarray(support.used), : support.action_size]
     counts = np.unique(actions, axis=0, return_counts=True)[1]

@@ -164,7 +164,8 @@ def _settings(record: Record) -> list[str]:
         "omega": np.asarray(guard.ledgers.each_step.omega)[guard.relative],
         "epsilon": np.asarray(guard.epsilon) if guard.bounded.any() else [],
         "eta": [] if guard.averaged.all() else [guard.schedule.eta],
-        **{x: [getattr(settings, x)] for x in ("confidence", "beta", "control", "confirm_at")},
+        **{x: [getattr(settings, x)] for x in ("confidence", "control", "confirm_at")},
+        "beta": [settings._fixed_beta],
         "batch": [settings.batch],
         "delay": [settings.delay or None],
     }
@@ -174,7 +175,9 @@ def _settings(record: Record) -> list[str]:
     lines = [", ".join([*numbers, f"seed {design.seed}"])]
     lines.append(f"The {rules[0]} preset." if rules else "Rules of the user's own.")
     options = "search", "objective_prior", "outcome_prior", "drift", "changepoint"
-    if given := [name for name in options if getattr(settings, name) is not None]:
+    if given := [name for name in options if getattr(settings, name) is not None] + [
+        "a function for beta"
+    ] * callable(settings.beta):
         lines.append(f"Also set: {listed(given)}.")
     return lines
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from cpcjax._trial.report import words
@@ -79,7 +80,10 @@ def timelines(record: Record) -> list[Timeline]:
     start = None if comparison is None else int(comparison.start)
     each = []
     for k, (name, c) in enumerate(zip(called(design), design.constraints, strict=True)):
-        reference, meaning = predictions[:, k], "expected under the baseline"
+        reference, meaning = (
+            _calibrated(record, k, predictions[:, k]),
+            "expected under the baseline",
+        )
         if c.threshold is not None:
             reference, meaning = np.full(len(steps), float(c.threshold)), "the threshold"
         each.append((name, c.minimize, outcomes[:, k], reference, meaning))
@@ -89,6 +93,27 @@ def timelines(record: Record) -> list[Timeline]:
         reference = np.full(len(steps), sign * _usual_objective(record))
         each.append((name, sign < 0, objectives, reference, "the baseline, in the history"))
     return [_timeline(*x, numbers, kinds, start) for x in each if np.isfinite(x[2]).any()]
+
+
+def _calibrated(record: Record, k: int, predictions: np.ndarray) -> np.ndarray:
+    """Ŷ, drawn towards the mean by as much as the calibration rows show that it is noise.
+
+    A short history gives a Ŷ that swings although the outcome does not. Its slope on those rows is
+    shrunk to 0 unless it stands clear of its own standard error.
+    """
+    if (calibration := record.guard.calibration) is None:
+        return predictions
+    calibration = jax.device_get(calibration)
+    used, sign = calibration.rows.mask[:, 0], calibration.signs[k]
+    x, y = (
+        sign * np.asarray(a)[used, k] for a in (calibration.predictions, calibration.rows.outcome)
+    )
+    if len(x) < 3 or not (squares := np.sum((x - x.mean()) ** 2)) > 1e-12 * np.sum(x**2):
+        return predictions
+    slope = (x - x.mean()) @ y / squares
+    doubt = np.var(y - slope * x, ddof=2) / squares
+    slope = np.clip(slope - 4 * doubt / slope, 0, 1) if slope > 0 else 0
+    return y.mean() + slope * (predictions - x.mean())
 
 
 def _usual_objective(record: Record) -> float:

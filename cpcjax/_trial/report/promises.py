@@ -95,7 +95,7 @@ def _each_step(record: Record) -> Account:
         f"{opening}, at most {percent(float(settings.alpha))} of the {settings.steps:,} units "
         f"{failure}."
     )
-    if settings.beta is not None:
+    if settings._fixed_beta is not None:
         promise = f"With a fixed beta, nothing is promised of how many units {failure}."
     flags, budget, held = int(guard.flags), int(guard.schedule.budget), int(guard.awaited.flags)
     standing = (

@@ -217,7 +217,7 @@ def _answer(record: Record, fills_gaps: bool) -> Answer | None:
     rule = event and confirming.as_rule(record, event)
     action = rule.cases[0].action if rule and len(rule.cases) == 1 else None
     if action is not None:
-        policy = f"The new action is {words.action(action)}, for every unit."
+        policy = f"The new action is {words.action(action)}."
     elif rule is not None:
         policy = "The new policy is this rule."
     else:

@@ -14,7 +14,7 @@ import numpy as np
 
 from cpcjax._guard.confirmation.policy import DEPTH
 from cpcjax._tables.encoder import Encoder
-from cpcjax._trial.rule.tree import Leaf, Node, Split, is_above
+from cpcjax._trial.rule.tree import Leaf, Node, Split, is_above, leaves
 
 CLEAR_GAIN = 0.01  # what a split must add, as a share of the gain of each unit's own best action
 LEAST_SHARE = 0.04  # of the units, for a leaf
@@ -40,6 +40,16 @@ class Expected(NamedTuple):
 def fit(expected: Expected, encoder: Encoder) -> Node:
     """The best tree that is found. With no gain to be had, it is one leaf for the baseline."""
     return _Grower(expected, encoder).best(np.arange(len(expected.weights)), DEPTH)[1]
+
+
+def mean_gain(rule: Node, expected: Expected) -> float:
+    """What the model expects of a rule whose actions are among the `expected` ones."""
+    total = 0.0
+    for path, leaf in (x for x in leaves(rule) if x[1].action is not None):
+        sides = [is_above(x.columns, x.cut, expected.contexts) == side for x, side in path]
+        column = np.all(expected.actions == leaf.action, axis=1).argmax()
+        total += float(expected.weights * np.all(sides, axis=0) @ expected.gain[:, column])
+    return total
 
 
 def roundest(low: float, high: float) -> float:

@@ -1,5 +1,6 @@
 """The events of a trial's record, and their form in its file."""
 
+import math
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
@@ -124,12 +125,14 @@ class Confirm(Event):
         rule: The rule that was fitted.
         salt: Mixed into the key of the coins. It is None in format 3, whose confirmations keep
             their coins and their M.
+        gain: What the model expected the policy to gain, from which its length is forecast.
     """
 
     action: np.ndarray | None
     excluded: tuple[np.ndarray, np.ndarray] | None = None
     rule: trees.Node | None = None
     salt: int | None = None
+    gain: float = math.nan
 
     @property
     def tree(self) -> trees.Node | None:

@@ -3,11 +3,14 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.values import Numbers
+from cpcjax._records import Pending, Terms
+from cpcjax._search.posterior import Beliefs, Normal
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions
 from cpcjax.gp import _kernels as kernels
@@ -20,14 +23,37 @@ def sample_settings(design: Design) -> np.ndarray:
     settings = design.settings
     values: list[Numbers] = [np.zeros(0)]
     if settings.drift is not None and settings.drift.decay is not None:
-        values.append(settings.drift.weight(jax.numpy.asarray(np.geomspace(1, 4096, SAMPLES))))
+        values.append(settings.drift.weight(jnp.asarray(np.geomspace(1, 4096, SAMPLES))))
     priors = settings.objective_prior, settings.outcome_prior
     for prior in jax.tree.leaves(priors, is_leaf=lambda x: isinstance(x, kernels.Prior)):
         if codec.holds_code(prior):
-            actions, contexts = map(jax.numpy.asarray, _sample_points(design))
+            actions, contexts = map(jnp.asarray, _sample_points(design))
             pairs = actions[1:], contexts[1:], actions[:-1], contexts[:-1]
             values.append(jax.vmap(partial(kernels.evaluate, prior))(*pairs))
+    if callable(settings.beta) or callable(settings.preset.acquisition):
+        values += _sample_steering(design)
     return np.concatenate(values)
+
+
+def _sample_steering(design: Design) -> list[Numbers]:
+    """What the user's β and acquisition function make of some made-up steps."""
+    settings, count = design.settings, len(design.constraints)
+    actions, contexts = map(jnp.asarray, _sample_points(design))
+    rising, values = jnp.linspace(0.1, 1, SAMPLES), []
+    margins = Normal(*jnp.broadcast_to(rising[:, None], (2, SAMPLES, count)))
+    seen = Beliefs(actions, Normal(rising - 0.5, rising[::-1]), margins, rising, rising > 0.2)
+    for i, step in enumerate(np.linspace(0, settings.steps - 1, 3).astype(np.int32)):
+        each, yes = jnp.full(count, rising[i]), jnp.array(True)
+        terms = Terms(
+            jnp.asarray(step), contexts[i], actions[i], 2 * each, each, each, rising[i],
+            flags_left=jnp.int32(3), can_spare_flag=yes, halt=jnp.int32(0), is_guarded=yes,
+            pending=Pending(actions, contexts, rising < 0),
+        )  # fmt: skip
+        if callable(settings.beta):
+            values.append(settings.beta(terms))
+        if callable(settings.preset.acquisition):
+            values.append(settings.preset.acquisition(seen, terms))
+    return [np.nan_to_num(np.ravel(x).astype(float), posinf=1, neginf=-1) for x in values]
 
 
 def _sample_points(design: Design) -> tuple[Numbers, ...]:
@@ -65,7 +91,8 @@ def check_functions(design: Design, functions: Functions, samples: np.ndarray) -
             )
     if not _agree(sample_settings(design), samples):
         raise ValueError(
-            "the decay or a kernel in these settings does not give the stored values: "
+            "a function in these settings, such as a decay, a kernel, an acquisition function or a "
+            "beta, does not give the stored values: "
             "pass the one that the trial was made with"
         )
 

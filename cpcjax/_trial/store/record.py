@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 
 import jax
 import numpy as np
@@ -216,15 +217,20 @@ class Record:
         design, first, count = self.design, self.now.issued, len(requests)
         if count < 2:
             return [Turn(request) for request in requests]
-        units = np.array([np.append(x.context, x.baselines) for x in requests])
-        key = design.seed % 2**64, first, int(table_hash(units)), *filter(None, [design.salt])
-        drawn = np.random.default_rng(key).permutation(count).tolist()
+        drawn = self._shuffled(requests)
         comparison = self.guard.comparison
         is_confirming = comparison is not None and first + count > int(comparison.start)
         if design.settings.preset.split != "paper" or self.guard.averaged.any() or is_confirming:
             return [Turn(requests[row], place=first + row) for row in drawn]
         seen = [(requests[row].context, requests[row].baselines) for row in drawn]
         return [Turn(x, monitored=unit) for x, unit in zip(requests, seen, strict=True)]
+
+    def _shuffled(self, requests: Sequence[Request]) -> list[int]:
+        """A random order, which depends on the seed, the design, the step and the units."""
+        units = np.array([np.append(x.context, x.baselines) for x in requests])
+        key = [self.design.seed % 2**64, self.now.issued, int(table_hash(units))]
+        key += [] if self.design.salt is None else [self.design.salt]
+        return np.random.default_rng(key).permutation(len(requests)).tolist()
 
     def _propose(self, now: replay.Replay, turns: Sequence[Turn], batch: int) -> list[Ask]:
         """A proposal for each of these units, which are some of a batch of that size."""
@@ -343,7 +349,7 @@ class Record:
         finished = list(now.steps[len(self.now.steps) :])
         self._adopt(results, now)
         for done in finished:
-            _warn_if_overridden(done)
+            self._warn_if_overridden(done)
         return finished
 
     def correct(self, *corrections: events.Correct) -> list[replay.Step]:
@@ -353,7 +359,7 @@ class Record:
         self._adopt(corrections, replay.replay(self.initial, [*self.events, *corrections]))
         done, guard = [self.now.steps[x.index] for x in corrections], self.guard
         for each in done:
-            _warn_if_overridden(each)
+            self._warn_if_overridden(each)
         # The account of an average can be overdrawn by fallbacks alone, and no harm is done then.
         old, new = (
             np.reshape([x.result.outcome for x in steps], (-1, len(guard.constraints)))
@@ -401,7 +407,13 @@ class Record:
     def verdict(self, fills_gaps: bool = True) -> Verdict:
         """On the results so far, as NumPy's arrays."""
         found = programs.call(confirm.verdict, self.guard, fills_gaps, keep=self._keep, once=True)
-        return jax.device_get(found)
+        found = jax.device_get(found)
+        # The rows of one sheet share the first part of their codes.
+        asks = (x for x in reversed(self.events) if isinstance(x, Ask))
+        stems = groupby(x.sheet and x.sheet["code"].split("-")[0] for x in asks)
+        stem, latest = next(stems, (None, ()))
+        batch = sum(1 for _ in latest) if stem else found._caveats.batch
+        return replace(found, _caveats=found._caveats._replace(batch=batch))
 
     def population(self) -> Numbers | None:
         """The unlabelled contexts that the weights were last learned from, if they still apply."""
@@ -409,6 +421,21 @@ class Record:
             if isinstance(event, events.Reweight | events.Recalibrate):
                 return getattr(event, "contexts", None)
         return self.design.trial_contexts
+
+    def _warn_if_overridden(self, done: replay.Step) -> None:
+        if not done.overridden:
+            return
+        if self.design.is_astray(done.action, np.ravel(done.proposal.baseline_action)):
+            unit = f"step {done.number}" if done.ask.id is None else f"id {done.ask.id!r}"
+            warn(
+                f"the action of {unit}, {self.design.action_encoder.rows(done.action)[0]}, is far "
+                "beyond every candidate, so the search takes it for a typing slip and learns "
+                "nothing from it: use correct to mend it"
+            )
+        warn(
+            "the guarantee does not cover this step: its action was neither the proposed one nor "
+            "the baseline's"
+        )
 
     def _report_alarm(self) -> None:
         """Warn once of each alarm, and again whenever the trial is reopened with it on."""
@@ -431,11 +458,3 @@ def _as_event(proposal: Proposal, request: Request) -> Ask:
 
 def _as_no_evidence(asked: Ask) -> Ask:
     return replace(asked, proposal=asked.proposal._replace(arm=0 * asked.proposal.arm))
-
-
-def _warn_if_overridden(done: replay.Step) -> None:
-    if done.overridden:
-        warn(
-            "the guarantee does not cover this step: its action was neither the proposed one nor "
-            "the baseline's"
-        )

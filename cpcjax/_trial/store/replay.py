@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from cpcjax._guard.confirm import expecting
 from cpcjax._guard.confirmation.policy import PolicyTree
 from cpcjax._host import programs
 from cpcjax._inputs.exclusion import Exclusion
@@ -109,12 +110,17 @@ def _advance(now: Replay, entries: Iterable[Entry]) -> Replay:
 
 
 def _freeze(
-    state: State, rule: PolicyTree | None, excluded: Exclusion | None, salt: Array | None
+    state: State,
+    rule: PolicyTree | None,
+    excluded: Exclusion | None,
+    salt: Array | None,
+    gain: Array,
 ) -> State:
     """With no salt, this is a confirmation of format 3, which keeps its coins and its M."""
     if salt is not None:
         state = replace(state, guard=state.guard.salted(salt))
-    return step.freeze(state, rule, excluded, reads_context=salt is not None)
+    state = step.freeze(state, rule, excluded, reads_context=salt is not None)
+    return replace(state, guard=expecting(state.guard, gain))
 
 
 def _apply_other(state: State, event: Event, keep: bool) -> State:
@@ -124,7 +130,7 @@ def _apply_other(state: State, event: Event, keep: bool) -> State:
         sizes = state.guard.layout.context_size, state.guard.safe_actions.shape[1]
         rule = event.tree and as_arrays(event.tree, *sizes)
         salt = None if event.salt is None else np.uint32(event.salt)
-        return programs.call(_freeze, state, rule, excluded, salt, keep=keep, once=True)
+        return programs.call(_freeze, state, rule, excluded, salt, event.gain, keep=keep, once=True)
     if isinstance(event, Reweight):
         return api.reweight(state, event.contexts)
     assert isinstance(event, Recalibrate)
@@ -188,7 +194,7 @@ def recalibration(
     history: History, functions: Functions, layout: Layout, encoders: Encoders
 ) -> Recalibrate:
     """The event, with the values that it needs. The rows are the trial's population: no ratio."""
-    needed = functions.only("predictor", "baseline_propensity", "logging_propensity")
+    needed = functions.only("predictor", "scale", "baseline_propensity", "logging_propensity")
     actions = history.action.reshape(-1, *layout.action)
     return Recalibrate(history=history, values=needed.evaluate(history.context, actions, encoders))
 

@@ -1,18 +1,21 @@
-"""The posterior predictive of each action at one step, and which actions it makes safe."""
+"""The adaptive model's posterior at some actions.
 
-from collections.abc import Callable
-from typing import NamedTuple
+The GPs model warped values. To give a gain in the user's units, its mean goes through the inverse
+warp, and its standard deviation is multiplied by that inverse's slope (the delta method).
+"""
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import apart, cast, dot, put, take
+from cpcjax._math.arrays import apart, cast, dot, put, root, same_action, take
 from cpcjax._records import Terms
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.memory import AdaptiveMemory
+from cpcjax._search.adaptive.process import DifferenceGP
 from cpcjax._search.adaptive.rows import on_filled_rows
+from cpcjax._search.model import LEAST_GAIN
+from cpcjax._search.posterior import Marginals, Normal, Predictor
 from cpcjax._search.tuning import Tuning
 
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
@@ -21,36 +24,19 @@ SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing 
 FEW_POINTS = 16
 
 
-class Predictive(NamedTuple):
-    """What is expected of some actions. Each figure is in its own GP's unit."""
-
-    gain: Float[Array, " n"]  # in the objective, over the baseline's action
-    gain_variance: Float[Array, " n"]
-    q: Float[Array, "k n"]  # outcome − bound + ω; ∞ if the outcome's limits rule out a flag
-    q_variance: Float[Array, "k n"]
-    z: Float[Array, "k n"]  # q in standard deviations of its next value; ∞ where nothing can flag
-    chance: Float[Array, " n"]  # of no flag
-    is_allowed: Bool[Array, " n"]  # by the guard, the trust region and `Rules.min_safe_chance`
-    no_objective: Float[Array, " n"]  # the chance that the run fails to give one
-    no_outcome: Float[Array, " n"]
-
-
-def predictor(
-    memory: AdaptiveMemory, terms: Terms, tuning: Tuning
-) -> Callable[[Float[Array, "n d"]], Predictive]:
-    """A function from actions to their predictive. What they all share is computed once."""
-    rows, gps, rules = memory.rows, memory.gps, memory.goals.rules
-    baseline = memory.domain.to_unit(terms.baseline_action)
+def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor:
+    rows, gps, goals = memory.rows, memory.gps, memory.goals
+    baseline, unit = memory.domain.to_unit(terms.baseline_action), gps.warp.unit[:, None]
     radius = memory.trust_radius(terms.baseline_action)
     queries = jax.vmap(process.query, (0, None, None, None, 0))(
         gps, rows, baseline, memory.standardise(terms.context), memory.is_objective
     )
     needed = _least_unflagged(memory, terms)[:, None]
     inflation = 1 + tuning.caution * jnp.minimum(terms.beta, 2) ** 2
-    noise = rules.allow_for_noise * gps.kernel.noise[1:, None]
-    wanted = 1 + terms.is_guarded * len(needed)  # with no guard, only the gain is read
+    # With no guard, the model's own acquisition function reads only the gain.
+    wanted = 1 + (terms.is_guarded | callable(goals.rules.acquisition)) * len(needed)
 
-    def predict(actions: Array) -> Predictive:
+    def predict(actions: Array) -> Marginals:
         points, size = memory.domain.to_unit(actions), len(rows.action)
         filled = memory.count if len(points) > FEW_POINTS else size
 
@@ -66,29 +52,63 @@ def predictor(
 
         blank = jnp.zeros((1 + len(needed), len(points)), points.dtype)
         mean, variance = jax.lax.fori_loop(0, wanted, one_target, (blank, blank))
-        q, q_variance = mean[1:] - needed, variance[1:] * inflation
+        is_floor = needed == -jnp.inf  # the outcome's limits rule out a flag
+        margin = unit[1:] * (mean[1:] - jnp.where(is_floor, 0, needed))
+        q = Normal(jnp.where(is_floor, jnp.inf, margin), unit[1:] * root(variance[1:] * inflation))
         to_rows = process.squared_distances(points, rows.action) / len(baseline)
         to_baseline = jnp.mean((points - baseline) ** 2, axis=1)
-        no_objective, no_outcome = _chances_of_failing(memory, to_rows, to_baseline)
-
-        cannot_flag = jnp.broadcast_to(memory.goals.is_averaged, q.shape)
-        if terms.is_certain is not None:
-            cannot_flag |= terms.is_certain(actions).T
-        z = jnp.where(cannot_flag, jnp.inf, q / jnp.sqrt(q_variance + noise + 1e-12))
-        is_certain = cannot_flag.all(axis=0)
-        chance = jnp.where(is_certain, 1, jnp.prod(ndtr(z), axis=0) * (1 - no_outcome))
-
         to_centre = jnp.min(jnp.where(rows.is_centre, to_rows, to_baseline[:, None]), axis=1)
-        is_allowed = memory.is_informed & (jnp.minimum(to_centre, to_baseline) <= radius**2)
-        is_allowed &= is_certain | (terms.beta < jnp.inf) & (terms.halt == 0)
-        if rules.min_safe_chance is not None:
-            is_allowed &= chance >= rules.min_safe_chance
-        chance = jnp.where(memory.goals.is_declared_safe(actions), 1, chance)
-        return Predictive(
-            mean[0], variance[0], q, q_variance, z, chance, is_allowed, no_objective, no_outcome
+        gain = _gains(memory, terms, actions)[0]
+        lower = (gain.mean[0] - goals.gain_beta(terms) * gain.std[0]) / unit[0]
+        return Marginals(
+            gain=gain,
+            q=q,
+            noise=unit[1:] * jnp.sqrt(gps.kernel.noise[1:, None]),
+            objective=Normal(mean[0], root(variance[0])),
+            merit=jnp.where(lower > LEAST_GAIN, lower, -jnp.inf),
+            least_gain=(gain.mean - goals.loss_beta * gain.std)[1:],
+            hope=q.mean - tuning.average_beta * q.std,
+            is_trusted=memory.is_informed & (jnp.minimum(to_centre, to_baseline) <= radius**2),
+            failure=_chances_of_failing(memory, to_rows, to_baseline),
         )
 
     return predict
+
+
+def _gains(memory: AdaptiveMemory, terms: Terms, actions: Array) -> tuple[Normal, Array]:
+    """Each target's gain over the baseline's action, and the slope of the inverse warp there."""
+    rows, points = memory.rows, memory.domain.to_unit(actions)
+    baseline = memory.domain.to_unit(terms.baseline_action)
+    context = memory.standardise(terms.context)
+
+    def one_target(given: tuple[DifferenceGP, Array]) -> tuple[Normal, Array]:
+        gp, knee = given
+        of_gain, of_value = (process.query(gp, rows, baseline, context, x) for x in (True, False))
+        mean, variance = process.predict(gp, of_gain, rows, points)
+        usual = process.predict(gp, of_value, rows, baseline[None])[0]
+        value, slope = gp.warp.invert(usual + mean, knee)
+        return Normal(value - gp.warp.invert(usual, knee)[0], slope * root(variance)), slope
+
+    knees = memory.knee(memory.expected(terms.baseline_action, terms.context))
+    return jax.lax.map(one_target, (memory.gps, knees))
+
+
+def std_of_mean(memory: AdaptiveMemory, terms: Terms, actions: Array) -> Float[Array, "targets n"]:
+    def slopes(one: Terms) -> Array:
+        return _gains(memory, one, actions)[1] * ~same_action(actions, one.baseline_action)
+
+    points, baselines = map(memory.domain.to_unit, (actions, terms.baseline_action))
+    contexts = jax.vmap(memory.standardise)(terms.context)
+
+    def one_target(given: tuple[DifferenceGP, Array]) -> Array:
+        gp, weights = given
+        return jax.lax.map(
+            lambda x: process.variance_of_sum(gp, memory.rows, x[0], baselines, contexts, x[1]),
+            (points, weights),
+        )
+
+    weights = jnp.moveaxis(jax.lax.map(slopes, terms), 0, -1) / len(contexts)
+    return jnp.sqrt(jax.lax.map(one_target, (memory.gps, weights)))
 
 
 def _least_unflagged(memory: AdaptiveMemory, terms: Terms) -> Float[Array, " k"]:
