@@ -6,10 +6,12 @@ from examples import (
     algorithm_one,
     binary_outcome,
     blood_pressure,
+    expected_improvement,
     guarded_optuna,
     own_scan,
     reactor_residence_time,
     real_tables,
+    safe_set_picture,
     six_dimensions,
     spreadsheets,
     weekly_batches,
@@ -48,6 +50,24 @@ def test_six_dimensions():
     runs = six_dimensions.main()
     assert not clearly_above(runs.violations, 10)
     assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.25)  # of at most 1.0
+
+
+@pytest.mark.release
+def test_the_picture_shows_a_safe_set_that_grows_to_hold_the_peak(tmp_path):
+    first, _, last = safe_set_picture.main(tmp_path)
+    truth = safe_set_picture.true_gain(last.actions)
+    assert last.is_safe[truth.argmax()] and not first.is_safe[truth.argmax()]
+    assert truth[last.gain.mean.argmax()] > 0.9 * truth.max()
+    assert (tmp_path / "safe_set.png").exists()
+
+
+@pytest.mark.release
+def test_expected_improvement_gains_within_the_budget_by_other_steps_than_the_default():
+    default, improvement = expected_improvement.main().values()
+    for runs in default, improvement:
+        assert (runs.flagged <= runs.budget).all()
+        assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.5)
+    assert (default.action != improvement.action).mean() > 0.2
 
 
 def test_algorithm_one_makes_the_paper_presets_decisions():
