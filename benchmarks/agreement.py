@@ -37,7 +37,7 @@ def record(path: Path) -> None:
     @jax.jit
     def sets(state: cpcjax.State, proposal: cpcjax.Proposal) -> tuple[jax.Array, jax.Array]:
         scene = state, proposal.context, proposal.baseline_action[None]
-        beliefs = SAFEOPT.believe(state.search.memory, terms_at(*scene))
+        beliefs = SAFEOPT.sets(state.search.memory, terms_at(*scene))
         return beliefs.safe[:-1], maximisers(beliefs.f, beliefs.safe, BETA)[:-1]
 
     stored = {}

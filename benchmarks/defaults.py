@@ -37,7 +37,8 @@ ABLATIONS: dict[str, dict[str, float]] = {
     "the price on risk": {"first_pace": 1e6, "last_pace": 1e6},
     "the context's summary": {"bend_length": 1e6, "prognosis_length": 1e6},
     "caution after flags": {"caution": 0.0},
-    "exact repeats": {"exact_repeats": np.inf, "stall_optimism": 0.0},
+    "exact repeats": {"exact_repeats": np.inf},
+    "curiosity": {"informative": 0.0},
 }
 
 

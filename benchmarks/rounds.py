@@ -59,8 +59,10 @@ def reactions(table: pd.DataFrame, rng: np.random.Generator, size: int) -> Popul
     return Population(contexts.iloc[rows], actions, yields.to_numpy()[rows], baseline)
 
 
-def customers(table: pd.DataFrame, rng: np.random.Generator, size: int) -> Population:
-    """Two e-mails against none. The outcome is a visit, as made by a random customer who got that
+def customers(
+    table: pd.DataFrame, rng: np.random.Generator, size: int, outcome: str = "visit"
+) -> Population:
+    """Two e-mails against none. The outcome is that of a random customer who got the same
     treatment and has the same `mens`, `womens` and `newbie`."""
     treatments = ["No E-Mail", "Mens E-Mail", "Womens E-Mail"]
     kinds = table.groupby(["mens", "womens", "newbie"]).ngroup().to_numpy()
@@ -68,8 +70,8 @@ def customers(table: pd.DataFrame, rng: np.random.Generator, size: int) -> Popul
     for kind in np.unique(kinds):
         alike, among = table[kinds == kind], kinds[rows] == kind
         for column, treatment in enumerate(treatments):
-            visits = alike["visit"][alike["treatment"] == treatment].to_numpy()
-            outcomes[among, column] = rng.choice(visits, among.sum())
+            seen = alike[outcome][alike["treatment"] == treatment].to_numpy()
+            outcomes[among, column] = rng.choice(seen, among.sum())
     context = ["recency", "history", "mens", "womens", "zip_code", "newbie", "channel"]
     return Population(
         table[context].iloc[rows], pd.DataFrame({"treatment": treatments}), outcomes, 0
@@ -85,10 +87,12 @@ def patients(table: pd.DataFrame, rng: np.random.Generator, size: int) -> Popula
 
 
 _plates = partial(Study, "buchwald_hartwig.csv", reactions, 400, 4, 24, (0, 100), seeds=64)
+_buyers = partial(customers, outcome="spend")
 STUDIES = {
     "plates": _plates(omega=5),
     "plates at omega 10": _plates(omega=10),
     "visits": Study("hillstrom.csv", customers, 5000, 10, 500, (0, 1), omega=0.01, seeds=16),
+    "spend": Study("hillstrom.csv", _buyers, 20_000, 10, 2000, (0, 499), omega=0.5, seeds=12),
     "cohorts": Study("warfarin.csv", patients, 1000, 10, 100, (-70, 0), omega=2, seeds=24),
 }
 

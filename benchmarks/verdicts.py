@@ -74,7 +74,10 @@ def play(confirmation: Confirmation, units: rounds.Population, seed: int) -> dic
 
     for number, ids in enumerate(study.history + np.arange(study.steps).reshape(study.rounds, -1)):
         if number == searching:
-            trial.confirm()
+            try:
+                trial.confirm()
+            except ValueError:  # a false alarm of the checks has ended the trial
+                return dict.fromkeys(("adopted", "interval_above_0"), False)
         sheet = trial.ask_batch(contexts.iloc[ids].assign(id=ids))
         made = outcomes_of(sheet)
         trial.tell_batch(sheet.assign(objective=made, outcome=impurity[ids] if is_new else made))
@@ -150,10 +153,15 @@ def main() -> None:
             ]
         else:
             runs = [keep(CONTEXTUAL[name], seed) for seed in range(RULE_SEEDS)]
-        each = {key: np.array([run[key] for run in runs]) for key in runs[0]}
+        each = {key: np.array([x[key] for x in runs if key in x]) for key in max(runs, key=len)}
         found = {key: int(x.sum()) if x.dtype == bool else interval(x) for key, x in each.items()}
         print(name, found, flush=True)
-        records.update(REPORT, name, found | {"seeds": len(runs)}, format_version=1)
+        records.update(
+            REPORT,
+            name,
+            found | {"seeds": len(runs), "finished": len(each["cases"])},
+            format_version=1,
+        )
 
 
 if __name__ == "__main__":
