@@ -74,6 +74,26 @@ def ablation(options: argparse.Namespace) -> dict[str, Any]:
     return report
 
 
+def real_ablation(options: argparse.Namespace) -> dict[str, Any]:
+    """The same ingredients, on the real tables that the adaptive search serves."""
+    from cpcjax._search.adaptive.search import AdaptiveSearch
+    from cpcjax._search.tuning import Tuning
+
+    searches = {name: AdaptiveSearch(tuning=Tuning(**x)) for name, x in ABLATIONS.items()}
+    names = "arylation", "recipes for each step", "reactions for each step"
+    read = _read({name: tables.TUNING[name] for name in names}, options)
+    report: dict[str, Any] = {name: {} for name in read}
+    replayed = {name: worlds.replayed(table) for name, table in read.items()}
+    for name, run in scores.runners(replayed, search=searches["nothing"]):
+        for part, search in searches.items():
+            gains = run(PEER_SEEDS, search=search)[0].gain
+            report[name][part] = {
+                "gain": scores.interval(gains.mean(axis=1)),
+                "best_gain": scores.interval(gains.max(axis=1)),
+            }
+    return report
+
+
 def others(options: argparse.Namespace) -> dict[str, Any]:
     """Variations on the suite: ten more problems, which also had a part in tuning."""
     cases = VARIANTS | LATER
@@ -243,7 +263,7 @@ PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
     part.__name__: part
     for part in (
         *(suite, ablation, others, fresh, attainable, float32, optuna),
-        *(real, held_out, space, unsafe_peer, paper),
+        *(real, real_ablation, held_out, space, unsafe_peer, paper),
     )
 }
 

@@ -131,6 +131,27 @@ def test_from_init_to_the_report(run, refused):
 
 
 @slow
+def test_the_status_shows_the_rule_and_can_take_lost_results_as_missing_at_random(run):
+    run(INIT)
+    for name in "abc":
+        run(f"ask t {units(name)} --out {name}-sheet.csv")
+        fill(f"{name}-sheet.csv")
+        run(f"tell t {name}-sheet.csv")
+    assert "Give every unit drug = =new" in run("status t")
+    run("confirm t")
+    run(f"ask t {units('d', 96)} --out d-sheet.csv")
+    sheet = read("d-sheet.csv")
+    lost = sheet.groupby("drug").head(12)
+    fill("d-sheet.csv", ~sheet.index.isin(lost.index))
+    run("tell t d-sheet.csv")
+    run(f"give-up t {' '.join(lost['id'])}")
+    worst, random = (run(f"status t --json{x}")["verdict"] for x in ("", " --missing random"))
+    assert (worst["decision"], random["decision"]) == ("undecided", "adopt")
+    assert "--missing random" in " ".join(run("status t").split())
+    assert "on your assumption" in " ".join(run("status t --missing random").split())
+
+
+@slow
 def test_a_round_with_mishaps(run, refused):
     run(INIT)
     run(f"ask t {units('a', day='03/04/2024')} --out s.csv")

@@ -8,12 +8,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks import families
+from benchmarks import families, scores, tables, worlds
 from cpcjax import Constraint, History, Settings, Trial
 from cpcjax._trial.report import charts
 from cpcjax._trial.store.events import Correct
 from tests.search.support import adaptive
-from tests.support import LEVEL, optimised
+from tests.support import LEVEL, clearly_above, optimised
 from tests.trial.clinics import AVERAGE, TRIED, Clinic
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:only .* units leave")]
@@ -62,6 +62,17 @@ def test_one_wild_objective_early_on_does_not_hide_the_best_dose():
         return doses[played(drawn, 0, **changes)[1]]
 
     assert abs(recommended() - 0.6) <= 0.05 < abs(recommended(wild_factor=np.inf) - 0.6)
+
+
+@pytest.mark.release
+def test_on_the_arylation_it_goes_on_looking_while_a_repeat_teaches_nothing(data):
+    world, search = worlds.replayed(tables.arylation(data)), jax.tree.map(float, adaptive())
+    _, run = next(scores.runners({"arylation": world}, search=search))
+    curious, settled = (
+        run(48, search=jax.tree.map(float, x))[0].gain for x in (search, adaptive(informative=-1))
+    )
+    assert clearly_above(curious.max(axis=1) - settled.max(axis=1), 0)
+    assert np.mean([len(set(x[50:])) for x in curious]) > 3
 
 
 def mailing(seed, rate, rounds=4, size=1000):

@@ -152,6 +152,7 @@ def test_an_interrupted_sweep_resumes_and_refuses_other_settings(runs, tmp_path)
         sweep(seeds=7, checkpoint=tmp_path, progress=lambda *r: reports.append(r)), runs
     )
     assert reports == [(16, 28), (28, 28)]
+    xarray.testing.assert_equal(sweep(seeds=7, progress=False), runs)
     (tmp_path / "1.npz").write_bytes((tmp_path / "1.npz").read_bytes()[:500])
     xarray.testing.assert_equal(sweep(seeds=7, checkpoint=tmp_path), runs)
     with pytest.raises(ValueError, match="other chunk_size"):
