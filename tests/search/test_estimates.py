@@ -137,7 +137,7 @@ def test_beliefs_under_the_average_show_the_gain_plus_omega_and_have_gradients(n
     doses, slopes = np.array([50.0, 65.0, 65.001]), jax.value_and_grad(everything, (0, 1))
     value, (by_context, by_dose) = jax.jit(jax.vmap(slopes, (None, 0)))(0.5, doses)
     assert np.isfinite(by_context).all() and np.isfinite(by_dose).all()
-    assert by_dose[1] == pytest.approx((value[2] - value[1]) / 0.001, rel=0.01)
+    assert by_dose[1] == pytest.approx(float(value[2] - value[1]) / 0.001, rel=0.01)
 
 
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}], ids=["adaptive", "paper"])

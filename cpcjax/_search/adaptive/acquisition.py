@@ -30,7 +30,7 @@ from cpcjax._search.shared.pending import std_after_pending
 from cpcjax._search.tuning import Tuning
 
 CENTRES = 3  # so many of the best good moves, and of the latest, start the sampling of a box
-LOOKS = np.array([0, 24, 48])  # see `_needs_the_baseline`
+LOOKS = 0, 24, 48  # see `_needs_the_baseline`
 
 
 def caution(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Caution:
@@ -85,7 +85,7 @@ def _needs_the_baseline(memory: AdaptiveMemory, terms: Terms) -> Array:
     baseline's action first, and twice more early on, unless it has fallen back to it anyway."""
     rows = memory.rows
     shows = jnp.sum(rows.is_used & ~rows.is_move & jnp.isfinite(rows.difference[:, 0]))
-    is_due = jnp.any((memory.seen == LOOKS) & (shows <= np.arange(len(LOOKS))))
+    is_due = jnp.any((memory.seen == np.array(LOOKS)) & (shows <= np.arange(len(LOOKS))))
     return is_due & (terms.step == memory.seen) & ~memory.prior_means.is_known[0]
 
 
