@@ -18,6 +18,7 @@ from cpcjax._math.arrays import dot, moments, ulp
 MOST_COLUMNS = 128  # of the context, which bounds the cost of a step; Ŷ still reads them all
 LEAST_ROWS = 8  # fewer do not show how noisy a target is
 MOST_ROWS = 2000  # that the past counts as, so that the confirmation's own steps can correct it
+WILD = 10  # times the history's standard deviation
 # Ridge penalties for the context, for each of its columns. At 1, the context is expected to
 # explain as much of a target as the noise does.
 PENALTIES = tuple(4.0**power for power in range(-3, 3))
@@ -166,6 +167,13 @@ def _line(standard: Float[Array, "n k"], values: Float[Array, " n"]) -> tuple[Re
     return Regressor(weights, jnp.diag(doubt), use.any()), noise
 
 
+def _unless_wild(told: Moments, history: Moments) -> Moments:
+    """Steps that vary far more than the history hold a typing slip, which would spoil M."""
+    own, usual = (x.products[:, -1, -1] / jnp.maximum(x.size, 1) for x in (told, history))
+    is_wild = (history.size >= LEAST_ROWS) & (usual > 0) & ~(own <= WILD**2 * usual)
+    return jax.tree.map(lambda x: jnp.where(is_wild, 0, x.T).T, told)
+
+
 def on_context(past: Past, told: Moments) -> tuple[Middle, Float[Array, " targets"]]:
     """An M that reads the context too, and the noise that it leaves, which is ∞ where unknown.
 
@@ -173,6 +181,7 @@ def on_context(past: Past, told: Moments) -> tuple[Middle, Float[Array, " target
     since the history is not mistaken for an effect of the context.
     """
     history = past.moments()
+    told = _unless_wild(told, history)
     rows = jnp.maximum(history.size - 1, 0) + jnp.maximum(told.size - 1, 0)
     mean = jnp.where(history.size[:, None] > 0, history.mean, told.mean)
     products = history.products + told.products
