@@ -143,7 +143,7 @@ def test_reproduce(command, study, tmp_path, request):
     assert {arm["preset"]["kernels"] for arm in arms.values()} == {"linear"}
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_reproduce_with_the_default_search(command, tmp_path):
     assert command("reproduce noise --seeds 2 --preset default --out o")[0] == 0
     arms = strict((tmp_path / "o" / "settings.json").read_text())["settings"]["noise"]

@@ -30,6 +30,7 @@ def alone(tmp_path_factory):
     return swept(tmp_path_factory.mktemp("alone"), *UNEVEN)
 
 
+@pytest.mark.release
 def test_four_devices(alone, tmp_path):
     xarray.testing.assert_allclose(
         swept(tmp_path, *UNEVEN, JAX_NUM_CPU_DEVICES="4"), alone, rtol=1e-10
@@ -75,6 +76,7 @@ def pair(join, out, *own):
             process.kill()
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("join", [by_flags, by_slurm])
 def test_two_processes(alone, tmp_path, join):
     assert [status for _, status in pair(join, tmp_path, [], [])] == [0, 0]

@@ -232,7 +232,7 @@ def test_an_objective_of_its_own_and_half_filled_rows(run):
     assert Trial.load("dose").log()["objective"].tolist() == (-sheet["mg"][:5]).tolist()
 
 
-@slow
+@pytest.mark.release
 def test_no_context_with_a_threshold_controls_and_earlier_runs(run):
     earlier = read("options.csv")
     earlier.assign(**{"yield": made(earlier)}).to_csv("earlier.csv", sep=";", index=False)
@@ -281,7 +281,7 @@ def start(line):
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
-@slow
+@pytest.mark.release
 def test_commands_at_once_or_killed_lose_nothing(run):
     run(INIT)
     run(f"ask t {units('w')} --out w-sheet.csv")  # so that the programs are cached

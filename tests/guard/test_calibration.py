@@ -47,7 +47,7 @@ def test_a_second_baseline_is_not_covered_by_the_first_ones_rows():
     assert clearly_above(runs.miscovered / 40, 0.05) and clearly_above(runs.violations / 40, 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_normalised_scores_cover_and_tighten_uneven_noise():
     def observe(noise, context, action):
         return -action, action + 0.5 * context**3 * noise

@@ -48,6 +48,7 @@ def messy(columns, rows, key):
     )
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("columns", "rows"),
     [(8, 100)]

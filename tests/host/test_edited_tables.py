@@ -29,7 +29,7 @@ def test_an_edit_is_noticed_while_a_program_holds_the_old_table(reader, dtype, x
         assert fingerprint(read, 1) != before
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("entry", ["sweep", "run"])
 def test_a_simulation_in_single_precision_reads_the_edited_table(entry):
     table = np.zeros(len(DOSES))

@@ -98,7 +98,7 @@ def test_a_states_structure_is_rebuilt(settings):
     assert outline.rebuild(outline.outline(structure)) == structure
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_reopened_trial_compiles_nothing_and_goes_on_as_it_would_have(folder, tmp_path):
     code = """
 import sys, jax, cpcjax

@@ -58,7 +58,7 @@ def test_the_hosts_choice_is_back_afterwards():
         strictly(lambda: (jax.eval_shape(a_beta), jnp.add(np.ones((2, 2)), np.ones(2))))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_trial_decides_as_usual():
     def actions():
         return drive(cpcjax.Trial(DOSES, dose_history(), QUICK), 3)
@@ -70,7 +70,7 @@ def test_a_trial_decides_as_usual():
     assert strict == actions()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_sweep_runs_on_its_threads_with_the_options_set_for_the_process():
     usual = cpcjax.sweep(DOSING, QUICK, seeds=4, chunk_size=2)
     recent.forget()

@@ -138,7 +138,7 @@ def test_sorted_unlabelled_contexts_raise_no_alarm():
     assert not alarmed[:25].any() and alarmed.iloc[-1]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("simulate", [cpcjax.run, lambda *given: cpcjax.sweep(*given, seeds=1)])
 def test_a_table_that_is_edited_between_two_simulations(simulate):
     table = np.zeros(2)

@@ -170,7 +170,7 @@ def test_no_leaks(text, logged, tmp_path):
     assert after_changing(parts.training) == (True, True, False)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_real_file(data, compilations):
     movielens = MovieLens(data / "ml-100k")
     counts = (movielens._stars > 0).sum(axis=0)

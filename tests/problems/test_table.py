@@ -127,7 +127,7 @@ def test_bad_tables_are_named(changes, message):
         table(**changes)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_table_meets_rounds_a_changepoint_a_verdict_and_a_checkpoint(tmp_path):
     better = np.array([0, 1.0, 0, 1])
     search = replace(fixed_action(better), recommend=lambda memory, terms: better)

@@ -133,7 +133,7 @@ def test_the_first_move_is_short_and_later_ones_are_long():
     assert shares[:, 0].max() < 0.1 and clearly_above(shares[:, -10:].mean(axis=1), 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_floor_on_the_chance_of_safety_saves_flags_and_no_probe_is_made_unasked():
     settings = Settings(omega=0.3, preset=Rules(probe=False, min_safe_chance=0.0))
     runs = cpcjax.sweep(
@@ -145,7 +145,7 @@ def test_a_floor_on_the_chance_of_safety_saves_flags_and_no_probe_is_made_unaske
     assert not (runs.reason == Reason.PROBE).any()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_long_run_remembers_a_fixed_number_of_rows_and_keeps_its_gain():
     def size(steps):
         history = cpcjax.History(action=np.full(ROWS, 0.2), outcome=np.zeros(ROWS))

@@ -68,7 +68,7 @@ def test_good_swaps_are_combined_beyond_the_table_that_was_drawn(monkeypatch):
     assert not share(int(beats_the_table.argmax()))[1]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_numbers_and_categories_mix_and_stay_inside_the_space():
     parts = {"sugar": cpcjax.Range(0, 1), "salt": cpcjax.Range(0, 1)}
     space = cpcjax.Space(
@@ -90,7 +90,7 @@ def test_numbers_and_categories_mix_and_stay_inside_the_space():
     assert clearly_above(gains, 1.6)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_recombining_meets_minimising_a_log_range_earlier_runs_and_reopening(tmp_path):
     space = cpcjax.Space(
         dict.fromkeys(SLOTS[:3], REAGENTS[:6]) | {"ppm": cpcjax.Range(1, 1000, log=True)}

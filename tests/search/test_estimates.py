@@ -140,6 +140,7 @@ def test_beliefs_under_the_average_show_the_gain_plus_omega_and_have_gradients(n
     assert by_dose[1] == pytest.approx(float(value[2] - value[1]) / 0.001, rel=0.01)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("options", [{}, {"preset": "paper"}], ids=["adaptive", "paper"])
 def test_for_each_step_in_a_box_the_chance_falls_with_the_outcome(options):
     rng = np.random.default_rng(0)

@@ -51,7 +51,7 @@ def doses_taken(search, source, exclude=None, sign=1):
     return jax.lax.map(one, jnp.arange(SEEDS))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "search, source",
     [*((name, "earlier") for name in PROMISES), ("adaptive", "history"), ("safeopt", "history")],
@@ -63,7 +63,7 @@ def test_the_search_starts_at_a_peak_that_earlier_runs_show(search, source):
     assert np.mean(gains < -0.5) < 0.01  # it knows of the valley
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_without_them_or_misled_by_them_it_gains_less():
     for source in (None, "earlier"):
         gains = truth(doses_taken("adaptive", source, sign=-1)[0]) / 3.7
@@ -71,7 +71,7 @@ def test_without_them_or_misled_by_them_it_gains_less():
         assert not clearly_above(np.mean(3.7 * gains < -3, axis=1), 0.1 * 100 / STEPS)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("search", PROMISES)
 def test_with_the_best_dose_excluded_the_search_takes_the_next_best(search):
     doses, reasons = doses_taken(search, "earlier", exclude=np.array([17.0]))

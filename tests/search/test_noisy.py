@@ -43,6 +43,7 @@ def test_lucky_results_do_not_lead_it_away_from_a_good_baseline():
     assert clearly_above(distances(adaptive(noisy_tolerance=0.0)), 0.15)
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_average_makes_progress_in_a_box(dtype):
     box = cpcjax.Box(np.zeros(2, dtype), np.ones(2, dtype))
@@ -68,6 +69,7 @@ def test_a_trial_on_average_recommends_and_plots_its_gain():
     assert any("mean gain" in axes.get_title() for axes in trial.plot().axes)
 
 
+@pytest.mark.release
 def test_a_repeat_that_always_gives_the_same_is_no_risk():
     """Twenty users come back again and again, and each rates an item as they did before."""
 
@@ -88,6 +90,7 @@ def test_a_repeat_that_always_gives_the_same_is_no_risk():
     assert clearly_above(gains(adaptive()) - gains(adaptive(exact_repeats=1e9)), 0)
 
 
+@pytest.mark.release
 def test_an_action_that_helps_only_those_who_do_badly_is_found():
     """It loses on most units, so a search that judged it by its first tries would give it up."""
     rng = np.random.default_rng(0)

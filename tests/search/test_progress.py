@@ -33,7 +33,7 @@ def test_units_do_not_change_the_default_decisions():
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
-@pytest.mark.slow
+@pytest.mark.release
 def test_minimising_the_negative_mirrors_maximising(preset):
     """With two baselines, outcomes near −10 and +10, and ω loosening both."""
     two = {"baseline": lambda key, context: jnp.array([0.8, 0.7]), "history": 300}

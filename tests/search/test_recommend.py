@@ -35,6 +35,7 @@ def recommended(settings, noise, seed):
     return cpcjax.recommend(state, baseline_action=USUAL).action
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("rules", "noise"),
     [({}, 0.25), ({}, 0.5), ({"acquisition": "uncertainty"}, 0.25)],

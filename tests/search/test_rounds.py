@@ -60,7 +60,7 @@ def mailings(settings, means, seeds=8):
     return np.array([one(seed) for seed in range(seeds)])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("usual", "options"),
     [(0.2, {}), (0.02, {}), (0.2, GIVEN_PRIORS)],

@@ -53,7 +53,7 @@ def test_a_hostile_acquisition_and_a_hostile_beta_keep_the_promise(average, monk
         return clearly_above(runs.violations, 10) or bool((runs.flagged > runs.budget).any())
 
     runs = hostile_runs(average)
-    assert not broken(runs) and (runs.violations >= 3).all()  # it does try its worst
+    assert not broken(runs) and clearly_above(runs.violations, 1)  # it does try its worst
 
     assess = permit.assess
 

@@ -90,7 +90,7 @@ def test_new_numbers_do_not_recompile(runs, compilations):
     assert not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_any_number_can_be_an_axis():
     over = {"alpha": [0.3, 0.4], "problem.noise": [0.01, 1.0], "outcome_prior.noise": [0.1]}
     runs = cpcjax.sweep(Synthetic(candidates=9), SETTINGS, seeds=3, over=over)
@@ -197,7 +197,7 @@ def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, pres
     assert "stablehlo.while" in text and "callback" not in calls and "lapack" not in calls
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:a fixed beta")
 @pytest.mark.parametrize("name", ["beta", "confidence", "preset.objective_beta", "alpha+eta"])
 def test_every_name_gives_an_axis_that_can_be_stored(name, tmp_path):

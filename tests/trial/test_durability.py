@@ -51,7 +51,7 @@ def test_saved_at_step_five_and_finished_in_a_new_process(path, unbroken):
     assert Trial.load(path).log()["action"].tolist() == unbroken
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_killed_at_random_moments(path, unbroken):
     """CPCJAX_TEST_KILLS=100 runs the full check."""
     rng, start, killed = np.random.default_rng(0), path.read_bytes(), 0

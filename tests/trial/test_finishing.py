@@ -162,7 +162,7 @@ def test_a_round_that_mostly_falls_back_says_why_and_what_would_free_it():
     assert (sheet["reason"] == Reason.AWAITING.name).sum() == 34 - trial.state.budget
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_confirm_at_in_a_box_with_a_predictor_and_three_kinds_of_constraint(tmp_path):
     """A lower dose is better and as good. Its rounds cross the step at which the policy freezes."""
     rng = np.random.default_rng(0)

@@ -259,7 +259,7 @@ def test_no_earlier_run_changes_the_guard(fresh):
     """With none at all the program is another, which may round differently."""
 
     def guard(trial):
-        return replace(trial.state.guard, key=None)
+        return replace(trial.state.guard, key=None, coins=None)
 
     def after(outcome):
         contexts = units(50, 3).assign(age=99.0)

@@ -133,7 +133,7 @@ def check(promise, sign):
     assert np.mean(tried) > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("promise", "sign"), [("one constant", 1), ("named constants", -1), ("average", 1)]
 )

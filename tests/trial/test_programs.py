@@ -12,6 +12,7 @@ from cpcjax._host import codec, outline, recent
 from cpcjax._search import interface
 from cpcjax._trial import padding
 from cpcjax._trial.design import Design
+from cpcjax._trial.store import asking, record
 from cpcjax._trial.store.start import Start
 from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_mean
 
@@ -78,8 +79,9 @@ def test_a_trial_of_an_older_format_keeps_its_predictor():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["weights", "confidence"])
-def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case):
+def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case, monkeypatch):
     """They must be the very programs that `ask` then needs, or they are compiled for nothing."""
+    monkeypatch.setattr(record, "expect_asking", asking.expect_asking)  # conftest turns it off
     recent.forget()
     trial = Trial(DOSES, dose_history(), omega=0.4, **CASES[case])
     with jax.enable_x64(True):
@@ -89,7 +91,7 @@ def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case):
     assert set(recent._programs) == known
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_search_that_starts_late_starts_from_what_the_trial_was_given(tmp_path):
     """Neither the file nor the plan waits for the search. By the time that something does, the
     user may have changed an array, and may be computing in single precision."""
@@ -106,7 +108,7 @@ def test_a_search_that_starts_late_starts_from_what_the_trial_was_given(tmp_path
         assert outline.is_key(leaf) or np.array_equal(leaf, same, equal_nan=True)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(("omega", "unused"), [(0.05, "second"), (2.0, "first")])
 def test_leaving_out_the_unused_search_changes_no_decision(omega, unused, monkeypatch):
     def run():

@@ -89,7 +89,7 @@ def test_a_subspace_prior_loads(tmp_path):
     assert drive(Trial.load(tmp_path / "t"), 3, 3) == drive(quick(), 6)[3:]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_quasiseparable_kernel_works_or_says_why_not():
     def decisions(kernel, **options):
         return drive(quick(settings=replace(QUICK, outcome_prior=Prior(kernel, **options))), 6)

@@ -130,7 +130,7 @@ def test_a_state_that_holds_a_users_function_is_not_stored(tmp_path):
     assert_same(Trial.load(tmp_path / "a", settings=settings), live)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("average", [False, True])
 def test_rounds_renewals_and_a_confirmation_open_from_a_snapshot(average, tmp_path):
     """With a predictor, awaited steps, and a correction after the policy was frozen."""

@@ -174,7 +174,7 @@ def test_a_batch_does_not_repeat_one_experiment(priors):
     assert np.sort(np.linalg.norm(actions - actions[:, None], axis=2))[:, 1].min() > radius / 2
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "options",
     [
