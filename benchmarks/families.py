@@ -8,6 +8,7 @@ numbers of options, with seeds from 0, and go to families.json.
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -181,6 +182,7 @@ def main() -> None:
     names = [*FAMILIES, "mostly zero"]
     parser.add_argument("families", nargs="*", help=f"any of {names}; by default, all")
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "only .* units leave the baseline")
     for name in parser.parse_args().families or names:
         report = _judge(FAMILIES[name]) if name in FAMILIES else _coverage()
         print(name, report, flush=True)
