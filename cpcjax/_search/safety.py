@@ -15,10 +15,14 @@ MOST_FAILURES = 0.25  # an action whose runs fail more often than this is not re
 
 
 class Caution(NamedTuple):
-    """An action is safe if q is `beta` standard deviations above 0, or its risk is under `pace`."""
+    """An action is safe if q is `beta` standard deviations above 0, or its risk is under `pace`.
+
+    A probe must leave a flag for later steps, unless the search `is_stuck` and has no use for one.
+    """
 
     beta: Scalar
     pace: Scalar = 0.0
+    is_stuck: Array | bool = False
 
 
 class Safety(NamedTuple):
@@ -79,7 +83,7 @@ def for_a_step(
     return Safety(
         chance=jnp.where(is_declared, 1, _chance(goals, terms, actions, found)),
         is_safe=is_safe | is_declared | jnp.logical_not(terms.is_guarded),
-        is_plausible=is_plausible & goals.rules.probe & terms.can_spare_flag,
+        is_plausible=is_plausible & goals.rules.probe & (terms.can_spare_flag | caution.is_stuck),
     )
 
 

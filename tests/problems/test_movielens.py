@@ -184,7 +184,6 @@ def test_the_real_file(data, compilations):
 
 
 @pytest.mark.release
-@pytest.mark.xfail(reason="the search saves up too little among items that lie close together")
 def test_an_early_success_is_not_repeated_to_the_end(data):
     movielens = MovieLens(data / "ml-100k")
     runs = cpcjax.sweep(movielens, cpcjax.Settings(omega=1.0), seeds=[10067, 10070], chunk_size=2)

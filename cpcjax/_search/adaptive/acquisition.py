@@ -17,10 +17,12 @@ Failing that, it takes the baseline's.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from jaxtyping import Array
 
 from cpcjax._records import Terms
 from cpcjax._search.adaptive.memory import AdaptiveMemory
+from cpcjax._search.adaptive.posterior import least_unflagged
 from cpcjax._search.model import LAST_RESORT, LEAST_GAIN, Score
 from cpcjax._search.posterior import Marginals
 from cpcjax._search.safety import Caution, Safety
@@ -34,32 +36,47 @@ LOOKS = 0, 24, 48  # see `_needs_the_baseline`
 
 
 def caution(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Caution:
-    """The guard's β up to a cap, as the price on risk does the rest of its work; and the pace.
+    """The guard's β up to a cap, as the price on risk does the rest of its work; and the pace."""
+    is_stuck = _saved(memory, terms, tuning) > tuning.patience
+    return Caution(jnp.minimum(terms.beta, tuning.largest_beta), _pace(memory, terms, tuning), is_stuck)
 
-    That is a share of flags left / steps left. The share is under 1 while the flags are so few that
-    bad luck could use them up, and it falls as the run nears its end.
-    """
+
+def _pace(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Array:
+    """A share of flags left / steps left. The share is under 1 while the flags are so few that bad
+    luck could use them up, and it falls as the run nears its end."""
     steps_left = jnp.maximum(memory.goals.steps - terms.step, 1).astype(terms.beta.dtype)
     ahead = steps_left / memory.goals.steps
     wary = tuning.last_pace + (tuning.first_pace - tuning.last_pace) * ahead
     flags_left = terms.flags_left.astype(steps_left.dtype)
     plenty = 1 - tuning.few_flags / jnp.maximum(flags_left, tuning.few_flags)
-    pace = jnp.clip((wary + (1 - wary) * plenty) * flags_left / steps_left, 1e-5, 0.5)
-    return Caution(jnp.minimum(terms.beta, tuning.largest_beta), pace)
+    return jnp.clip((wary + (1 - wary) * plenty) * flags_left / steps_left, 1e-5, 0.5)
+
+
+def _saved(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Array:
+    """The `savings`, less the share of the pace that noise alone would use up.
+
+    Where even an action as good as the baseline's is often flagged, no flag is spare. Where results
+    repeat exactly, half the steps are saved up however close together the candidates lie.
+    """
+    saved = savings(memory.idle, memory.domain.spacing(terms.baseline_action), tuning)
+    by_chance = ndtr(least_unflagged(memory, terms) * jax.lax.rsqrt(memory.gps.kernel.noise[1:]))
+    by_chance = by_chance.sum(where=~memory.goals.is_averaged[:, 0])
+    saved *= jnp.maximum(1 - by_chance / _pace(memory, terms, tuning), 0)
+    return jnp.maximum(saved, memory.is_exact * memory.idle / 2)
 
 
 def priced_upper_bound(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Score:
     """The logarithm of that score. Without the guard, this is GP-UCB over all the candidates."""
-    noise, pace = memory.gps.kernel.noise[0], caution(memory, terms, tuning).pace
+    noise, pace = memory.gps.kernel.noise[0], _pace(memory, terms, tuning)
     breadth = jnp.clip(memory.domain.categories / tuning.few_categories, 1, tuning.few_categories)
     beta = tuning.optimism * breadth * memory.goals.objective_beta(terms)
-    saved = savings(memory.idle, memory.domain.spacing(terms.baseline_action), tuning)
+    saved = _saved(memory, terms, tuning)
     bolder = saved * memory.goals.objective_beta(terms, LATE) / tuning.patience
     hurdle = tuning.hurdle * jnp.sqrt(noise)
     width = memory.domain.high - memory.domain.low
     radius = jnp.minimum(memory.trust_radius(terms.baseline_action) / 2, tuning.pending_radius)
     looks_first = _needs_the_baseline(memory, terms)
-    boldness = jnp.where(jnp.all(memory.gps.kernel.nugget[1:] > 0), tuning.exact_pace, 1)
+    boldness = jnp.where(memory.is_exact, tuning.exact_pace, 1)
 
     def score(actions: Array, found: Marginals, judged: Safety) -> Array:
         gain, std = found.objective
@@ -71,7 +88,7 @@ def priced_upper_bound(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> 
         optimism = beta * jnp.where(judged.is_safe, share, 1)  # a probe is made to learn
         optimism += share * bolder * curiosity(std**2, noise)
         upper = (gain + optimism * std - hurdle) * (1 - found.failure[0]) ** 2
-        waits = LAST_RESORT * (~judged.is_safe & (risk > spare * pace))
+        waits = LAST_RESORT * (~judged.is_safe & (risk > spare * pace * terms.can_spare_flag))
         priced = jnp.where(
             (upper > LEAST_GAIN) & ~looks_first, jnp.log(upper * share) - waits, -jnp.inf
         )

@@ -61,6 +61,11 @@ class AdaptiveMemory(eqx.Module):
         has_rows = (self.rows.is_used[:, None] & ~jnp.isnan(self.rows.difference)).any(axis=0)
         return (has_rows | self.prior_means.is_known)[1:].all()
 
+    @property
+    def is_exact(self) -> Bool[Array, ""]:
+        """Whether every outcome has been seen to repeat exactly."""
+        return jnp.all(self.gps.kernel.nugget[1:] > 0)
+
     def trust_radius(self, baseline: Array) -> Float[Array, ""]:
         """However coarse a table is, the region holds the candidate nearest to the baseline's."""
         return jnp.maximum(self.radius, 1.05 * self.domain.spacing(baseline))

@@ -31,7 +31,7 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
     queries = jax.vmap(process.query, (0, None, None, None, 0))(
         gps, rows, baseline, memory.standardise(terms.context), memory.is_objective
     )
-    needed = _least_unflagged(memory, terms)[:, None]
+    needed = least_unflagged(memory, terms)[:, None]
     inflation = 1 + tuning.caution * jnp.minimum(terms.beta, 2) ** 2
     # With no guard, the model's own acquisition function reads only the gain.
     wanted = 1 + (terms.is_guarded | callable(goals.rules.acquisition)) * len(needed)
@@ -111,7 +111,7 @@ def std_of_mean(memory: AdaptiveMemory, terms: Terms, actions: Array) -> Float[A
     return jnp.sqrt(jax.lax.map(one_target, (memory.gps, weights)))
 
 
-def _least_unflagged(memory: AdaptiveMemory, terms: Terms) -> Float[Array, " k"]:
+def least_unflagged(memory: AdaptiveMemory, terms: Terms) -> Float[Array, " k"]:
     """The lowest outcome that is not flagged, bound − ω, as each GP would see it."""
     expected, least = (
         memory.expected(terms.baseline_action, terms.context),
