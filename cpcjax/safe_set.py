@@ -32,6 +32,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from cpcjax._math.arrays import apart, dot, highest, take
+from cpcjax._math.batching import when
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._math.ties import best, tolerance
 from cpcjax.gp import Posterior
@@ -167,11 +168,9 @@ def most_uncertain(
     qualified = maximisers(f, safe, beta if objective_beta is None else objective_beta)
     possible = qualified | (safe & _may_expand(qs, safe, beta))
     start = _Contest(possible, qualified, best(score, possible))
-    # Most steps need no test. The `cond` spares them what XLA lifts out of the loop.
-    return jax.lax.cond(
-        unsettled(start),
-        lambda: jax.lax.while_loop(unsettled, test, start).leader,
-        lambda: start.leader,
+    # Most steps need no test. The branch spares them what XLA lifts out of the loop.
+    return when(
+        unsettled(start), lambda _: jax.lax.while_loop(unsettled, test, start).leader, start.leader
     )
 
 

@@ -24,7 +24,7 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from cpcjax._host import programs, recent  # noqa: E402
+from cpcjax._host import programs, recent, stages  # noqa: E402
 from cpcjax._trial.store import record  # noqa: E402
 
 gc.set_threshold(200_000)  # Tracing makes many objects, and few of them are garbage.
@@ -43,7 +43,7 @@ def pytest_configure(config):
     if config.option.markexpr:
         os.environ["XLA_FLAGS"] = FLAGS.replace("optimization_level=1", "optimization_level=0")
         options, plain = programs.options, {"xla_backend_optimization_level": 0}
-        programs.options = lambda small: options(small) | ({} if small else plain)
+        programs.options = stages.options = lambda small: options(small) | ({} if small else plain)
         record.expect_asking = lambda *_: None
 
 

@@ -106,16 +106,13 @@ def _load_reporting_libraries() -> None:
         importlib.import_module(name)
 
 
-def _execute(
-    planned: Sweep, name: str, checkpoint: Path, is_built_in: bool = True
-) -> "xarray.Dataset":
+def _execute(planned: Sweep, name: str, checkpoint: Path) -> "xarray.Dataset":
     """Run a sweep with a progress bar, keeping its programs in whichever cache can hold them."""
-    keep = is_built_in and jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not keep or any(method.search for method in planned.methods):
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
         cache_compiled_code()
     with ThreadPoolExecutor(1) as background, display.progress_bar(name) as progress:
         background.submit(_load_reporting_libraries)
-        return run_sweep(planned, checkpoint, progress, keep)
+        return run_sweep(planned, checkpoint, progress)
 
 
 def sweep(arguments: Namespace) -> None:
@@ -140,7 +137,7 @@ def sweep(arguments: Namespace) -> None:
     axes = read_axes(settings, arguments.omega or OMEGAS[arguments.problem], dict(arguments.over))
     methods, traces = _methods(arguments), not arguments.no_traces
     planned = plan_sweep(problem, settings, arguments.seeds, methods, axes, traces)
-    dataset = _execute(planned, name, out / "checkpoint", arguments.problem in OMEGAS)
+    dataset = _execute(planned, name, out / "checkpoint")
     if jax.process_index() == 0:
         plots.plot_sweep(dataset, f"{name}, {arguments.preset} rules", out / "figure.png")
         results.write_request(out, _command(arguments), settings)

@@ -17,6 +17,7 @@ from cpcjax._guard.promises.average import oriented_limits
 from cpcjax._guard.state import Guard, is_alarmed
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._math.arrays import Tree, cast
+from cpcjax._math.batching import when
 from cpcjax._reasons import Reason, first_reason
 from cpcjax._records import Terms
 
@@ -176,14 +177,14 @@ def follow(guard: Guard) -> Guard:
     if old is None or guard.settings.confirm_at is None or guard.has_a_rule:
         return guard
 
-    def afresh() -> Comparison:
+    def afresh(old: Comparison) -> Comparison:
         new = replace(old, policy=_policy(guard, None, old.policy.excluded))
         if old.reads_context:
             new = _comparison(guard, new.policy, old.start, reads_context=True)
         return _in_one_shape(old, new)[1]
 
     is_due = permit.is_confirming(guard) & ~is_frozen(guard)
-    return replace(guard, comparison=jax.lax.cond(is_due, afresh, lambda: old))
+    return replace(guard, comparison=when(is_due, afresh, old))
 
 
 def with_policy(guard: Guard, policy: Policy | None = None) -> Guard:

@@ -18,6 +18,7 @@ from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.shuffle import table_hash
 from cpcjax._math.arrays import resize
+from cpcjax._math.batching import either
 from cpcjax._reasons import Reason
 from cpcjax._streams import Stream
 
@@ -47,7 +48,7 @@ def reweight(guard: Guard, contexts: Array) -> Guard:
         return jax.tree.map(lambda x: x[-1], fits), each[folds, jnp.arange(len(folds))]
 
     if len(old.training):
-        ratio, weights = jax.lax.cond(old.training.used.any(), from_training_rows, from_other_folds)
+        ratio, weights = either(old.training.used.any(), from_training_rows, from_other_folds)
     else:
         ratio, weights = from_other_folds()
     weigher = old.weigher.learn_ratio(ratio, old.training, old.rows)

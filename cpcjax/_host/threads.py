@@ -1,4 +1,4 @@
-"""BLAS on one thread. The matrices here are small, and its idle threads would spin on our cores."""
+"""BLAS on one thread. If a simulator called it, its idle threads would spin on a sweep's cores."""
 
 import functools
 import threading

@@ -10,6 +10,7 @@ the hinges together. The sizes below were chosen on 200 rows of nine test functi
 changes little with them.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cpcjax._math.arrays import dot
+from cpcjax._math.arrays import apart, dot
+from cpcjax._math.linalg import eigh, whitener_of
 
 MOST_COLUMNS, DIRECTIONS, ITERATIONS = 5, 3, 5
 KNOTS = np.linspace(-1.5, 1.5, 7)  # in standard deviations of w·x
@@ -38,17 +40,17 @@ class Pursuit(NamedTuple):
         return dot(inputs[:, self.columns], self.directions)
 
     def __call__(self, inputs: Float[Array, "n d"]) -> Float[Array, " n"]:
-        hinges = _hinges(self.project(inputs))[0].reshape(len(inputs), self.hinge_count)
-        return self.intercept + dot(jnp.hstack([inputs, hinges]), self.coefficients)
+        hinges = _hinges(self.project(inputs).T)[0].reshape(self.hinge_count, len(inputs))
+        return self.intercept + dot(self.coefficients, jnp.vstack([inputs.T, hinges]))
 
     @property
     def hinge_count(self) -> int:
         return self.directions.shape[1] * len(KNOTS)
 
 
-def _hinges(projected: Array) -> tuple[Array, Array]:
+def _hinges(projected: Float[Array, "directions n"]) -> tuple[Array, Array]:
     """|w·x − knot| with a rounded corner, for every knot, and its slope."""
-    offsets = projected[:, :, None] - KNOTS.astype(projected.dtype)
+    offsets = projected[:, None] - KNOTS.astype(projected.dtype)[:, None]
     hinges = jnp.sqrt(offsets**2 + ROUNDING**2)
     return hinges, offsets / hinges
 
@@ -62,7 +64,7 @@ def _hessian_directions(inputs: Array, residuals: Array, share: Array) -> tuple[
     error = jnp.sqrt(jnp.maximum(variance, 1e-3) * jnp.sum(share**2))
     hessian = jnp.sign(hessian) * jnp.maximum(jnp.abs(hessian) - CHANCE * error, 0)
     columns = jax.lax.top_k(jnp.sum(hessian**2, axis=1), min(MOST_COLUMNS, len(hessian)))[1]
-    curvature, directions = jnp.linalg.eigh(hessian[columns][:, columns])
+    curvature, directions = eigh(hessian[columns][:, columns])
     return columns, directions[:, jnp.argsort(-jnp.abs(curvature))[:DIRECTIONS]]
 
 
@@ -78,39 +80,38 @@ def fit_pursuit(
     size = jnp.sqrt(dot(share, (target - mean) ** 2)) + jnp.finfo(target.dtype).tiny
     target = (target - mean) / size
 
-    def factorise(features: Array, penalty: Array | float) -> Array:
-        penalties = penalty * jnp.eye(features.shape[1], dtype=features.dtype)
-        return jnp.linalg.cholesky(dot(features.T * share, features) + penalties)
+    def solve(features: Float[Array, "f n"], penalty: Array | float) -> tuple[Array, Array]:
+        """The penalised least squares, and the whitener of its normal equations."""
+        penalties = penalty * jnp.eye(len(features), dtype=features.dtype)
+        whitener = whitener_of(dot(features * share, features.T) + penalties)
+        return dot(whitener, dot(dot(features, share * target), whitener)), whitener
 
-    def solve(root: Array, features: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((root, True), dot(share * target, features))
-
-    bent = target - dot(inputs, solve(factorise(inputs, PENALTY), inputs))
+    bent = target - dot(inputs, solve(inputs.T, PENALTY)[0])
     columns, directions = _hessian_directions(inputs, bent, share)
-    kept, width = inputs[:, columns], d + directions.shape[1] * len(KNOTS)
-    damping = DAMPING * dot(share, bent**2) + PENALTY
-    penalty = jnp.where(jnp.arange(width + directions.size) < width, PENALTY, damping)
+    kept, width = inputs[:, columns].T, d + directions.shape[1] * len(KNOTS)
+    damping, count = DAMPING * dot(share, bent**2) + PENALTY, width + directions.size
+    penalty = jnp.where(jnp.arange(count) < width, PENALTY, damping)
 
-    def improve(before: Pursuit, turns: Array) -> tuple[Pursuit, tuple[Array, Array]]:
+    def improve(number: Array, carry: tuple[Pursuit, Array, Array]) -> tuple[Pursuit, Array, Array]:
         """One step. The last does not turn, so that the coefficients suit the directions."""
-        std = jnp.sqrt(dot(share, before.project(inputs) ** 2))
-        directions = before.directions / jnp.maximum(std, 1e-3)
-        hinges, slopes = _hinges(dot(kept, directions))
-        slopes = jnp.sum(slopes * before.coefficients[d:].reshape(hinges.shape[1:]), axis=2)
-        turning = turns * kept[:, :, None] * (slopes - dot(share, slopes))[:, None]
-        features = jnp.hstack([inputs, hinges.reshape(n, -1), turning.reshape(n, -1)])
-        centre = dot(share, features)
-        root = factorise(features - centre, penalty)
-        found = solve(root, features - centre)
-        directions += found[width:].reshape(directions.shape)
-        after = Pursuit(columns, directions, found[:width], -dot(centre, found))
-        return after, (features - centre, root)
+        before, turns = carry[0], number < ITERATIONS - 1
+        projected = dot(before.directions.T, kept)
+        std = jnp.maximum(jnp.sqrt(dot(projected**2, share)), 1e-3)
+        hinges, slopes = _hinges(projected / std[:, None])
+        slopes = dot(before.coefficients[d:].reshape(len(hinges), 1, -1), slopes)[:, 0]
+        turning = turns * kept[:, None] * (slopes - dot(slopes, share)[:, None])
+        features = jnp.vstack(apart([inputs.T, hinges.reshape(-1, n), turning.reshape(-1, n)]))
+        centre = dot(features, share)
+        found, whitener = solve(features := features - centre[:, None], penalty)
+        directions = before.directions / std + found[width:].reshape(before.directions.shape)
+        return Pursuit(columns, directions, found[:width], -dot(centre, found)), features, whitener
 
-    first = Pursuit(columns, directions, jnp.zeros(width, inputs.dtype), jnp.zeros_like(mean))
-    fit, steps = jax.lax.scan(improve, first, jnp.arange(ITERATIONS) < ITERATIONS - 1)
-    features, root = (each[-1] for each in steps)
-    whitened = jax.scipy.linalg.solve_triangular(root, features.T, lower=True)
-    leverage = share * (1 + jnp.sum(whitened**2, axis=0))
+    zeros = partial(jnp.zeros, dtype=inputs.dtype)
+    first = Pursuit(columns, directions, zeros(width), zeros(()))
+    fit, features, whitener = jax.lax.fori_loop(
+        0, ITERATIONS, improve, (first, zeros((count, n)), zeros((count, count)))
+    )
+    leverage = share * (1 + jnp.sum(dot(whitener.T, features) ** 2, axis=0))
     allowance = jnp.sqrt(1 + 2 * directions.size * jnp.sum(share**2))
     residuals = size * allowance * (target - fit(inputs)) / jnp.maximum(1 - leverage, 1e-3)
     scaled = {"coefficients": size * fit.coefficients, "intercept": mean + size * fit.intercept}

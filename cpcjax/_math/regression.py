@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._math.arrays import dot, moments, ulp
+from cpcjax._math.linalg import eigh
 from cpcjax._math.pursuit import Pursuit, fit_pursuit
 
 CENTRES = 32
@@ -66,7 +67,7 @@ def fit_regression(
     features = _features(standard, centres)
     feature_mean, target_mean = dot(share, features), dot(share, targets)
     features, targets = features - feature_mean, targets - target_mean
-    spectrum, basis = jnp.linalg.eigh(dot(features.T * share, features))
+    spectrum, basis = eigh(dot(features.T * share, features))
     rotated = dot(features, basis)
     penalties = jnp.maximum(jnp.array(PENALTIES, inputs.dtype), 100 * ulp(inputs))
     shrink = 1 / (jnp.maximum(spectrum, 0) + penalties[:, None])
@@ -89,7 +90,7 @@ def fit_best(inputs: Array, targets: Array, weights: Array) -> tuple[Regression,
         return model, residuals
     share = weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
     standard = model.standardise(inputs)
-    pursuits, others = jax.lax.map(lambda y: fit_pursuit(standard, y, share), targets.T)
+    pursuits, others = jax.vmap(fit_pursuit, (None, 1, None))(standard, targets, share)
     is_better = dot(others**2, share) < CLEARLY_BETTER * dot(share, residuals**2)
     is_better &= LEAST_PURSUIT_ROWS * jnp.sum(share**2) <= 1 + 1e-3
     is_better &= dot(share, residuals**2) > (1e-3 * moments(targets, weights, 0)[1]) ** 2

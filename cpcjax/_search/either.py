@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from cpcjax._inputs.search import BuiltInSearch
+from cpcjax._math.batching import either, when
 from cpcjax._records import Brief
 from cpcjax._search.adaptive.search import AdaptiveSearch
 from cpcjax._search.algorithm import Answer
@@ -54,7 +54,7 @@ class Either(BuiltInSearch):
             return question(self.first, memory.first)
         if memory.first is None:
             return question(self.second, memory.second)
-        return jax.lax.cond(
+        return either(
             memory.uses_first,
             lambda: question(self.first, memory.first),
             lambda: question(self.second, memory.second),
@@ -64,7 +64,7 @@ class Either(BuiltInSearch):
         def update(search: BuiltInSearch, own: PyTree, is_used: Array) -> PyTree:
             if memory.first is None or memory.second is None:
                 return None if own is None else change(search, own)
-            return jax.lax.cond(is_used, lambda old: change(search, old), lambda old: old, own)
+            return when(is_used, lambda old: change(search, old), own)
 
         return memory._replace(
             first=update(self.first, memory.first, memory.uses_first),

@@ -21,6 +21,7 @@ from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import called_once, fingerprint, shapes_and_fingerprint
 from cpcjax._inputs.values import Data, as_key, is_concrete
 from cpcjax._math.arrays import same_action
+from cpcjax._math.batching import when
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import (
@@ -58,7 +59,7 @@ class Setup(NamedTuple):
     state: State
     first: Rows  # x₀, or no row
     scenes: Scene
-    key: Array  # for the windows after changepoints
+    key: Array  # the seed's
 
 
 @usual_promotion()
@@ -168,18 +169,34 @@ def simulator_keys(key: Array) -> Array:
     return jax.random.split(Stream.SIMULATOR.of(key), 3)
 
 
-def set_up(problem: ProblemLike, settings: Settings, key: Array) -> Setup:
-    """Draw the problem, its history and its scenes, and fit what needs fitting."""
-    problem_key, scene_key, window_key = simulator_keys(key)
+class Drawn(NamedTuple):
+    """What the user's simulator gives for one seed, before any step is taken."""
+
+    problem: Problem
+    task: Task
+    scenes: Scene
+
+
+def draw(problem: ProblemLike, settings: Settings, key: Array) -> Drawn:
+    problem_key, scene_key, _ = simulator_keys(key)
     problem = draw_problem(problem, problem_key)
-    task, scenes = draw_task(problem, scene_key, settings.steps)
+    return Drawn(problem, *draw_task(problem, scene_key, settings.steps))
+
+
+def prepare(drawn: Drawn, settings: Settings, key: Array) -> Setup:
+    """Fit what needs fitting."""
+    problem, task, scenes = drawn
     state, first = step.prepare(task, settings, key)
     if scenes.baselines.shape[1] != state.guard.layout.baselines:
         raise ValueError(
             f"baseline returns {scenes.baselines.shape[1]} actions, but the history's mask or "
             f"propensities describe {state.guard.layout.baselines}"
         )
-    return Setup(problem, task, state, first, scenes, window_key)
+    return Setup(problem, task, state, first, scenes, key)
+
+
+def set_up(problem: ProblemLike, settings: Settings, key: Array) -> Setup:
+    return prepare(draw(problem, settings, key), settings, key)
 
 
 def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
@@ -196,15 +213,14 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
     def ask(state: State, scene: Scene, known: Situation | None) -> tuple[State, Situation, Sent]:
         guard = state.guard
         if settings.changepoint is not None:
-            due = permit.at_changepoint(guard)
-            guard = jax.lax.cond(due, lambda old: _renew(setup, old), lambda old: old, guard)
+            guard = when(permit.at_changepoint(guard), partial(_renew, setup), guard)
             state = replace(state, guard=guard)
         now = known or situate(guard, scene)
         proposal = step.ask(state, now.context, now.baselines, situation=now, is_guarded=is_guarded)
-        objective, outcome = jax.lax.cond(
-            proposal.is_fallback,
-            lambda: (scene.objectives[0], scene.outcomes[0]),
-            lambda: observe(setup.problem, scene.noise, scene.unit, proposal.action),
+        objective, outcome = when(
+            ~proposal.is_fallback,
+            lambda _: observe(setup.problem, scene.noise, scene.unit, proposal.action),
+            (scene.objectives[0], scene.outcomes[0]),
         )
         return state, now, Sent(proposal, objective, outcome)
 
@@ -243,7 +259,7 @@ def _renew(setup: Setup, guard: Guard) -> Guard:
     changepoint, rows = guard.settings.changepoint, len(renewal.renewable(guard).rows)
     assert changepoint is not None
     key, steps = (
-        jax.random.fold_in(setup.key, guard.issued),
+        jax.random.fold_in(simulator_keys(setup.key)[2], guard.issued),
         jnp.full(changepoint.window, guard.issued),
     )
     window = draw_scenes(setup.problem, setup.task, key, steps)

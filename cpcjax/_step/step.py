@@ -36,6 +36,7 @@ from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers, read_row
 from cpcjax._math.arrays import cast
+from cpcjax._math.batching import either, when
 from cpcjax._reasons import Reason
 from cpcjax._records import Brief, Feedback, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
@@ -144,10 +145,10 @@ def ask(
     def explore() -> Suggestion:
         if suggestion is not None:
             return search.as_suggestion(suggestion, terms)
-        return jax.lax.cond(
+        return when(
             permit.has_choice(guard, terms) & ~permit.is_control(guard, terms),
-            lambda: search.suggest(choice(guard), state.search, own),
-            lambda: search.stay(terms),
+            lambda _: search.suggest(choice(guard), state.search, own),
+            search.stay(terms),
         )
 
     def frozen() -> Suggestion:
@@ -156,7 +157,7 @@ def ask(
     if guard.comparison is None or guard.has_a_rule:
         chosen = frozen() if guard.has_a_rule else explore()
     else:
-        chosen = jax.lax.cond(permit.is_confirming(guard), frozen, explore)
+        chosen = either(permit.is_confirming(guard), frozen, explore)
     return permit.permit(guard, situation, terms, chosen)._replace(beta=own.beta)
 
 
@@ -229,8 +230,7 @@ def _unless_frozen(state: State, change: Callable[[SearchState], SearchState]) -
         return State(guard, change(state.search))
     if guard.has_a_rule:
         return state
-    is_frozen = confirming.is_frozen(guard)
-    return State(guard, jax.lax.cond(is_frozen, lambda same: same, change, state.search))
+    return State(guard, when(~confirming.is_frozen(guard), change, state.search))
 
 
 def policy(state: State, situation: Situation) -> Suggestion:

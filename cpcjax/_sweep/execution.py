@@ -28,15 +28,11 @@ if TYPE_CHECKING:
 @usual_promotion()
 @without_debugging()
 def execute(
-    job: Job,
-    checkpoint: PathLike | None = None,
-    report: Callable[[int], None] = lambda done: None,
-    keep: bool = False,
+    job: Job, checkpoint: PathLike | None = None, report: Callable[[int], None] = lambda done: None
 ) -> "xarray.Dataset":
     """Compute this process's share of the chunks, then gather the others'.
 
-    `report` is told how many runs are done. With `keep`, the compiled program of a built-in problem
-    is stored for the next process.
+    `report` is told how many runs are done.
     """
     if checkpoint is not None:
         job = job.resumed(stored_chunk_size(as_path(checkpoint)))
@@ -44,7 +40,7 @@ def execute(
     store = None if checkpoint is None else Checkpoint(as_path(checkpoint), job.describe())
     count, mine = job.chunks, job.own_chunks
     done = {i: chunk for i in mine if store and (chunk := store.read(i))}
-    built = program.build(job.arguments([0]), job.mode, job.code, keep)
+    built = program.build(job.arguments([0]), job.mode, job.code)
     if store and done:
         # The checkpoint cannot hold the user's functions, so recompute a chunk and compare.
         index, fresh = next(_compute(job, built, [min(done)]))

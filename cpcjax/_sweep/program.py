@@ -1,20 +1,22 @@
-"""The compiled program of a sweep: a chunk of seeds on each local device."""
+"""The compiled program of a sweep: one seed at a time on a CPU, or a chunk on each device."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Generator
+from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from cpcjax._host import programs
 from cpcjax._host.compiler import options
+from cpcjax._host.executables import Signature, as_array, signature
 from cpcjax._host.recent import remembered
+from cpcjax._host.stages import BLOCKS_THE_POOL, Results, Staged, at_once
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
-from cpcjax._sim.run import set_up, simulate
+from cpcjax._sim.run import draw, prepare, simulate
 
 
 class Mode(NamedTuple):
@@ -28,69 +30,72 @@ class Mode(NamedTuple):
 class ChunkRunner(NamedTuple):
     """A compiled `run_chunk`, for one device or for many."""
 
-    call: Callable[..., dict[str, Array]]
+    call: Callable[..., PyTree]
     thread_safe: bool  # whether several calls may run at once
 
 
-def run_chunk(
-    seeds: Array,
-    problem: ProblemLike,
-    variants: Settings,
-    methods: Array,
-    *,
-    wide: bool,
-    traces: bool,
-) -> dict[str, Array]:
-    """Run every variant of every seed, and return arrays of shape (seeds, variants, ...).
+def run_seed(
+    seed: Array, problem: ProblemLike, variants: Settings, methods: Array, *, mode: Mode
+) -> Generator[None, None, Results]:
+    """Run every variant of one seed, and return arrays of shape (variants, ...).
 
-    A variant is a method and a point on the inner axes. A seed's variants share its set-up: the
-    problem, the history and the fitted predictor.
-
-    An accelerator is fastest with `wide`, which runs them all at once. A CPU is fastest with one
-    run at a time, whose state stays in the processor's cache and which skips the branches that it
-    does not take.
+    A variant is a method and a point on the inner axes. They share the first two stages: the
+    simulator's draws, and the fits to the history.
     """
-
-    def each(function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
-        return jax.vmap(function)(items) if wide else jax.lax.map(function, items)
-
-    def one_seed(seed: Array) -> dict[str, Array]:
-        setup = set_up(problem, jax.tree.map(lambda x: x[0], variants), jax.random.key(seed))
-        fields = each(lambda variant: simulate(setup, *variant), (variants, methods))._asdict()
-        trace = fields.pop("trace")
-        fields |= trace._asdict() if traces else {}
-        return {name: value for name, value in fields.items() if value is not None}
-
-    return each(one_seed, seeds)
+    key, settings = jax.random.key(seed), jax.tree.map(lambda x: x[0], variants)
+    drawn = draw(problem, settings, key)
+    yield
+    setup = prepare(drawn, settings, key)
+    yield
+    fields = _each(lambda x: simulate(setup, *x), (variants, methods), mode)._asdict()
+    trace = fields.pop("trace")
+    fields |= trace._asdict() if mode.traces else {}
+    return {name: value for name, value in sorted(fields.items()) if value is not None}
 
 
-def build(example: tuple[PyTree, ...], mode: Mode, code: str, keep: bool) -> ChunkRunner:
-    """Compile for arguments like `example`. The seeds are split between the local devices.
+def run_chunk(seeds: Array, *shared: PyTree, mode: Mode) -> Results:
+    """The same for several seeds, as one program. The arrays have shape (seeds, variants, ...)."""
+    return _each(lambda seed: at_once(partial(run_seed, mode=mode), seed, *shared), seeds, mode)
+
+
+def _each(function: Callable[[PyTree], PyTree], items: PyTree, mode: Mode) -> PyTree:
+    """An accelerator is fastest with all the runs at once. A CPU is fastest with one at a time,
+    whose state then stays in the processor's cache."""
+    return jax.vmap(function)(items) if mode.wide else jax.lax.map(function, items)
+
+
+def build(example: tuple[PyTree, ...], mode: Mode, code: str) -> ChunkRunner:
+    """Compile for arguments like `example`.
 
     A program is used again only while `code`, the fingerprint of the user's functions, is the same.
-    With `keep`, one that holds none of those is stored for the next process.
+    That is empty if there are none.
     """
-    given = programs.signature(example)
-    if jax.local_device_count() > 1:
-        return _for_many_devices(given, mode, code)
-    program = _for_one_device(given, mode, code).prepare(keep)
-    return ChunkRunner(program, program.thread_safe)
+    if mode.wide or jax.local_device_count() > 1:
+        return _for_devices(signature(example), mode, code)
+    return _for_a_cpu(signature((example[0][0], *example[1:])), mode, code)
 
 
 @remembered
-def _for_one_device(given: programs.Signature, mode: Mode, code: str) -> programs.Program:
-    """`code` is not used here. As an argument, it is part of the key that the program has."""
-    chunk = functools.partial(run_chunk, wide=mode.wide, traces=mode.traces)
-    return programs.Program(chunk, given, mode.small, in_threads=True)
+def _for_a_cpu(given: Signature, mode: Mode, code: str) -> ChunkRunner:
+    staged = Staged(partial(run_seed, mode=mode), given, mode.small, is_ours=not code)
+
+    def call(seeds: np.ndarray, *shared: PyTree) -> dict[str, np.ndarray]:
+        leaves = jax.device_put(list(map(as_array, jax.tree.leaves(shared))))
+        found = {
+            seed: {name: np.asarray(x) for name, x in staged([seed, *leaves]).items()}
+            for seed in set(seeds)
+        }
+        return {name: np.stack([found[x][name] for x in seeds]) for name in staged.plan.results}
+
+    return ChunkRunner(call, staged.plan.thread_safe)
 
 
 @remembered
-def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> ChunkRunner:
+def _for_devices(given: Signature, mode: Mode, code: str) -> ChunkRunner:
     """Split the seeds between the local devices, and give each a copy of everything else."""
 
     def chunk(*leaves: Array) -> dict[str, Array]:
-        arguments = jax.tree.unflatten(given.structure, leaves)
-        return run_chunk(*arguments, wide=mode.wide, traces=mode.traces)
+        return run_chunk(*jax.tree.unflatten(given.structure, leaves), mode=mode)
 
     mesh = Mesh(jax.local_devices(), ("runs",))
     specs = (PartitionSpec("runs"), *[PartitionSpec()] * (len(given.shapes) - 1))
@@ -106,4 +111,4 @@ def _for_many_devices(given: programs.Signature, mode: Mode, code: str) -> Chunk
     def call(*arguments: PyTree) -> dict[str, Array]:
         return compiled(*jax.device_put(jax.tree.leaves(arguments), places))
 
-    return ChunkRunner(call, programs.is_thread_safe(lowered))
+    return ChunkRunner(call, not BLOCKS_THE_POOL.search(lowered.as_text()))

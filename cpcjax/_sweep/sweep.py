@@ -96,12 +96,8 @@ def run_sweep(
     planned: Sweep,
     checkpoint: PathLike | None = None,
     progress: Callable[[int, int], None] | None = None,
-    keep: bool = False,
 ) -> "xarray.Dataset":
-    """Run the jobs in turn. Each search of the user's has a folder inside the checkpoint's.
-
-    With `keep`, a program that holds none of the user's code is stored for the next process.
-    """
+    """Run the jobs in turn. Each search of the user's has a folder inside the checkpoint's."""
     parts: dict[str, xarray.Dataset] = {}
     sizes = [job.own_runs for job in planned.jobs]
     for number, group in enumerate(by_search(planned.methods)):
@@ -113,7 +109,7 @@ def run_sweep(
             if progress:
                 progress(before + done, sum(sizes))
 
-        dataset = execute(job, folder, report, keep and job.settings.search is None)
+        dataset = execute(job, folder, report)
         parts |= {method.label: results.labelled(dataset, method) for method in group}
     joined = results.side_by_side([parts[method.label] for method in planned.methods])
     return joined.assign_attrs(settings=codec.dumps(planned.settings))

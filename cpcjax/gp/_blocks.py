@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cpcjax._math.arrays import dot, put, take
+from cpcjax._math.batching import most
 
 BLOCKS = 4
 LANES = 8  # products run fastest on sizes that are multiples of this
@@ -29,10 +30,10 @@ class Blocks(NamedTuple):
     parts: tuple[Float[Array, "_ N"], ...]
 
     @classmethod
-    def of(cls, matrix: Float[Array, "rows N"], most: int = BLOCKS) -> Self:
-        """Cut a matrix into at most `most` blocks of rows, with edges at multiples of `LANES`."""
+    def of(cls, matrix: Float[Array, "rows N"], blocks: int = BLOCKS) -> Self:
+        """Cut a matrix into at most so many `blocks` of rows, with edges at multiples of `LANES`."""
         rows = len(matrix)
-        count = min(most, -(-rows // (2 * LANES)))
+        count = min(blocks, -(-rows // (2 * LANES)))
         edges = [rows * i // count // LANES * LANES for i in range(count)]
         return cls(tuple(matrix[a:b] for a, b in pairwise([*edges, rows])))
 
@@ -62,5 +63,5 @@ class Blocks(NamedTuple):
             terms = map(dot, [weights[span] for span in self.spans], self.parts[:blocks])
             return reduce(jnp.add, terms)
 
-        last = sum((count > span.start).astype(jnp.int32) for span in self.spans[1:])
+        last = sum((most(count) > span.start).astype(jnp.int32) for span in self.spans[1:])
         return jax.lax.switch(last, [partial(leading, i + 1) for i in range(len(self.parts))])

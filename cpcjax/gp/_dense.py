@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cpcjax._math.arrays import apart, by_tiles, dot, put
+from cpcjax._math.batching import most
 from cpcjax.gp import _kernels as kernels
 from cpcjax.gp._blocks import TILE, Blocks
 from cpcjax.gp._kernels import Prior
@@ -130,7 +131,9 @@ class General(eqx.Module):
                 return jnp.zeros_like(v[0]), *(jnp.zeros(shape, v.dtype) for shape in shapes)
 
             explained, *rest = (
-                jax.lax.cond(count > rows.stop, partial(onward, *known), skip) if later else skip()
+                jax.lax.cond(most(count) > rows.stop, partial(onward, *known), skip)
+                if later
+                else skip()
             )
             return explained + column_squares(v), *[v] * keep, *rest
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import cpcjax
-from cpcjax._host import cache, collector, outline, programs
+from cpcjax._host import cache, collector, executables, outline, programs
 from cpcjax._inputs.task import read_task
 from cpcjax._math.regression import fit_regression
 from cpcjax._step import step
@@ -35,7 +35,7 @@ def as_a_new_process(function=fit_regression, arguments=ROWS, keep=True):
         traced.append(True)
         return function(*given)
 
-    program = programs.Program(watched, programs.signature(arguments), small=False)
+    program = programs.Program(watched, executables.signature(arguments))
     return program.prepare(keep)(*arguments), bool(traced)
 
 
@@ -102,11 +102,11 @@ def test_a_states_structure_is_rebuilt(settings):
 def test_a_reopened_trial_compiles_nothing_and_goes_on_as_it_would_have(folder, tmp_path):
     code = """
 import sys, jax, cpcjax
-from cpcjax._host import programs
+from cpcjax._host import executables
 from tests.support import DOSES, dose_history, drive
 before, path, start = dict(jax.config.values), sys.argv[1], int(sys.argv[2])
 if start > 5:
-    programs._compile = None
+    executables.compiled = None
 if not start:
     cpcjax.Trial(DOSES, dose_history(), omega=0.5, path=path)
 print(drive(cpcjax.Trial.load(path), 20, start))
@@ -263,16 +263,16 @@ def test_an_expected_program_is_compiled_once_and_fails_only_when_called(monkeyp
     def triple(x):
         return 3 * x
 
-    compile, calls = programs._compile, []
-    monkeypatch.setattr(programs, "_compile", lambda *x: calls.append(x) or compile(*x))
+    compile, calls = executables.compiled, []
+    monkeypatch.setattr(executables, "compiled", lambda *x: calls.append(x) or compile(*x))
     shape = programs.expect(double, jax.ShapeDtypeStruct((3,), float))
     assert shape.shape == (3,) and programs.call(double, np.ones(3)).sum() == 6
     assert programs.expect(double, np.ones(3)) is None and len(calls) == 1
-    monkeypatch.setattr(programs, "_compile", lambda *_: 1 / 0)
+    monkeypatch.setattr(executables, "compiled", lambda *_: 1 / 0)
     programs.expect(triple, np.ones(3))
     with pytest.raises(ZeroDivisionError):
         programs.call(triple, np.ones(3))
-    monkeypatch.setattr(programs, "_compile", compile)
+    monkeypatch.setattr(executables, "compiled", compile)
     assert programs.call(triple, np.ones(3)).sum() == 9
 
 

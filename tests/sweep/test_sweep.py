@@ -190,7 +190,7 @@ def test_the_sweep_lowers_for_accelerators_without_host_callbacks(platform, pres
     settings = cpcjax.Settings(preset=preset)
     with jax.enable_x64(platform == "cuda"):
         job = plan_job(Reactor(), settings, 8, ["cpc", "bo"], read_axes(settings, OMEGAS, {}))
-        chunk = jax.jit(partial(program.run_chunk, wide=True, traces=True))
+        chunk = jax.jit(partial(program.run_chunk, mode=job.mode._replace(wide=True)))
         exported = jax.export.export(chunk, platforms=[platform])(*job.arguments([0]))
     text = exported.mlir_module()
     calls = " ".join(re.findall(r"custom_call @(\w+)", text))

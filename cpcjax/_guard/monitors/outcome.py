@@ -26,6 +26,7 @@ from cpcjax._guard.monitors.monitor import Monitor, Renewal
 from cpcjax._guard.waiting import Finished
 from cpcjax._inputs.change import Drift
 from cpcjax._math.arrays import effective_size, put
+from cpcjax._math.batching import when
 
 # The strategies. Two bet that the middle has moved, two on high ranks, and one on the far tail.
 TILTS = (0.4, 0.85)
@@ -82,14 +83,14 @@ class OutcomeMonitor(Monitor):
         use = result.is_fresh & (step >= self.since) & jnp.isfinite(result.score)
         use &= np.array(self.is_relative)
 
-        def bet() -> Array:
+        def bet(_: Array) -> Array:
             p = self._p_values(step, result.score, calibration)
             tilts, powers = (jnp.array(x, p.dtype)[:, None] for x in (TILTS, POWERS))
             tail = betting.event_payoff(p <= TAIL, TAIL, TAIL_STAKE)
             payoffs = jnp.vstack([1 + tilts * (1 - 2 * p), betting.power_payoff(p, powers), tail])
             return jnp.where(use, payoffs, 1).astype(self.wealth.dtype)
 
-        payoffs = jax.lax.cond(use.any(), bet, lambda: jnp.ones_like(self.wealth))
+        payoffs = when(use.any(), bet, jnp.ones_like(self.wealth))
         wealth = betting.settle(self.wealth, 0.5 / len(self.scores), payoffs)
         is_rich = wealth[:, np.array(self.is_relative)].mean() * betting.FALSE_ALARM >= 1
         scores = put(self.scores, step, jnp.where(use, result.score, jnp.nan))

@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._math.arrays import dot, moments, put, ulp
+from cpcjax._math.linalg import whitener_of
 
 LEVEL = 0.005
 MARGIN = 1.5  # how many times the score at that level
@@ -90,8 +91,7 @@ def make_support(
         marks_unseen,
     )
     standard, count = support.standardise(points) * used[:, None], jnp.maximum(used.sum(), 1)
-    root = jnp.linalg.cholesky(dot(standard.T, standard) / count + RIDGE * identity)
-    whitener = jax.scipy.linalg.solve_triangular(root, identity, lower=True).T
+    whitener = whitener_of(dot(standard.T, standard) / count + RIDGE * identity)
     support = replace(support, whitener=whitener, whitened=dot(standard, whitener))
 
     others = used & ~jnp.eye(rows, dtype=bool)

@@ -38,7 +38,9 @@ LOOKS = 0, 24, 48  # see `_needs_the_baseline`
 def caution(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Caution:
     """The guard's β up to a cap, as the price on risk does the rest of its work; and the pace."""
     is_stuck = _saved(memory, terms, tuning) > tuning.patience
-    return Caution(jnp.minimum(terms.beta, tuning.largest_beta), _pace(memory, terms, tuning), is_stuck)
+    return Caution(
+        jnp.minimum(terms.beta, tuning.largest_beta), _pace(memory, terms, tuning), is_stuck
+    )
 
 
 def _pace(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Array:

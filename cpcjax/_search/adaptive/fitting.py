@@ -5,7 +5,6 @@ few steps towards the mode of their posterior, from where the last fit stopped. 
 by their own size first, so nothing here depends on a target's units.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._math.arrays import dot, transposed
+from cpcjax._math.batching import when
 from cpcjax._math.descent import minimise
+from cpcjax._math.linalg import whitener_of
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.process import DifferenceGP, Hyperparameters, Warp
 from cpcjax._search.adaptive.rows import TrainingRows, most_valuable, on_filled_rows
@@ -119,19 +120,16 @@ def _noisy_covariance(
     return inside + jnp.diag(jnp.where(use, kernel.noise, 1))
 
 
-def _inverse_cholesky(matrix: Array) -> Array:
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+def _as_matrices(kernel: Hyperparameters, size: int) -> Hyperparameters:
+    """The same kernel, with each number repeated for every pair of rows by a matrix product.
 
-
-def _whitener(
-    kernel: Hyperparameters, rows: TrainingRows, use: Array, count: int
-) -> Float[Array, "n n"]:
-    """L⁻ᵀ, where no row is in use but among the first `count`."""
-    first = jax.tree.map(lambda x: x[:count], (rows, use))
-    found = jnp.where(use[:count], _inverse_cholesky(_noisy_covariance(kernel, *first)).T, 0)
-    return jnp.pad(found, (0, len(use) - count))
+    Its gradient is then a product too, which a CPU computes several times as fast as a sum.
+    """
+    ones, names = (
+        jnp.ones((size, 1), kernel.signal.dtype),
+        "signal roughness error nugget variation",
+    )
+    return kernel._replace(**{x: dot(ones, getattr(kernel, x) * ones.T) for x in names.split()})
 
 
 def blank(rows: int, d: int, c: int, dtype: DTypeLike) -> DifferenceGP:
@@ -172,18 +170,23 @@ def refit(
 
         That spares differentiating through the Cholesky factor.
         """
-        matrix = _noisy_covariance(_hyperparameters(logs, target, warp.unit, columns, tuning), *few)
-        whitener = _inverse_cholesky(jax.lax.stop_gradient(matrix))
-        inverse = dot(transposed(whitener), whitener)
+        kernel = _hyperparameters(logs, target, warp.unit, columns, tuning)
+        matrix = _noisy_covariance(_as_matrices(kernel, len(chosen)), *few)
+        whitener = whitener_of(jax.lax.stop_gradient(matrix), jnp.minimum(filled, len(chosen)))
+        inverse = dot(whitener, transposed(whitener))
         alpha = dot(inverse, few_values)
         return 0.5 * (jnp.sum((inverse - jnp.outer(alpha, alpha)) * matrix) + dot(logs, logs))
 
     logs = gp.logs
     if descend is not None:
-        logs = jax.lax.cond(
-            descend, lambda: minimise(loss, logs, tuning.fit_steps, tuning.fit_rate), lambda: logs
-        )
+        logs = when(descend, lambda x: minimise(loss, x, tuning.fit_steps, tuning.fit_rate), logs)
     logs = jnp.where(jnp.isfinite(logs).all(), logs, 0)
     kernel = _hyperparameters(logs, target, warp.unit, columns, tuning)
-    whitener = on_filled_rows(partial(_whitener, kernel, rows, use), filled, len(use))
+
+    def from_first(count: int) -> Array:
+        first = jax.tree.map(lambda x: x[:count], (rows, use))
+        found = whitener_of(_noisy_covariance(kernel, *first), filled)
+        return jnp.pad(jnp.where(use[:count], found, 0), (0, len(use) - count))
+
+    whitener = on_filled_rows(from_first, filled, len(use))
     return DifferenceGP(logs, kernel, warp, whitener, dot(values, whitener))

@@ -16,10 +16,16 @@ from jaxtyping import Array, Bool, Float, Int
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.limits import MOST_ROWS
 from cpcjax._math.arrays import put, resize, ulp
+from cpcjax._math.batching import when
 from cpcjax._records import Brief, Observation
 from cpcjax._search.adaptive import fitting, process
 from cpcjax._search.adaptive.process import DifferenceGP
-from cpcjax._search.adaptive.rows import TrainingRows, most_valuable, repeats_exactly
+from cpcjax._search.adaptive.rows import (
+    TrainingRows,
+    in_whole_lanes,
+    most_valuable,
+    repeats_exactly,
+)
 from cpcjax._search.shared import prior_mean
 from cpcjax._search.shared.difference import Groundwork, next_idle
 from cpcjax._search.shared.domain import Domain
@@ -107,7 +113,8 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
     runs = most_telling(runs, gains, brief.key)
     warm = jax.tree.map(lambda *x: jnp.concatenate(x), brief.first, warm, runs)
     most = MOST_ROWS + min(len(brief.earlier), len(runs))
-    size = min(len(warm) + brief.steps, max(most, len(warm) + 2 * tuning.fit_period))
+    needed = in_whole_lanes(len(warm) + brief.steps)
+    size = min(needed, max(most, len(warm) + 2 * tuning.fit_period))
     thresholds, floors = jnp.array([_edges(each) for each in brief.constraints], dtype).T
     summary = jnp.ones(min(c, 1), dtype)
     context_std = jnp.append(column_stds(history.context, history.used), summary)
@@ -214,10 +221,9 @@ def learn(memory: AdaptiveMemory, seen: Observation, tuning: Tuning) -> Adaptive
         idle=next_idle(memory.idle, jax.vmap(process.information)(gps)[:, index].max(), tuning),
         radius=_next_radius(memory.trust_radius(seen.baseline_action), row, is_credible, tuning),
     )
-    # This depends on the count alone, so a batch of runs under `vmap` skips the fit together.
     is_early = jnp.any(memory.seen == np.array(tuning.early_fits))
     is_due = is_early | (memory.seen % tuning.fit_period == 0)
-    return jax.lax.cond(is_due, lambda old: _refit(old, tuning), lambda old: old, memory)
+    return when(is_due, lambda old: _refit(old, tuning), memory)
 
 
 def _credible(memory: AdaptiveMemory, rows: TrainingRows, tuning: Tuning) -> Float[Array, "n t"]:
@@ -228,7 +234,9 @@ def _credible(memory: AdaptiveMemory, rows: TrainingRows, tuning: Tuning) -> Flo
     values = jnp.where(rows.is_used, rows.difference[:, 0], jnp.nan)
     is_known, means = jnp.isfinite(values), jax.tree.map(lambda x: x[0], memory.prior_means)
     # With no prior mean there is no zero. Of the first three values, the middle one is not wild.
-    first = jnp.sort(values[jnp.nonzero(is_known, size=3)[0]])[1]
+    rank = jnp.where(is_known, jnp.cumsum(is_known), 0)
+    a, b, c = jnp.sum(jnp.where(rank == np.arange(1, 4)[:, None], values, 0), axis=1)
+    first = jnp.where(is_known.sum() < 3, a, jnp.clip(c, jnp.minimum(a, b), jnp.maximum(a, b)))
     sizes = jnp.nan_to_num(jnp.abs(values - jnp.where(means.is_known, 0, first)))
     others = jnp.where(jnp.arange(len(sizes)) == sizes.argmax(), 0, sizes).max()
     is_wild = prior_mean.is_wild(

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import apart, cast, dot, put, root, same_action, take
+from cpcjax._math.arrays import apart, cast, dot, root, same_action
+from cpcjax._math.batching import when
 from cpcjax._records import Terms
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.memory import AdaptiveMemory
@@ -33,25 +34,20 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
     )
     needed = least_unflagged(memory, terms)[:, None]
     inflation = 1 + tuning.caution * jnp.minimum(terms.beta, 2) ** 2
-    # With no guard, the model's own acquisition function reads only the gain.
-    wanted = 1 + (terms.is_guarded | callable(goals.rules.acquisition)) * len(needed)
 
     def predict(actions: Array) -> Marginals:
         points, size = memory.domain.to_unit(actions), len(rows.action)
-        filled = memory.count if len(points) > FEW_POINTS else size
 
-        def one_target(k: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
-            def from_first(count: int) -> tuple[Array, Array]:
-                gp, at = jax.tree.map(lambda x: take(x, k), (gps, queries))
+        def from_first(count: int) -> tuple[Array, Array]:
+            def one_target(gp: DifferenceGP, at: process.Query) -> tuple[Array, Array]:
                 # Most of a step's time goes here, and single precision is enough to rank actions.
                 given = *process.first_rows(gp, at, rows, count), points
                 return cast(process.predict(*apart(cast(given, jnp.float32))), points.dtype)
 
-            mean, variance = on_filled_rows(from_first, filled, size)
-            return put(moments[0], k, mean), put(moments[1], k, variance)
+            return jax.vmap(one_target)(gps, queries)
 
-        blank = jnp.zeros((1 + len(needed), len(points)), points.dtype)
-        mean, variance = jax.lax.fori_loop(0, wanted, one_target, (blank, blank))
+        filled = memory.count if len(points) > FEW_POINTS else size
+        mean, variance = on_filled_rows(from_first, filled, size)
         is_floor = needed == -jnp.inf  # the outcome's limits rule out a flag
         margin = unit[1:] * (mean[1:] - jnp.where(is_floor, 0, needed))
         q = Normal(jnp.where(is_floor, jnp.inf, margin), unit[1:] * root(variance[1:] * inflation))
@@ -137,7 +133,7 @@ def _chances_of_failing(
     def weight(squares: Array) -> Array:
         return 1 / (squares + SAME_PLACE**2) ** 2
 
-    def count() -> tuple[Array, Array]:
+    def count(_: object) -> tuple[Array, Array]:
         places = memory.rows.action
         closeness = weight(process.squared_distances(places, places) / places.shape[1])
         repeats = jnp.maximum(jnp.sum(closeness, axis=1, where=is_move) * SAME_PLACE**4, 1)
@@ -146,4 +142,4 @@ def _chances_of_failing(
         return no_objective / total, no_outcome / total
 
     never = jnp.zeros_like(to_baseline)
-    return jax.lax.cond(ballots[:, :2].any(), count, lambda: (never, never))
+    return when(ballots[:, :2].any(), count, (never, never))

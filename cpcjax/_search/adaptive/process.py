@@ -29,7 +29,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import dot, put
+from cpcjax._math.arrays import apart, dot, put
 from cpcjax._search.adaptive.rows import TrainingRows
 
 SAME = 1e-4  # a squared distance in lengthscales, within which a step repeats another
@@ -91,32 +91,41 @@ class DifferenceGP(NamedTuple):
 def squared_distances(a: Array, b: Array, scale: Array | None = None) -> Array:
     """Between each row of `a` and each row of `b`, with each column times its `scale`."""
     scale = jnp.ones(a.shape[1], a.dtype) if scale is None else scale
+    if not a.shape[1]:
+        return jnp.zeros((), a.dtype)
     if a.shape[1] <= FEW_COLUMNS:
-        columns = (scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(a.shape[1]))
-        return sum(columns, jnp.zeros((), a.dtype))
+        return _squares_by_columns(a, b, scale)
+    return jnp.maximum(_squares(a, b, scale), 0)
+
+
+def _squares(a: Array, b: Array, scale: Array) -> Array:
+    """|a|² − 2a·b + |b|², as one matrix product."""
     a, b = (a - b[0]) * scale, (b - b[0]) * scale
-    return jnp.maximum(jnp.sum(a**2, 1)[:, None] + jnp.sum(b**2, 1) - 2 * dot(a, b.T), 0)
+    a_squares, b_squares = (jnp.sum(x**2, axis=1, keepdims=True) for x in (a, b))
+    left = jnp.hstack([a_squares, -2 * a, jnp.ones_like(a_squares)])
+    return dot(left, jnp.hstack([jnp.ones_like(b_squares), b, b_squares]).T)
+
+
+@jax.custom_jvp
+def _squares_by_columns(a: Array, b: Array, scale: Array) -> Array:
+    return sum(scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(len(scale)))
 
 
 def inner_products(a: Array, b: Array) -> Array:
     """Between each row of `a` and each row of `b`."""
-    if a.shape[1] <= FEW_COLUMNS:
-        return sum((a[:, j, None] * b[:, j] for j in range(a.shape[1])), jnp.zeros((), a.dtype))
-    return dot(a, b.T)
+    return _products_by_columns(a, b) if a.shape[1] <= FEW_COLUMNS else dot(a, b.T)
 
 
 @jax.custom_jvp
-def _matern(squares: Array) -> Array:
-    """The Matérn 5/2 correlation, as a function of the squared distance."""
-    r = jnp.sqrt(5 * squares)
-    return (1 + r + r * r / 3) * jnp.exp(-r)
+def _products_by_columns(a: Array, b: Array) -> Array:
+    return sum(a[:, j, None] * b[:, j] for j in range(a.shape[1]))
 
 
-@_matern.defjvp
-def _matern_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    """In closed form, as the square root has no derivative at 0."""
-    r = jnp.sqrt(5 * primals[0])
-    return _matern(primals[0]), -5 / 6 * (1 + r) * jnp.exp(-r) * tangents[0]
+# A gradient sums over all the pairs, and at that a matrix product is always faster.
+_squares_by_columns.defjvp(lambda x, dx: (_squares_by_columns(*x), jax.jvp(_squares, x, dx)[1]))
+_products_by_columns.defjvp(
+    lambda x, dx: (_products_by_columns(*x), dot(dx[0], x[1].T) + dot(x[0], dx[1].T))
+)
 
 
 def _sameness(squares: Array) -> Array:
@@ -124,9 +133,20 @@ def _sameness(squares: Array) -> Array:
     return 1 / (1 + squares / SAME) ** 2
 
 
-def _correlation(kernel: Hyperparameters, squares: Array) -> Array:
-    """Of g without its main effects."""
-    return _matern(squares) + kernel.roughness * _sameness(squares)
+@jax.custom_jvp
+def _correlation(squares: Array, roughness: Array) -> Array:
+    """Of g without its main effects: Matérn 5/2 in the squared distance, and the rough part."""
+    r = jnp.sqrt(5 * squares)
+    return (1 + r + r * r / 3) * jnp.exp(-r) + roughness * _sameness(squares)
+
+
+@_correlation.defjvp
+def _correlation_slope(given: tuple[Array, ...], slopes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """In closed form, as the square root has no derivative at 0."""
+    (squares, roughness), r = given, jnp.sqrt(5 * given[0])
+    slope = -5 / 6 * (1 + r) * jnp.exp(-r) - 2 * roughness * _sameness(squares) / (SAME + squares)
+    slope, sameness = apart((slope, _sameness(squares)))
+    return _correlation(*given), slope * slopes[0] + sameness * slopes[1]
 
 
 def _correlations(
@@ -137,7 +157,7 @@ def _correlations(
         squared_distances(actions, x, kernel.action_scale) + context_squares
         for x in (rows.action, rows.baseline)
     )
-    own, crossed = _correlation(kernel, to_actions), _correlation(kernel, to_baselines)
+    own, crossed = (_correlation(x, kernel.roughness) for x in (to_actions, to_baselines))
     return own, crossed, kernel.nugget * _sameness(to_actions)
 
 
@@ -156,7 +176,7 @@ def covariance(kernel: Hyperparameters, rows: TrainingRows) -> Float[Array, "n n
     context_squares = squared_distances(rows.context, rows.context, kernel.context_scale)
     own, crossed, nugget = _correlations(kernel, rows.action, context_squares, rows)
     baseline_squares = squared_distances(rows.baseline, rows.baseline, kernel.action_scale)
-    usual = _correlation(kernel, baseline_squares + context_squares)
+    usual = _correlation(baseline_squares + context_squares, kernel.roughness)
     pinned = kernel.signal * (usual - crossed - crossed.T) + kernel.error * usual
     effects = _effects(kernel, rows)
     added = inner_products(effects, effects) * _effect_correlation(kernel, context_squares)
@@ -215,7 +235,8 @@ def _cross_covariance(gp: DifferenceGP, at: Query, rows: TrainingRows, points: A
 def _project(gp: DifferenceGP, at: Query, rows: TrainingRows, points: Array) -> tuple[Array, Array]:
     """p = L⁻¹k for each point, and its posterior variance."""
     kernel = gp.kernel
-    near = _correlation(kernel, jnp.sum(((points - at.baseline) * kernel.action_scale) ** 2, 1))
+    squares = jnp.sum(((points - at.baseline) * kernel.action_scale) ** 2, axis=1)
+    near = _correlation(squares, kernel.roughness)
     whole = 1 + kernel.roughness
     prior = (
         kernel.signal * (whole + at.subtracts * (whole - 2 * near)) + at.variance + kernel.nugget

@@ -9,8 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._math.arrays import Scalar, Tree
+from cpcjax._math.batching import most
 
-FIRST_ROWS = 64  # a multiple of the 16 floats that a CPU handles at once
+LANES = 16  # a CPU handles so many floats at once, and is far faster on a multiple of that
+FIRST_ROWS = 4 * LANES
 
 
 class TrainingRows(NamedTuple):
@@ -28,6 +30,10 @@ class TrainingRows(NamedTuple):
     is_centre: Bool[Array, "*n"]  # a good move around which the trust region extends
 
 
+def in_whole_lanes(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
 def on_filled_rows(
     function: Callable[[int], Tree], filled: Int[Array, ""] | int, size: int
 ) -> Tree:
@@ -41,7 +47,8 @@ def on_filled_rows(
         return function(max(filled, 1))
     if size < 1.5 * FIRST_ROWS:
         return function(size)
-    return jax.lax.cond(filled <= FIRST_ROWS, lambda: function(FIRST_ROWS), lambda: function(size))
+    is_short = most(filled) <= FIRST_ROWS
+    return jax.lax.cond(is_short, lambda: function(FIRST_ROWS), lambda: function(size))
 
 
 def most_valuable(worth: Float[Array, " n"], size: int) -> Int[Array, " size"]:

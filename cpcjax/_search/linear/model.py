@@ -30,7 +30,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cpcjax._inputs.rows import Rows
-from cpcjax._math.arrays import dot, moments
+from cpcjax._math.arrays import dot, moments, ulp
+from cpcjax._math.linalg import eigh, whitener_of
 from cpcjax._records import Observation
 from cpcjax._search.shared import prior_mean
 from cpcjax._search.shared.difference import Groundwork, next_idle
@@ -119,7 +120,7 @@ def _principal_components(history: Rows, most: int) -> tuple[Array, Array]:
     scale = jnp.where(std > 0, 1 / jnp.maximum(std, jnp.abs(offsets).max(axis=0) / 3), 0)
     standard, axes = offsets * scale, jnp.eye(len(centre), dtype=centre.dtype)
     if len(centre) > most:
-        axes = jnp.linalg.eigh(dot(standard.T, standard))[1][:, -most:]
+        axes = eigh(dot(standard.T, standard))[1][:, -most:]
     energy = jnp.sum(dot(standard, axes) ** 2) / used.sum()
     return centre, scale[:, None] * axes * jax.lax.rsqrt(jnp.maximum(energy, 1))
 
@@ -148,8 +149,7 @@ def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
     (size, d), dtype = points.shape, history.action.dtype
     landmarks = _landmarks(points.astype(dtype), min(size, 3 + 3 * d, tuning.most_landmarks))
     identity, width = jnp.eye(len(landmarks), dtype=dtype), d + len(landmarks) + 2
-    root = jnp.linalg.cholesky(_bumps(landmarks, landmarks, tuning.bump_width) + 1e-3 * identity)
-    mixer = jax.scipy.linalg.solve_triangular(root, identity, lower=True).T
+    mixer = whitener_of(_bumps(landmarks, landmarks, tuning.bump_width) + 1e-3 * identity)
     centre, projection = _principal_components(history, max(tuning.most_weights // width - 2, 1))
     if len(centre):
         prognosis = tuning.prognosis_std * _prognosis(history, means, centre)
@@ -233,8 +233,9 @@ class ContextWeights(NamedTuple):
     def after(self, information: Float[Array, "x x"]) -> "ContextWeights":
         """Once steps with this Σxxᵀ have been told: the covariance is (Σ⁻¹ + information)⁻¹."""
         identity = jnp.eye(len(information), dtype=information.dtype)
-        shrinkage = identity + dot(self.covariance, information)
-        return self._replace(covariance=jnp.linalg.solve(shrinkage, self.covariance))
+        root = whitener_of(self.covariance + 64 * ulp(identity) * identity)
+        root = whitener_of(dot(root, root.T) + information)
+        return self._replace(covariance=dot(root, root.T))
 
 
 def in_context(model: LinearModel, context: Array) -> ContextWeights:

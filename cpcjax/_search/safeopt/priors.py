@@ -3,14 +3,14 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import tinygp
 from jaxtyping import Array, Float
 from tinygp import kernels, transforms
 
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.rules import Rules
-from cpcjax._math.arrays import moments
+from cpcjax._math.arrays import dot, moments
 from cpcjax._math.descent import minimise
+from cpcjax._math.linalg import whitener_of
 from cpcjax._search.tuning import Tuning
 from cpcjax.gp._kernels import Prior
 
@@ -57,7 +57,8 @@ def fit_kernel(
         lengths, amplitude, noise = unpack(logs)
         kernel = amplitude**2 * (smooth_prior(lengths, 0).kernel + kernels.Constant(1.0))
         diagonal = jnp.where(use, (amplitude * noise) ** 2, 1e8)
-        fit = tinygp.GaussianProcess(kernel, inputs, diag=diagonal).log_probability(values)
+        whitener = whitener_of(kernel(inputs, inputs) + jnp.diag(diagonal))
+        fit = jnp.sum(jnp.log(jnp.diagonal(whitener)) - dot(values, whitener) ** 2 / 2)
         return 0.5 * ((logs[0] / 2) ** 2 + jnp.sum((logs[1:] / 0.75) ** 2)) - fit
 
     logs = minimise(loss, jnp.zeros(len(guess) + 4, inputs.dtype), steps=40, rate=0.25)
@@ -125,9 +126,7 @@ def built_in_priors(
     if len(rows):
         inputs = rows.inputs[: tuning.fit_rows]
         fitted = jax.lax.map(
-            lambda column: fit_kernel(
-                inputs, column[0], column[1], guess, len(scales.width), tuning
-            ),
+            lambda column: fit_kernel(inputs, *column, guess, len(scales.width), tuning),
             (values[:, : tuning.fit_rows], use[:, : tuning.fit_rows]),
         )
     return [

@@ -14,6 +14,7 @@ from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.limits import WHOLE_TABLE
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import take
+from cpcjax._math.batching import when
 from cpcjax._math.ties import best, tolerance
 from cpcjax._records import Brief, Observation, Suggestion, Terms
 from cpcjax._search import safety
@@ -155,18 +156,15 @@ class SafeOptSearch(Model[SafeOptMemory]):
         if needs_std or rules.objective_beta is not None:
             return self._from_posteriors(memory, terms)
 
-        def from_means() -> tuple[Suggestion, Array]:
+        def from_means(_: object) -> tuple[Suggestion, Array]:
             points, f, _, is_safe, _ = self.sets(memory, terms, means_only=True)
             winners = safe_set.maximisers(f, is_safe, 0)
             index = jnp.max(jnp.where(winners, jnp.arange(len(winners), dtype=jnp.int32), 0))
             return _suggestion(points, is_safe, index, terms), winners.sum(dtype=jnp.int32) == 1
 
-        found, is_settled = jax.lax.cond(
-            terms.is_guarded & (terms.beta == 0),
-            from_means,
-            lambda: (Suggestion(terms.baseline_action, no, no), no),
-        )
-        return jax.lax.cond(is_settled, lambda: found, lambda: self._from_posteriors(memory, terms))
+        nothing = Suggestion(terms.baseline_action, no, no), no
+        found, is_settled = when(terms.is_guarded & (terms.beta == 0), from_means, nothing)
+        return when(~is_settled, lambda _: self._from_posteriors(memory, terms), found)
 
     def sets(self, memory: SafeOptMemory, terms: Terms, means_only: bool = False) -> Sets:
         """The posteriors of f and of each q, and the safe set at the guard's β."""
@@ -188,11 +186,8 @@ class SafeOptSearch(Model[SafeOptMemory]):
         """The choice from means and variances. Without the guard, it is GP-UCB over all points."""
         sets, beta = self.sets(memory, terms), self.tuning.unguarded_beta
         is_candidate = jnp.arange(len(sets.points)) < len(sets.points) - 1
-        index = jax.lax.cond(
-            terms.is_guarded,
-            lambda: self._acquire(memory, terms, sets),
-            lambda: safe_set.highest_bound(sets.f, is_candidate, beta),
-        )
+        index = safe_set.highest_bound(sets.f, is_candidate, beta)
+        index = when(terms.is_guarded, lambda _: self._acquire(memory, terms, sets), index)
         return _suggestion(sets.points, sets.safe, index, terms)
 
     def _acquire(self, memory: SafeOptMemory, terms: Terms, sets: Sets) -> Int[Array, ""]:

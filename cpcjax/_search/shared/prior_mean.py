@@ -125,7 +125,7 @@ def fit_prior_means(rows: Rows, tuning: Tuning) -> PriorMean:
         reach = jnp.abs(residuals[:, 0]).max(where=use & is_known, initial=0)
         return PriorMean(model, median, varies, is_known, noise, std, reach)
 
-    return jax.lax.map(fit, targets(rows.objective, rows.outcome).T)
+    return jax.vmap(fit)(targets(rows.objective, rows.outcome).T)
 
 
 def _winsorise(values: Array, use: Array, fence: Scalar) -> tuple[Array, Array]:
