@@ -106,6 +106,15 @@ def tables(case: Case) -> list[Run]:
     return [run._replace(omega=omega) for run in drawn for omega in case.omega]
 
 
+def _drawn_without_mean(problem: Any, key: jax.Array) -> cpcjax.Problem:
+    return replace(problem(key), mean=None)
+
+
+def without_regret(problem: Any) -> Any:
+    """The problem without its `mean`, which a run would evaluate at every candidate."""
+    return jax.tree_util.Partial(_drawn_without_mean, problem)
+
+
 def predrawn(case: Case) -> Any:
     """MovieLens with each seed's factorisation done beforehand, as it is for the peers."""
     keys = jax.vmap(lambda seed: simulator_keys(jax.random.key(seed))[0])(jnp.arange(case.seeds))

@@ -76,11 +76,14 @@ def peer(name: str, tables: Path, stride: int) -> tuple[dict[str, float], np.nda
 
 
 def library(name: str, ratings: str | None) -> tuple[dict[str, float], np.ndarray]:
-    """The public `sweep`, whole: it also draws the problem, fits Ŷ and builds the dataset."""
+    """The public `sweep`, whole: it also draws the problem, fits Ŷ and builds the dataset.
+
+    Like the peers, it does not work out the regret.
+    """
     import jax
 
     import cpcjax
-    from benchmarks.cases import make_case, predrawn
+    from benchmarks.cases import make_case, predrawn, without_regret
 
     case = make_case(name, ratings)
     jax.config.update("jax_enable_x64", case.x64)
@@ -88,7 +91,9 @@ def library(name: str, ratings: str | None) -> tuple[dict[str, float], np.ndarra
     count = case.seeds * len(case.omega)
 
     def work(problem: Any = problem) -> Any:
-        return cpcjax.sweep(problem, case.settings, seeds=case.seeds, omega=case.omega)
+        return cpcjax.sweep(
+            without_regret(problem), case.settings, seeds=case.seeds, omega=case.omega
+        )
 
     figures = {"runs": count, "compile_seconds": timed(work, 1)[0] - timed(work, 1)[0]}
     actions = serve(work, count).action.isel(methods=0).transpose("seed", "omega", ...).values

@@ -36,7 +36,7 @@ def module(python: str, name: str, argument: str) -> Any:
 def race(name: str, ratings: str | None, safeopt: str, folder: Path) -> dict[str, Any]:
     """The contenders take turns, so that a machine's changing speed touches them alike."""
     case, pythons = make_case(name, ratings), {"cpcjax": sys.executable, "numpy": sys.executable}
-    pythons |= {"safeopt": safeopt} if name == "headline" else {}
+    pythons |= {"safeopt": safeopt} if name == "headline" and safeopt else {}
     with jax.enable_x64(case.x64):
         data.save(folder / "tables.npz", tables(case))
     request = {"case": name, "data": ratings, "tables": str(folder / "tables.npz")}

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.candidates import Box
-from cpcjax._math.arrays import same_action, ulp
+from cpcjax._math.arrays import apart, same_action, ulp
 
 SINGLE = 2.0**-23  # the relative spacing of float32
 PRINTED = 5e-6  # six significant digits, the fewest that Python, NumPy and pandas print
@@ -29,6 +29,7 @@ def measure(candidates: Array | Box) -> Grain:
     if isinstance(candidates, Box):
         size = jnp.maximum(jnp.abs(candidates.lower), jnp.abs(candidates.upper))
         return Grain(size, 1e-3 * (candidates.upper - candidates.lower))
+    candidates = apart(candidates)  # or XLA sorts a constant table itself, which takes seconds
     size, steps = jnp.abs(candidates).max(axis=0), jnp.diff(jnp.sort(candidates, axis=0), axis=0)
     noise = 4 * ulp(size) * jnp.abs(jnp.sort(candidates, axis=0)[1:])
     return Grain(size, steps.min(axis=0, where=steps > noise, initial=jnp.inf) / 4)

@@ -69,8 +69,8 @@ def _installation() -> bytes:
 def name_for(description: Json) -> str | None:
     """The name to store a program under, or None away from a single CPU process.
 
-    It is also None once the source has changed on disk, as after `git pull`. The process then runs the
-    old code, or after a reload a mixture, and the files describe neither.
+    It is also None once the source has changed on disk, as after `git pull`. The process then runs
+    the old code, or after a reload a mixture, and the files describe neither.
     """
     if jax.default_backend() != "cpu" or jax.process_count() > 1:
         return None

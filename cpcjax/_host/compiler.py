@@ -10,8 +10,10 @@ Options = dict[str, Any]  # XLA gives each option a type of its own
 
 _CPU_OPTIONS: Options = {
     "xla_cpu_multi_thread_eigen": False,  # the cores are busy with other runs
-    # The first makes two kernels of a reduction. The second would undo `arrays.apart`.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander",
+    # The first makes two kernels of a reduction. The second would undo `arrays.apart`. The third
+    # makes a kernel of every constant that it lifts out of a loop.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander,"
+    "while-loop-invariant-code-motion",
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 2,  # compiles sooner than 3, and runs as fast
     "xla_cpu_use_fusion_emitters": False,  # halves the compile time where it exists (jax 0.10)

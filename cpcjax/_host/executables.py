@@ -133,11 +133,16 @@ def load(notes: Json, code: bytes) -> Executable:
     executable = device.client.deserialize_executable(code, [device])
     _link_lapack()
 
+    is_alone = jax.local_device_count() == 1
+
+    def is_here(leaf: Leaf) -> bool:
+        return not isinstance(leaf, np.ndarray | np.generic) and (is_alone or leaf.device == device)
+
     def run(*given: Array) -> PyTree:
         leaves = list(given)
         for i in notes["keys_in"]:
             leaves[i] = jax.random.key_data(leaves[i])
-        away = {i: x for i, x in enumerate(leaves) if not _is_on(x, device)}
+        away = {i: x for i, x in enumerate(leaves) if not is_here(x)}
         for i, placed in jax.device_put(away, device).items():
             leaves[i] = placed
         found = executable.execute(leaves)
@@ -146,7 +151,3 @@ def load(notes: Json, code: bytes) -> Executable:
         return jax.tree.unflatten(results, found)
 
     return Executable(run, None)
-
-
-def _is_on(leaf: Leaf, device: object) -> bool:
-    return isinstance(leaf, Array) and (jax.local_device_count() == 1 or leaf.device == device)

@@ -1,9 +1,9 @@
 """The factorisations that the library needs, in forms that are safe under `vmap`.
 
 On a CPU, XLA hands a batch of matrices to LAPACK through its pool of threads, and blocks until they
-are done. Two such calls at once can hold every thread of the pool, and then wait for ever. BLAS also
-starts threads of its own for tiny matrices, which spin while another process needs the core. So on
-a CPU the Cholesky factor is plain JAX, and what remains of LAPACK sees one matrix at a time.
+are done. Two such calls at once can hold every thread of the pool, and then wait for ever. BLAS
+also starts threads of its own for tiny matrices, which spin while another process needs the core.
+So on a CPU the Cholesky factor is plain JAX, and LAPACK sees only one matrix at a time.
 """
 
 import jax
@@ -16,6 +16,7 @@ from cpcjax._math.arrays import dot, take
 from cpcjax._math.batching import most
 
 Matrix = Float[Array, "n n"]
+Pair = tuple[Array, Array]
 
 
 @jax.custom_jvp
@@ -24,13 +25,13 @@ def eigh(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
     return jax.lax.platform_dependent(matrix, cpu=sequential_vmap(_eigh), default=_eigh)
 
 
-def _eigh(matrix: Matrix) -> tuple[Array, Array]:
+def _eigh(matrix: Matrix) -> Pair:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
 
 
 @eigh.defjvp
-def _eigh_slope(given: tuple[Matrix], slope: tuple[Matrix]) -> tuple[tuple[Array, Array], ...]:
+def _eigh_slope(given: tuple[Matrix], slope: tuple[Matrix]) -> tuple[Pair, Pair]:
     values, vectors = eigh(*given)
     turned, gaps = dot(dot(vectors.T, slope[0]), vectors), values - values[:, None]
     mixing = turned * jnp.where(gaps == 0, 0, 1 / gaps)
@@ -52,7 +53,7 @@ def _whitener_of(matrix: Matrix, count: Array) -> Matrix:
 
 
 @_whitener_of.defjvp
-def _whitener_slope(given: tuple[Array, Array], slope: tuple[Array, Array]) -> tuple[Array, Array]:
+def _whitener_slope(given: Pair, slope: Pair) -> Pair:
     whitener = _whitener_of(*given)
     whitened = dot(dot(whitener.T, slope[0]), whitener)
     return whitener, -dot(whitener, (jnp.triu(whitened) + jnp.triu(whitened, 1)) / 2)

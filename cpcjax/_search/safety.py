@@ -21,7 +21,7 @@ class Caution(NamedTuple):
     """
 
     beta: Scalar
-    pace: Scalar = 0.0
+    pace: Scalar | None = None
     is_stuck: Array | bool = False
 
 
@@ -56,7 +56,9 @@ def avoids_flags(
     """SafeOpt's test μ − βσ ≥ 0 on each constraint that can flag, if the guard allows a risk."""
     is_certain, chance = _is_certain(goals, terms, actions), _chance(goals, terms, actions, found)
     holds = (found.q.mean - caution.beta * _spread(goals, found) >= 0) | is_certain
-    is_likely = holds.all(axis=0) | (1 - chance < caution.pace)
+    is_likely = holds.all(axis=0)
+    if caution.pace is not None:
+        is_likely |= 1 - chance < caution.pace
     if goals.rules.min_safe_chance is not None:
         is_likely &= chance >= goals.rules.min_safe_chance
     may_risk = (terms.halt == 0) & (terms.beta < jnp.inf)

@@ -159,11 +159,12 @@ def plan_job(
         most = int(CPU_CHUNK_RUNS * min(1, SMALL_RUN_BYTES / one_run))
         most = min(most, ADAPTIVE_CHUNK_STEPS // settings.steps) if is_adaptive(settings) else most
         size = max(1, most // grid.variants)
-        room = int((limits.MEMORY_LIMIT - kept) // (one_run * devices))
+        room = int((limits.MEMORY_LIMIT - kept) // (one_run * size * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
     code = fingerprint_of(problem, settings, own_code)
-    mode = Mode(wide, task.points * settings.steps <= SMALL_PRODUCT, traces)
+    is_small = task.points * settings.steps <= SMALL_PRODUCT
+    mode = Mode(wide, is_small, traces, min(size, chunk_size or size))
     numbers, is_given = numbers.astype(np.int32), chunk_size is not None
     seed_bytes = devices * grid.variants * result_bytes
     size = size if chunk_size is None else int(chunk_size)

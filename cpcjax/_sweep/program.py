@@ -11,9 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from cpcjax._host.compiler import options
+from cpcjax._host.cutting import Results, at_once
 from cpcjax._host.executables import Signature, as_array, signature
 from cpcjax._host.recent import remembered
-from cpcjax._host.stages import BLOCKS_THE_POOL, Results, Staged, at_once
+from cpcjax._host.stages import BLOCKS_THE_POOL, Staged
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import draw, prepare, simulate
@@ -25,6 +26,7 @@ class Mode(NamedTuple):
     wide: bool  # run all of a chunk at once, under `vmap`
     small: bool  # a step's matrix products are small
     traces: bool  # keep every step, and not only the totals
+    group: int  # on a CPU, the seeds whose states are held between the stages
 
 
 class ChunkRunner(NamedTuple):
@@ -72,7 +74,7 @@ def build(example: tuple[PyTree, ...], mode: Mode, code: str) -> ChunkRunner:
     """
     if mode.wide or jax.local_device_count() > 1:
         return _for_devices(signature(example), mode, code)
-    return _for_a_cpu(signature((example[0][0], *example[1:])), mode, code)
+    return _for_a_cpu(signature((np.resize(example[0], mode.group), *example[1:])), mode, code)
 
 
 @remembered
@@ -81,11 +83,9 @@ def _for_a_cpu(given: Signature, mode: Mode, code: str) -> ChunkRunner:
 
     def call(seeds: np.ndarray, *shared: PyTree) -> dict[str, np.ndarray]:
         leaves = jax.device_put(list(map(as_array, jax.tree.leaves(shared))))
-        found = {
-            seed: {name: np.asarray(x) for name, x in staged([seed, *leaves]).items()}
-            for seed in set(seeds)
-        }
-        return {name: np.stack([found[x][name] for x in seeds]) for name in staged.plan.results}
+        groups = np.resize(seeds, (-(-len(seeds) // mode.group), mode.group))
+        found = [staged([group, *leaves]) for group in groups]
+        return {name: np.concatenate([x[name] for x in found])[: len(seeds)] for name in found[0]}
 
     return ChunkRunner(call, staged.plan.thread_safe)
 

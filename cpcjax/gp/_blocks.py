@@ -31,7 +31,7 @@ class Blocks(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Float[Array, "rows N"], blocks: int = BLOCKS) -> Self:
-        """Cut a matrix into at most so many `blocks` of rows, with edges at multiples of `LANES`."""
+        """Cut a matrix into at most so many blocks of rows, with edges at multiples of `LANES`."""
         rows = len(matrix)
         count = min(blocks, -(-rows // (2 * LANES)))
         edges = [rows * i // count // LANES * LANES for i in range(count)]

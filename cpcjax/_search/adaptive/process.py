@@ -23,6 +23,7 @@ p = L⁻¹k for a point's covariance k with the rows, its posterior mean is p·L
 the prior's less p·p.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -108,7 +109,8 @@ def _squares(a: Array, b: Array, scale: Array) -> Array:
 
 @jax.custom_jvp
 def _squares_by_columns(a: Array, b: Array, scale: Array) -> Array:
-    return sum(scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(len(scale)))
+    columns = (scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(len(scale)))
+    return reduce(jnp.add, columns)
 
 
 def inner_products(a: Array, b: Array) -> Array:
@@ -118,7 +120,7 @@ def inner_products(a: Array, b: Array) -> Array:
 
 @jax.custom_jvp
 def _products_by_columns(a: Array, b: Array) -> Array:
-    return sum(a[:, j, None] * b[:, j] for j in range(a.shape[1]))
+    return reduce(jnp.add, (a[:, j, None] * b[:, j] for j in range(a.shape[1])))
 
 
 # A gradient sums over all the pairs, and at that a matrix product is always faster.

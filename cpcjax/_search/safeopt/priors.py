@@ -126,7 +126,7 @@ def built_in_priors(
     if len(rows):
         inputs = rows.inputs[: tuning.fit_rows]
         fitted = jax.lax.map(
-            lambda column: fit_kernel(inputs, *column, guess, len(scales.width), tuning),
+            lambda x: fit_kernel(inputs, x[0], x[1], guess, len(scales.width), tuning),
             (values[:, : tuning.fit_rows], use[:, : tuning.fit_rows]),
         )
     return [
