@@ -7,7 +7,7 @@ PEER := .venv-safeopt
 DATA_FLAG := $(if $(DATA),--data $(DATA))
 TABLES_FLAG := $(if $(TABLES),--tables $(TABLES))
 
-.PHONY: demo test test-slow release-check lint docs bench compare
+.PHONY: demo test test-slow release-check lint docs bench compare gpu-check
 
 demo: $(VENV)/.installed
 	$(BIN)/cpcjax sweep reactor --seeds 256
@@ -36,6 +36,10 @@ bench: $(VENV)/.installed-peers $(PEER)/.installed
 	$(BIN)/python -m benchmarks.defaults optuna
 	$(BIN)/python -m benchmarks.command
 	$(if $(RELEASE),$(BIN)/python -m benchmarks.waits $(RELEASE))
+	$(if $(RELEASE),$(BIN)/python -m benchmarks.batching $(RELEASE))
+
+gpu-check: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.device
 
 compare: $(VENV)/.installed-peers
 	$(BIN)/python -m benchmarks.defaults $(DATA_FLAG) $(TABLES_FLAG)

@@ -1,6 +1,7 @@
 """One process of `benchmarks.batching`. It uses only what release 0.3.0 offers, and prints JSON."""
 
 import json
+import os
 import re
 import statistics
 import subprocess
@@ -66,14 +67,14 @@ WAYS: dict[str, Callable[[Array], Array]] = {
 
 
 def size_of(text: str) -> dict[str, int]:
-    """Counts in a compiled program. A large array has at least one number for each run and step."""
-    kernels = re.findall(r"= (.+?) (fusion|dot|custom-call|copy|sort|reduce)\(", text)
+    """Counts in a compiled program's text, of which the last two are of every run's whole GP."""
     large = [
         kind
         for shape, kind in re.findall(r"= \w+\[([\d,]+)\]\S* (select|copy)\(", text)
-        if np.prod([*map(int, shape.split(","))]) >= RUNS * STEPS**2
+        if np.prod([*map(int, shape.split(","))]) >= 2 * RUNS * STEPS**2
     ]
-    return {"kernels": len(kernels)} | {f"{x}s of a GP": large.count(x) for x in ("select", "copy")}
+    kernels = len(re.findall(r" (?:fusion|dot|custom-call|sort)\(", text))
+    return {"kernels": kernels, "selects": large.count("select"), "copies": large.count("copy")}
 
 
 def milliseconds(work: Callable[[], Any]) -> float:
@@ -91,8 +92,10 @@ def measure(way: str) -> dict[str, float]:
     if way == "sweep":
         reports: list[float] = []
 
+        def report(done: int, total: int) -> None:
+            reports.append(time.perf_counter())
+
         def work() -> Any:
-            report = lambda done, total: reports.append(time.perf_counter())  # noqa: E731
             return cpcjax.sweep(PROBLEM, SETTINGS, seeds=RUNS, progress=report)
 
         work()
@@ -101,13 +104,17 @@ def measure(way: str) -> dict[str, float]:
         seeds = np.arange(RUNS, dtype=np.int32)
         program = jax.jit(WAYS[way]).lower(seeds).compile()
         found["seconds to compile"] = time.perf_counter() - started
+        found |= size_of(program.as_text() or "")
 
         def work() -> Any:
             return program(seeds)
 
+    if {"--edited", "--once"} & set(sys.argv):
+        jax.block_until_ready(work())
+        return found
     found["milliseconds a run"] = milliseconds(work)
     # It ends with this process, even if that is killed.
-    spin = f"import os\nwhile os.getppid() == {__import__('os').getpid()}: pass"
+    spin = f"import os\nwhile os.getppid() == {os.getpid()}: pass"
     with subprocess.Popen([sys.executable, "-c", spin]) as rival:
         found["milliseconds beside a busy process"] = milliseconds(work)
         rival.kill()

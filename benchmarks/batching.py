@@ -15,6 +15,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from benchmarks import records
@@ -47,24 +48,39 @@ def measure(release: Path, way: str) -> dict[str, float]:
     raise RuntimeError(f"{way} hung {TRIES} times in {release}")
 
 
+def finishing(processes: int) -> dict[str, int]:
+    """How many new processes finish the scan of a vmap. They share JAX's cache of programs."""
+    finished = 0
+    with tempfile.TemporaryDirectory() as folder:
+        USUAL["JAX_COMPILATION_CACHE_DIR"] = folder
+        for _ in range(processes):
+            with suppress(subprocess.TimeoutExpired):
+                finished += bool(_process(HERE.parent, folder, WAYS[-1], "--once"))
+    return {"processes": processes, "finished": finished}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a checkout of the other release")
     parser.add_argument("ways", nargs="*", help=f"any of {WAYS}; by default, all")
     parser.add_argument("--turns", type=int, default=3)
+    parser.add_argument("--hangs", type=int, help="only see how many of so many processes finish")
     options = parser.parse_args()
+    if options.hangs:
+        print(found := finishing(options.hangs))
+        return records.update(REPORT, "hangs", found, format_version=1)
     releases = HERE.parent, options.folder.resolve()
     for release in releases:
         subprocess.check_call([sys.executable, "-m", "compileall", "-q", release / "cpcjax"])
     for way in options.ways or WAYS:
         turns = [[measure(release, way) for release in releases] for _ in range(options.turns)]
-        found = {}
+        report = {}
         for name in turns[0][0]:
             summarise = sum if name == "hangs" else statistics.median
             ours, theirs = (summarise([turn[i][name] for turn in turns]) for i in (0, 1))
-            found[name] = {"this_release": ours, "other_release": theirs}
-        print(way, found, flush=True)
-        records.update(REPORT, way, found, format_version=1)
+            report[name] = {"this_release": ours, "other_release": theirs}
+        print(way, report, flush=True)
+        records.update(REPORT, way, report, format_version=1)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,6 @@ from cpcjax._host import collector
 from cpcjax._host.executables import Signature, signature
 from cpcjax._host.outline import is_key
 from cpcjax._inputs.values import is_concrete
-from cpcjax._math.arrays import apart
 from cpcjax._math.promotion import usual_promotion
 
 Results = dict[str, Array]
@@ -150,4 +149,4 @@ def _run(stage: _Traced, places: list[Place], packs: list[list[int]], *known: Ar
     constants = [next(given) if x is None else x for x in stage.constants]
     found = map(jnp.asarray, jax.core.eval_jaxpr(stage.jaxpr, constants, *given))
     flat = [(jax.random.key_data(x) if is_key(x) else x).ravel() for x in found]
-    return [jax.lax.concatenate(apart([flat[i] for i in members]), 0) for members in packs]
+    return [jax.lax.concatenate([flat[i] for i in members], 0) for members in packs]

@@ -68,7 +68,10 @@ def take(rows: Array, index: Array, axis: int = 0) -> Array:
 
 
 def apart(tree: Tree) -> Tree:
-    """Compute these first: XLA does not vectorise a loop into which it has fused a look-up."""
+    """Compute these first: XLA does not vectorise a loop into which it has fused a look-up.
+
+    Do not use this in a loop over under a kilobyte, which XLA then fails to compile as one kernel.
+    """
     return jax.lax.optimization_barrier(tree)
 
 

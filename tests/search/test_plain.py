@@ -51,6 +51,17 @@ def test_each_of_five_suppliers_is_tried_and_the_best_is_kept_and_recommended(is
     assert successes() >= stats.binom.ppf(LEVEL, RUNS, 0.95) > successes(informative=-1)
 
 
+def test_after_harmful_first_tries_the_last_flag_is_not_kept_for_nothing():
+    gains = np.array([0, -8, -8, 5, 5.0])
+
+    def successes(**changes):
+        drawn = [suppliers(seed, True) for seed in range(RUNS)]
+        drawn = [x._replace(objective=gains, outcome=gains, omega=1.2) for x in drawn]
+        return sum(np.mean(played(x, i, **changes)[0] >= 3) > 0.25 for i, x in enumerate(drawn))
+
+    assert successes() >= stats.binom.ppf(LEVEL, RUNS, 0.95) > successes(patience=np.inf)
+
+
 def test_one_wild_objective_early_on_does_not_hide_the_best_dose():
     def recommended(**changes):
         doses, noise = np.linspace(0, 1, 41), np.zeros((families.HISTORY + 100, 2))

@@ -32,22 +32,25 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
     queries = jax.vmap(process.query, (0, None, None, None, 0))(
         gps, rows, baseline, memory.standardise(terms.context), memory.is_objective
     )
+    single_gps, single_queries, single_rows = cast((gps, queries, rows), jnp.float32)
     needed = least_unflagged(memory, terms)[:, None]
     inflation = 1 + tuning.caution * jnp.minimum(terms.beta, 2) ** 2
 
     def predict(actions: Array) -> Marginals:
         points, size = memory.domain.to_unit(actions), len(rows.action)
 
+        # Most of a step's time goes here, and single precision is enough to rank actions.
+        places = cast(points, jnp.float32)
+
         def from_first(count: int) -> tuple[Array, Array]:
             def one_target(gp: DifferenceGP, at: process.Query) -> tuple[Array, Array]:
-                # Most of a step's time goes here, and single precision is enough to rank actions.
-                given = *process.first_rows(gp, at, rows, count), points
-                return cast(process.predict(*apart(cast(given, jnp.float32))), points.dtype)
+                given = *process.first_rows(gp, at, single_rows, count), places
+                return process.predict(*apart(given))
 
-            return jax.vmap(one_target)(gps, queries)
+            return jax.vmap(one_target)(single_gps, single_queries)
 
         filled = memory.count if len(points) > FEW_POINTS else size
-        mean, variance = on_filled_rows(from_first, filled, size)
+        mean, variance = cast(on_filled_rows(from_first, filled, size), points.dtype)
         is_floor = needed == -jnp.inf  # the outcome's limits rule out a flag
         margin = unit[1:] * (mean[1:] - jnp.where(is_floor, 0, needed))
         q = Normal(jnp.where(is_floor, jnp.inf, margin), unit[1:] * root(variance[1:] * inflation))

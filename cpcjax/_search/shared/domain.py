@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.candidates import Box, is_astray
 from cpcjax._inputs.limits import WHOLE_TABLE
-from cpcjax._math.arrays import dot, take
+from cpcjax._math.arrays import apart, dot, highest, take
 from cpcjax._math.ties import best
 from cpcjax._records import Brief, Suggestion, Terms
 from cpcjax._search.shared.categories import find_categories
@@ -86,8 +86,8 @@ class Domain(eqx.Module):
         """The distance from an action to the nearest other candidate, which is 0 in a box."""
         if self.table is None:
             return jnp.zeros((), action.dtype)
-        squares = jnp.mean((self.to_unit(self.table) - self.to_unit(action)) ** 2, axis=1)
-        return jnp.sqrt(squares.min(where=squares > 1e-10, initial=1))
+        squares = apart(jnp.mean((self.to_unit(self.table) - self.to_unit(action)) ** 2, axis=1))
+        return jnp.sqrt(-highest(jnp.where(squares > 1e-10, -jnp.minimum(squares, 1), -1)))
 
 
 class Neighbourhood(NamedTuple):
