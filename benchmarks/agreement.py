@@ -30,7 +30,7 @@ def record(path: Path) -> None:
 
     import cpcjax
     from benchmarks.cases import prior
-    from cpcjax._search.choose import SAFEOPT
+    from cpcjax._search.interface import SAFEOPT
     from cpcjax._step.step import terms_at
     from cpcjax.safe_set import maximisers
 

@@ -8,9 +8,9 @@ it has learnt. The built-in ones are three models, each explained at the top of 
     linear/     A Bayesian linear model, for outcomes whose noise is large beside the tolerance.
 
 Each gives its posterior in the one form of `posterior`. Above them, `safety` works out the safe
-set, and `model` the choice, the recommendation and the estimates. `choose` says which one the
-settings ask for, `tuning` holds every tuned number, and `shared/` has the parts that several models
-use. The rest of the library calls `interface` and nothing else.
+set, and `model` the choice, the recommendation and the estimates. `tuning` holds every tuned
+number, and `shared/` has the parts that several models use. The rest of the library calls
+`interface` and nothing else, and that picks the search which the settings ask for.
 
 Two words are used throughout. A *target* is the objective or one constraint's outcome, with the
 objective first. Outcomes are *oriented*: negated where lower is better, so that higher always is.

@@ -10,17 +10,38 @@ from jaxtyping import Array, Float, PyTree
 
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.search import Search
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._records import Brief, Observation, Proposal, Suggestion, Terms
-from cpcjax._search.algorithm import Answer
+from cpcjax._search.adaptive.search import AdaptiveSearch
+from cpcjax._search.algorithm import Algorithm, Answer, UsersSearch
 from cpcjax._search.algorithm import as_suggestion as as_suggestion
 from cpcjax._search.algorithm import stay as stay
-from cpcjax._search.choose import choose
-from cpcjax._search.either import EitherMemory, without_unused
+from cpcjax._search.either import Either, EitherMemory, without_unused
+from cpcjax._search.linear.search import LinearSearch
 from cpcjax._search.posterior import Beliefs, Estimate
+from cpcjax._search.safeopt.search import SafeOptSearch
 from cpcjax._search.shared import pending
 
 Choice = tuple[Settings, tuple[Constraint, ...]]  # all that decides which search runs
+SAFEOPT, ADAPTIVE, LINEAR = SafeOptSearch(), AdaptiveSearch(), LinearSearch()
+LINEAR_IF_NOISY = Either(LINEAR, ADAPTIVE)
+
+
+def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm | Either:
+    """The search in `settings.search`, or else the one for which the settings are shorthand.
+
+    A prior, a fixed β or one of the paper's rules means SafeOpt. An average or a Lipschitz constant
+    is a promise made for noisy outcomes, so there the linear search may serve. Whether it does
+    depends on ω, which a sweep varies inside one compiled program.
+    """
+    if isinstance(settings.search, Search):
+        return UsersSearch(settings.search)
+    if isinstance(settings.search, Algorithm | Either):
+        return settings.search
+    if not is_adaptive(settings):
+        return SAFEOPT
+    expects_noise = any(c.average or c.lipschitz is not None for c in constraints)
+    return LINEAR_IF_NOISY if expects_noise else ADAPTIVE
 
 
 class SearchState(eqx.Module):

@@ -9,7 +9,7 @@ import pytest
 
 import cpcjax
 from cpcjax._inputs.space import draw
-from cpcjax._search.shared.categories import find_categories
+from cpcjax._search.shared.domain import find_categories
 from cpcjax._tables.read import read_table
 from tests.support import clearly_above
 

@@ -32,6 +32,7 @@ from cpcjax._search.shared.pending import std_after_pending
 from cpcjax._search.tuning import Tuning
 
 CENTRES = 3  # so many of the best good moves, and of the latest, start the sampling of a box
+NOISELESS = 0.01  # a variance of the noise, in the model's unit
 LOOKS = 0, 24, 48  # see `_needs_the_baseline`
 
 
@@ -55,16 +56,12 @@ def _pace(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Array:
 
 
 def _saved(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Array:
-    """The `savings`, less the share of the pace that noise alone would use up.
-
-    Where even an action as good as the baseline's is often flagged, no flag is spare. Where results
-    repeat exactly, half the steps are saved up however close together the candidates lie.
-    """
+    """The `savings`, less the share of the pace that noise alone would use up. Where even an action
+    as good as the baseline's is often flagged, no flag is spare."""
     saved = savings(memory.idle, memory.domain.spacing(terms.baseline_action), tuning)
     by_chance = ndtr(least_unflagged(memory, terms) * jax.lax.rsqrt(memory.gps.kernel.noise[1:]))
     by_chance = by_chance.sum(where=~memory.goals.is_averaged[:, 0])
-    saved *= jnp.maximum(1 - by_chance / _pace(memory, terms, tuning), 0)
-    return jnp.maximum(saved, memory.is_exact * memory.idle / 2)
+    return saved * jnp.maximum(1 - by_chance / _pace(memory, terms, tuning), 0)
 
 
 def priced_upper_bound(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Score:
@@ -73,12 +70,18 @@ def priced_upper_bound(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> 
     breadth = jnp.clip(memory.domain.categories / tuning.few_categories, 1, tuning.few_categories)
     beta = tuning.optimism * breadth * memory.goals.objective_beta(terms)
     saved = _saved(memory, terms, tuning)
-    bolder = saved * memory.goals.objective_beta(terms, LATE) / tuning.patience
+    # Without noise a repeat teaches nothing, however close together the candidates lie.
+    rows, late = memory.rows, memory.goals.objective_beta(terms, LATE)
+    tries = jnp.sum(rows.is_move & jnp.all(rows.action == rows.action[memory.count - 1], axis=1))
+    stalled = (noise < NOISELESS) * jnp.clip(tries.astype(noise.dtype) - 1, 0, tuning.patience)
+    bolder = (
+        jnp.maximum(saved * late, stalled * memory.goals.objective_beta(terms)) / tuning.patience
+    )
     hurdle = tuning.hurdle * jnp.sqrt(noise)
     width = memory.domain.high - memory.domain.low
     radius = jnp.minimum(memory.trust_radius(terms.baseline_action) / 2, tuning.pending_radius)
     looks_first = _needs_the_baseline(memory, terms)
-    boldness = jnp.where(memory.is_exact, tuning.exact_pace, 1)
+    boldness = jnp.where(jnp.all(memory.gps.kernel.nugget[1:] > 0), tuning.exact_pace, 1)
 
     def score(actions: Array, found: Marginals, judged: Safety) -> Array:
         gain, std = found.objective

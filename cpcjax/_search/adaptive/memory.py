@@ -20,12 +20,7 @@ from cpcjax._math.batching import when
 from cpcjax._records import Brief, Observation
 from cpcjax._search.adaptive import fitting, process
 from cpcjax._search.adaptive.process import DifferenceGP
-from cpcjax._search.adaptive.rows import (
-    TrainingRows,
-    in_whole_lanes,
-    most_valuable,
-    repeats_exactly,
-)
+from cpcjax._search.adaptive.rows import LANES, TrainingRows, most_valuable, repeats_exactly
 from cpcjax._search.shared import prior_mean
 from cpcjax._search.shared.difference import Groundwork, next_idle
 from cpcjax._search.shared.domain import Domain
@@ -66,11 +61,6 @@ class AdaptiveMemory(eqx.Module):
         """Whether something is known of every outcome. With no history, a fallback comes first."""
         has_rows = (self.rows.is_used[:, None] & ~jnp.isnan(self.rows.difference)).any(axis=0)
         return (has_rows | self.prior_means.is_known)[1:].all()
-
-    @property
-    def is_exact(self) -> Bool[Array, ""]:
-        """Whether every outcome has been seen to repeat exactly."""
-        return jnp.all(self.gps.kernel.nugget[1:] > 0)
 
     def trust_radius(self, baseline: Array) -> Float[Array, ""]:
         """However coarse a table is, the region holds the candidate nearest to the baseline's."""
@@ -113,7 +103,7 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
     runs = most_telling(runs, gains, brief.key)
     warm = jax.tree.map(lambda *x: jnp.concatenate(x), brief.first, warm, runs)
     most = MOST_ROWS + min(len(brief.earlier), len(runs))
-    needed = in_whole_lanes(len(warm) + brief.steps)
+    needed = -(-(len(warm) + brief.steps) // LANES) * LANES
     size = min(needed, max(most, len(warm) + 2 * tuning.fit_period))
     thresholds, floors = jnp.array([_edges(each) for each in brief.constraints], dtype).T
     summary = jnp.ones(min(c, 1), dtype)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from cpcjax._math.arrays import apart, cast, dot, root, same_action
 from cpcjax._math.batching import when
+from cpcjax._math.pairs import squared_distances
 from cpcjax._records import Terms
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.memory import AdaptiveMemory
@@ -54,7 +55,7 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
         is_floor = needed == -jnp.inf  # the outcome's limits rule out a flag
         margin = unit[1:] * (mean[1:] - jnp.where(is_floor, 0, needed))
         q = Normal(jnp.where(is_floor, jnp.inf, margin), unit[1:] * root(variance[1:] * inflation))
-        to_rows = process.squared_distances(points, rows.action) / len(baseline)
+        to_rows = squared_distances(points, rows.action) / len(baseline)
         to_baseline = jnp.mean((points - baseline) ** 2, axis=1)
         to_centre = jnp.min(jnp.where(rows.is_centre, to_rows, to_baseline[:, None]), axis=1)
         gain = _gains(memory, terms, actions)[0]
@@ -138,7 +139,7 @@ def _chances_of_failing(
 
     def count(_: object) -> tuple[Array, Array]:
         places = memory.rows.action
-        closeness = weight(process.squared_distances(places, places) / places.shape[1])
+        closeness = weight(squared_distances(places, places) / places.shape[1])
         repeats = jnp.maximum(jnp.sum(closeness, axis=1, where=is_move) * SAME_PLACE**4, 1)
         no_objective, no_outcome, total = dot(weight(to_rows), ballots / repeats[:, None]).T
         total += weight(to_baseline) + 1

@@ -30,10 +30,6 @@ class TrainingRows(NamedTuple):
     is_centre: Bool[Array, "*n"]  # a good move around which the trust region extends
 
 
-def in_whole_lanes(count: int) -> int:
-    return -(-count // LANES) * LANES
-
-
 def on_filled_rows(
     function: Callable[[int], Tree], filled: Int[Array, ""] | int, size: int
 ) -> Tree:

@@ -23,7 +23,6 @@ from cpcjax._inputs.limits import WHOLE_TABLE
 from cpcjax._math.arrays import apart, dot, highest, take
 from cpcjax._math.ties import best
 from cpcjax._records import Brief, Suggestion, Terms
-from cpcjax._search.shared.categories import find_categories
 from cpcjax._search.tuning import Tuning
 
 BOX_SAMPLES = 4  # `Box.points` is divided among so many samples
@@ -33,6 +32,7 @@ LISTED_CENTRES = 7  # in a shortlist, which must be equally long for every searc
 DRAWS = 509  # random rows, drawn once, because drawing at every step is slow on a CPU
 STRIDE = 67  # between the first draws of two samples; it shares no factor with `DRAWS`
 
+Pair = tuple[Array, Array]
 # From actions to their scores and to which of them are safe. An action at −∞ must not be taken.
 Acquisition = Callable[[Float[Array, "n d"]], tuple[Float[Array, " n"], Bool[Array, " n"]]]
 
@@ -111,6 +111,27 @@ class Incumbent(NamedTuple):
         moves = self.score > -jnp.inf
         action = jnp.where(moves, self.action, terms.baseline_action)
         return Suggestion(action, is_probe=moves & ~self.is_safe, any_safe=self.any_safe)
+
+
+def find_categories(table: Float[Array, "N d"]) -> tuple[Int[Array, " d"], Bool[Array, " d"]]:
+    """For each column, the first column of its parameter, and whether it is a category's level.
+
+    A category arrives as neighbouring 0/1 columns, of which every row has exactly one set. It is
+    recognised from the table itself, so an array that the user encoded is treated like text.
+    """
+
+    def extend(run: Pair, given: Pair) -> tuple[Pair, Pair]:
+        """Add a column to the run of columns that never have two set in one row, or start anew."""
+        (first, total), (index, column) = run, given
+        column = jnp.where(jnp.all((column == 0) | (column == 1)), column, 2)
+        joins = jnp.all(total + column <= 1)
+        first, total = jnp.where(joins, first, index), jnp.where(joins, total, 0) + column
+        return (first, total), (first, jnp.all(total == 1) & (first < index))
+
+    own = jnp.arange(table.shape[1])
+    first, is_complete = jax.lax.scan(extend, (own[0], 0 * table[:, 0]), (own, table.T))[1]
+    is_level = jnp.zeros(len(own), bool).at[first].max(is_complete)[first]
+    return jnp.where(is_level, first, own), is_level
 
 
 def _parameters(candidates: Array | Box, tuning: Tuning) -> tuple[Array, Array, Array]:
