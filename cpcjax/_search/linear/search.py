@@ -113,7 +113,9 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
             gain, std, std_overall = here.gain(x), here.std(x), overall.std(x)
             bonus = jnp.minimum(std_overall, std) ** 2 / std + tuning.local_exploration * std
             shrinkage = 1 if later is None else jnp.fmin(later.std(x) / std_overall, 1)
-            bonus *= shrinkage * (1 + bolder * curiosity((shrinkage * std_overall) ** 2, 1.0))
+            unknown = (shrinkage * std_overall) ** 2
+            is_new = 1 + unknown > tuning.informative  # so that a try would use up the savings
+            bonus *= shrinkage * (1 + is_new * bolder * curiosity(unknown, 1.0))
 
             def lower(beta: Scalar) -> Array:
                 """Every single context stays uncertain long after an action has been shown to be
