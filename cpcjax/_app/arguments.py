@@ -165,9 +165,7 @@ def _add_sweep(commands: "Commands") -> None:
     )
     add = parser.add_argument_group("several machines: run the same command on each").add_argument
     add(
-        "--coordinator",
-        metavar="HOST:PORT",
-        help="the address of process 0, or 'auto' under Slurm or MPI",
+        "--coordinator", metavar="HOST:PORT", help="the address of process 0, or 'auto' under Slurm"
     )
     add("--processes", type=int, metavar="N", help="how many processes share the sweep")
     add(

@@ -8,12 +8,16 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
 
 from cpcjax._app.arguments import make_parser
+from cpcjax._app.flags import warn_of_repeats
+from cpcjax._app.outcomes import FLAGS
 from cpcjax._app.speech import in_flags
+from cpcjax._host.progress import still_working
 from cpcjax._tables.faults import TableError
 
 PACKAGE = Path(__file__).parents[1]
@@ -45,8 +49,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
     gc.set_threshold(100_000)  # imports and tracing make many objects and little garbage
     try:
+        arguments.given = getattr(arguments, "given", [])
+        is_grouped = arguments.command in ("plan", "init")  # these group some flags by outcome
+        warn_of_repeats([x for x in arguments.given if not (is_grouped and x[0] in FLAGS)])
         commands = importlib.import_module(f"cpcjax._app.{module}")
-        getattr(commands, arguments.command.replace("-", "_"))(arguments)
+        waiting = "cpcjax: still working. Large files take time, and so does a first compilation"
+        with nullcontext() if simulates else still_working(waiting):
+            getattr(commands, arguments.command.replace("-", "_"))(arguments)
     except KeyboardInterrupt:
         resume = "to go on, add --resume and the same --out"
         check = "a trial stores all of a command or none of it, and cpcjax status shows which"

@@ -1,8 +1,5 @@
 """What the command shows in the terminal."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,24 +16,6 @@ _HEADINGS = {
     "mean_objective": "mean f",
     "regret": "regret",
 }
-
-
-@contextmanager
-def progress_bar(name: str) -> Iterator[Callable[[int, int], None]]:
-    """A bar on standard error, if that is a terminal."""
-    if not sys.stderr.isatty():
-        yield lambda done, total: None
-        return
-    from rich.console import Console
-    from rich.markup import escape
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(f"{escape(name)}: compiling", total=None)
-        yield lambda done, total: bar.update(
-            task, completed=done, total=total, description=escape(name) if done else None
-        )
 
 
 def _estimate(mean: float, half: float) -> str:

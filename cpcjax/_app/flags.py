@@ -1,12 +1,24 @@
 """What the grammars of all the commands share."""
 
 import argparse
+import re
+from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from cpcjax._inputs.rules import PRESETS
+from cpcjax._warn import warn
 
 if TYPE_CHECKING:
     Commands = argparse._SubParsersAction["Parser"]
+
+
+class _Store(argparse.Action):
+    """Keep a flag's value. Also note it in `given`, which lists all such flags in their order."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, flag: str | None = None) -> None:
+        setattr(found, self.dest, True if self.nargs == 0 else value)
+        if flag is not None:
+            found.given = [*getattr(found, "given", ()), (self.dest, getattr(found, self.dest))]
 
 
 class Parser(argparse.ArgumentParser):
@@ -16,9 +28,33 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
         )
+        self.register("action", None, _Store)
+        self.register("action", "store_true", partial(_Store, nargs=0, default=False))
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -1e3 is no flag
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A command's files may come after its flags, even those that it can do without."""
+        found, rest = super().parse_known_args(args, namespace)
+        for action in self._get_positional_actions():
+            has_room = action.nargs in ("?", "*") and not getattr(found, action.dest)
+            if has_room and rest and not any(word.startswith("-") for word in rest):
+                words = [self._get_value(action, word) for word in rest]
+                setattr(found, action.dest, words if action.nargs == "*" else words[0])
+                rest = [] if action.nargs == "*" else rest[1:]
+        return found, rest
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"cpcjax: error: {message} (see {self.prog} --help)\n")
+
+
+def warn_of_repeats(given: list[tuple[str, Any]]) -> None:
+    """Of a flag that is given twice, only the last value counts."""
+    last = dict(given)
+    for name in dict.fromkeys(name for name, value in given if value != last[name]):
+        warn(
+            f"--{name.replace('_', '-')} is given more than once, and only the last counts. If it "
+            "takes several values, write them all after one flag"
+        )
 
 
 def examples(*lines: str) -> str:

@@ -40,6 +40,8 @@ def check_new_table(path: Path) -> None:
         )
     if path.suffix.lower() not in write.SUFFIXES:
         raise ValueError(f"--out is {path}: choose a name that ends in .xlsx, .csv or .tsv")
+    if max(len(os.fsencode(part)) for part in path.parts) > 255:
+        raise ValueError("the name after --out is too long for a file: choose a shorter one")
     folder = next(x for x in path.absolute().parents if x.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise ValueError(f"{folder} is not a folder that you can write in: choose another --out")

@@ -221,7 +221,7 @@ def correct(arguments: Namespace) -> None:
         record = trial._to_write()
         id = _id_name(record, arguments)
         table = arguments.sheet or _typed_correction(record, id, arguments.unit, arguments.set)
-        found = read_results(record, table, id, may_change=True)
+        found = read_results(record, table, id, may_change=True, may_undo=is_typed)
         return found, record.correct(*found.changed) if found.changed else []
 
     trial, (found, steps) = change(arguments.trial, act)

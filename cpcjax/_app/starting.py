@@ -2,17 +2,17 @@
 
 from argparse import Namespace
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpcjax._app import speech, values
+from cpcjax._app import outcomes, speech, values
 from cpcjax._app.caching import cache_compiled_code
 from cpcjax._app.flags import targets
 from cpcjax._app.outputs import change
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History, ends_in_a_total
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.weights import Weights
@@ -47,13 +47,17 @@ class Layout(NamedTuple):
     text: Collection[str] = ()
 
 
+def _is_text(page: Page, name: str, layout: Layout, like: Columns) -> bool:
+    if name in like:
+        return any(isinstance(x, str) for x in like[name])
+    return name in layout.text or columns.is_text(page, name)
+
+
 def _column(page: Page, name: str, layout: Layout, like: Columns) -> list[Cell]:
     """A column of the context or the action. If it is in `like` too, it takes that one's type."""
-    if name in like:
-        is_text = any(isinstance(x, str) for x in like[name])
-    else:
-        is_text = name in layout.text or columns.is_text(page, name)
-    if is_text:
+    if _is_text(page, name, layout, like):
+        if name in layout.context and name not in (*like, *layout.text):
+            columns.warn_of_percentages(page, name)
         known = dict.fromkeys(like.get(name, ()))
         found = columns.labels(page, name, may_lack=name in layout.context, known=known)
     else:
@@ -80,9 +84,10 @@ def read_runs(path: Path, layout: Layout, like: Columns) -> Columns:
     needed, objective = [*parts, *layout.outcomes], [layout.objective] if layout.objective else []
     page = without_units(open_page(path, needed, objective), is_strict=False)
     find_summaries(page)
+    page = replace(page, labels=[name for name in parts if _is_text(page, name, layout, like)])
     found = {name: _column(page, name, layout, like) for name in parts}
     for name in (name for name in page.wanted if name not in found):
-        found[name] = columns.numbers(page, name)
+        found[name] = columns.results(page, name)
         columns.require_filled(page, name, found[name])
         require_within(page, name, np.array(found[name], float), layout.outcomes.get(name))
     if not page.faults and ends_in_a_total(np.array([found[x] for x in layout.outcomes], float).T):
@@ -107,13 +112,17 @@ def _as_history(runs: Columns, layout: Layout) -> History:
 
 
 def _layout(arguments: Namespace) -> Layout:
-    names = [*arguments.context, *arguments.action, arguments.outcome]
+    """This also gathers each outcome's flags as `promises`. The first outcome's stay in place."""
+    arguments.promises = outcomes.promises(arguments)
+    vars(arguments).update(vars(arguments.promises[0]))
+    parts = [*arguments.context, *arguments.action]
+    names = [*parts, *(x.outcome for x in arguments.promises)]
     if len(set(map(name_key, names))) < len(names):
         raise ValueError("--context, --action and --outcome must name different columns")
-    if strays := set(arguments.text or ()).difference(names[:-1]):
+    if strays := set(arguments.text or ()).difference(parts):
         raise ValueError(f"--text names {min(strays)!r}: name columns of --context or --action")
-    outcomes = {arguments.outcome: arguments.limits}
-    return Layout(arguments.context, arguments.action, outcomes, text=arguments.text or ())
+    limits = {x.outcome: x.limits for x in arguments.promises}
+    return Layout(arguments.context, arguments.action, limits, text=arguments.text or ())
 
 
 def _with_objective(layout: Layout, arguments: Namespace) -> Layout:
@@ -121,34 +130,16 @@ def _with_objective(layout: Layout, arguments: Namespace) -> Layout:
     is_lowered, given = arguments.minimize_objective, arguments.objective
     if given is None and is_lowered:
         raise ValueError("--minimize-objective needs --objective: for the outcome, use --minimize")
-    known = {name_key(x): x for x in (*layout.context, *layout.action, arguments.outcome)}
+    known = {name_key(x): x for x in (*layout.context, *layout.action, *layout.outcomes)}
     name = given and known.get(name_key(given), given)
     if name in layout.context:
         raise ValueError("--objective names a column of the context: name a result or an action")
-    if name is None or (name == arguments.outcome and (arguments.minimize or not is_lowered)):
+    if len(layout.outcomes) > 1:
+        name = name or arguments.outcome
+        is_lowered |= any(x.minimize for x in arguments.promises if x.outcome == name)
+    elif name is None or (name == arguments.outcome and (arguments.minimize or not is_lowered)):
         return layout
     return layout._replace(objective=name, sign=-1 if is_lowered else 1)
-
-
-def _constraint(arguments: Namespace) -> Constraint:
-    words, lipschitz = arguments.lipschitz, None
-    if words is not None:
-        is_named = any("=" in word for word in words)
-        given = (
-            values.pairs("--lipschitz", words, arguments.action) if is_named else enumerate(words)
-        )
-        try:
-            constants = {key: float(text) for key, text in given}
-        except ValueError:
-            raise ValueError(f"--lipschitz has {words}: give numbers, as in mg=0.1") from None
-        lipschitz = constants if is_named else list(constants.values())
-    return Constraint(
-        minimize=arguments.minimize,
-        threshold=arguments.threshold,
-        limits=arguments.limits,
-        average=arguments.average,
-        lipschitz=lipschitz,
-    )
 
 
 def _weights(arguments: Namespace, layout: Layout, past: Columns) -> Weights | None:
@@ -172,14 +163,14 @@ def _weights(arguments: Namespace, layout: Layout, past: Columns) -> Weights | N
 def _design(arguments: Namespace, layout: Layout) -> tuple[dict[str, Any], Columns]:
     """The arguments of `Trial` that `plan` and `init` share, and the history's columns."""
     settings = Settings(**targets(arguments), omega=arguments.omega or 0.0)
-    constraint = _constraint(arguments)
+    constraints = outcomes.constraints(arguments.promises, arguments.action)
     offered = read_candidates(arguments.candidates, layout) if arguments.candidates else {}
     past = read_runs(arguments.history, layout, offered)
     design = {
         "candidates": offered or _any_candidates({name: past[name] for name in layout.action}),
         "history": _as_history(past, layout),
         "settings": settings,
-        "constraints": constraint,
+        "constraints": constraints,
         "weights": _weights(arguments, layout, past),
     }
     cache_compiled_code()
@@ -251,7 +242,7 @@ def _describe(trial: Trial, arguments: Namespace, rows: int) -> str:
     baseline = "The baseline's action differs from unit to unit."
     if usual is not None:
         baseline = f"The baseline is {speech.in_words(design.action_encoder.rows(usual)[0])}."
-    is_lowered = arguments.minimize_objective or (arguments.minimize and not design.sheet)
+    is_lowered = design.sheet["sign"] < 0 if design.sheet else arguments.minimize
     earlier = speech.count(len(design.earlier["action"]), "earlier run") if design.earlier else ""
     return (
         f"Created {arguments.trial} for {speech.count(design.settings.steps, 'step')}, from "
@@ -270,8 +261,8 @@ def recalibrate(arguments: Namespace) -> None:
         reader = trial._record.reader
         context, action = reader.design.context_encoder, reader.design.action_encoder
         limits = [constraint.limits for constraint in reader.guard.constraints]
-        outcomes = dict(zip(reader.outcome_names, limits, strict=True))
-        layout = Layout(context.names, action.names, outcomes)
+        named = dict(zip(reader.outcome_names, limits, strict=True))
+        layout = Layout(context.names, action.names, named)
         like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
         history = _as_history(read_runs(arguments.history, layout, like), layout)
         trial.recalibrate(history)

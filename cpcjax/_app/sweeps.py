@@ -18,6 +18,7 @@ from cpcjax._app.caching import cache_compiled_code
 from cpcjax._app.flags import targets
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
 from cpcjax._host.files import as_path
+from cpcjax._host.progress import progress_bar
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
@@ -54,7 +55,8 @@ def _output_folder(arguments: Namespace, name: str) -> Path:
 
 def _command(arguments: Namespace) -> dict[str, object]:
     """The parsed command, in a form that can be stored as JSON."""
-    return {key: str(x) if isinstance(x, Path) else x for key, x in vars(arguments).items()}
+    flags = {key: x for key, x in vars(arguments).items() if key != "given"}
+    return {key: str(x) if isinstance(x, Path) else x for key, x in flags.items()}
 
 
 def _import(source: str) -> Any:
@@ -110,7 +112,7 @@ def _execute(planned: Sweep, name: str, checkpoint: Path) -> "xarray.Dataset":
     """Run a sweep with a progress bar, keeping its programs in whichever cache can hold them."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         cache_compiled_code()
-    with ThreadPoolExecutor(1) as background, display.progress_bar(name) as progress:
+    with ThreadPoolExecutor(1) as background, progress_bar(name) as progress:
         background.submit(_load_reporting_libraries)
         return run_sweep(planned, checkpoint, progress)
 

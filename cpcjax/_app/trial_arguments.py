@@ -88,7 +88,8 @@ def _add_design(parser: Parser) -> None:
         "--outcome",
         default="outcome",
         metavar="COLUMN",
-        help="the column with the outcome to protect (default: outcome)",
+        help="the column with the outcome to protect (default: outcome). To protect several, "
+        "repeat this flag, and follow each with the flags of its own promise",
     )
     add("--minimize", action="store_true", help="lower outcomes are better")
     add(
@@ -103,8 +104,7 @@ def _add_design(parser: Parser) -> None:
         metavar="VALUE",
         help="the baseline's action, one value for each action column, if the file has several",
     )
-    promise = parser.add_argument_group("the promise")
-    add = promise.add_mutually_exclusive_group(required=True).add_argument
+    add = parser.add_argument_group("the promise, which needs --omega or --threshold").add_argument
     add(
         "--omega",
         type=float,
@@ -117,7 +117,6 @@ def _add_design(parser: Parser) -> None:
         metavar="Y",
         help="a fixed value that the outcome must reach, in place of the baseline's",
     )
-    add = promise.add_argument
     add(
         "--limits",
         nargs=2,

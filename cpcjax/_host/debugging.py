@@ -1,7 +1,7 @@
-"""JAX's debugging aids, which a host program may switch on for its own code."""
+"""JAX's debugging aids and mesh of devices, which a host program may set for its own code."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import jax
 
@@ -12,5 +12,6 @@ def without_debugging() -> Iterator[None]:
 
     NaN marks a missing value there, ∞ is an ordinary bound, and arrays pass to and from the host.
     """
-    with jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
+    no_mesh = nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    with no_mesh, jax.debug_nans(False), jax.debug_infs(False), jax.transfer_guard("allow"):
         yield

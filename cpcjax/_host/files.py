@@ -12,7 +12,7 @@ PathLike = str | os.PathLike[str]
 def as_path(path: PathLike) -> Path:
     """The path, with ~ for the home folder, unless it exists only under a folder named ~."""
     literal, expanded = Path(path), Path(os.path.expanduser(path))
-    return literal if literal.exists() and not expanded.exists() else expanded
+    return literal if os.path.exists(literal) and not os.path.exists(expanded) else expanded
 
 
 def flush_to_disk(descriptor: int) -> None:
@@ -26,8 +26,8 @@ def flush_to_disk(descriptor: int) -> None:
 
 
 def partial_name(path: Path) -> Path:
-    """A name beside `path` to build it under."""
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    """A name beside `path` to build it under, which is short however long that one is."""
+    return path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex}.partial")
 
 
 def write_atomically(path: Path, content: bytes | memoryview) -> None:

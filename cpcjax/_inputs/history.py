@@ -88,6 +88,8 @@ class History(eqx.Module):
             time=time,
             mask=mask,
         )
+        _refuse_stray_truth(outcome, "outcome")
+        _refuse_stray_truth(objective, "objective")
         self.outcome = _column(outcome, "outcome", 2, None)
         rows = len(self.outcome)
         self.action, action_names, actions = _read_part(action, "action", rows)
@@ -110,6 +112,20 @@ class History(eqx.Module):
             warn(
                 "the history's last outcome is the sum of the others, so that row looks like a "
                 "total and not a unit: drop it"
+            )
+
+
+def _refuse_stray_truth(value: Data, name: str) -> None:
+    """A spreadsheet's TRUE among amounts would be read as 1."""
+    for _, column in named_columns(value) or [(name, value)]:
+        is_mixed = isinstance(column, list) or getattr(column, "dtype", None) is np.dtype(object)
+        cells = list(column) if is_mixed else []
+        if bool in (types := list(map(type, cells))) and any(
+            isinstance(x, Real) and x not in (0, 1) for x in cells
+        ):
+            row = types.index(bool)
+            raise CellError(
+                f"history {name} is {cells[row]}", row, "give a number, as in the others"
             )
 
 

@@ -9,17 +9,17 @@ def run_bytes(steps: int, points: int, rows: int, columns: int, processes: int, 
     """An upper estimate for one run of SafeOpt's search, which keeps every step.
 
     Each GP holds a steps × steps factor, and a table and its products of steps × points. The
-    history has `rows` rows of `columns` numbers, and Ŷ expands each row to some 40 features.
+    history has `rows` rows of `columns` numbers, and Ŷ expands each row to some 40 features. The
+    regressions and the check of overlap hold matrices of columns × columns.
     """
-    return item * (
-        processes * steps * (3 * steps + 5 * points) + (rows + points) * (6 * columns + 80)
-    )
+    gps = processes * steps * (3 * steps + 5 * points)
+    return item * (gps + (rows + points) * (6 * columns + 80) + 12 * columns**2)
 
 
 def refuse_over_limit(
     estimate: float,
     what: str = "one run",
-    cure: str = "use fewer steps, candidates or history rows",
+    cure: str = "use fewer steps, candidates, columns or history rows",
 ) -> None:
     """Refuse a request whose estimate, in bytes, is over the limit, before any of it is taken."""
     if estimate > MEMORY_LIMIT:

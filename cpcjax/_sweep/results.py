@@ -90,10 +90,12 @@ def interval(
     from scipy.special import stdtrit
 
     values = np.asarray(values, float)
-    count, mean = values.shape[axis], values.mean(axis)
+    count = values.shape[axis]
+    with np.errstate(invalid="ignore"):  # the end of an undecided verdict's interval may be ∞
+        mean, std = values.mean(axis), values.std(axis, ddof=min(count - 1, 1))
     if count < 2:
         return mean, np.full_like(mean, np.nan)
-    return mean, stdtrit(count - 1, 0.975) * values.std(axis, ddof=1) / count**0.5
+    return mean, stdtrit(count - 1, 0.975) * std / count**0.5
 
 
 def summary_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":

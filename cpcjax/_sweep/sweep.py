@@ -8,6 +8,7 @@ import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._host.files import PathLike, as_path
+from cpcjax._host.progress import progress_bar
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sweep import results
@@ -32,7 +33,7 @@ def sweep(
     traces: bool = True,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int], None] | bool | None = None,
 ) -> "xarray.Dataset":
     """Run every seed at every point of a grid, for every method, on all cores and devices.
 
@@ -55,7 +56,8 @@ def sweep(
         traces: Whether to keep every step, or only each run's totals.
         chunk_size: How many seeds one call runs on one device. Results do not depend on it.
         checkpoint: A folder for finished chunks. The same call resumes from it.
-        progress: A function that is called with the number of runs done, and the number in all.
+        progress: True for a bar in a terminal or a notebook, or a function that is called with the
+            number of runs done and the number in all.
 
     Returns:
         The fields of `Result` over (methods, omega, the other axes, seed), and those of its trace
@@ -63,7 +65,10 @@ def sweep(
     """
     chosen, axes = read_methods(methods, unguarded), read_axes(settings, omega, over or {})
     planned = plan_sweep(problem, settings, seeds, chosen, axes, traces, chunk_size)
-    return run_sweep(planned, checkpoint, progress)
+    if progress is not True:
+        return run_sweep(planned, checkpoint, progress or None)
+    with progress_bar("sweep") as report:
+        return run_sweep(planned, checkpoint, report)
 
 
 class Sweep(NamedTuple):

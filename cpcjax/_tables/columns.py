@@ -17,14 +17,14 @@ from cpcjax._tables import spelling
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import ColumnEncoder, Encoder, level_of
 from cpcjax._tables.faults import describe_rows, quoted
-from cpcjax._tables.grids import Raw, Unreadable
+from cpcjax._tables.grids import RECALCULATE, CalculatedZero, Raw, Unreadable
 from cpcjax._tables.pages import Page, holds_number
 from cpcjax._tables.read import DATE_CURE, is_date, read_column
 from cpcjax._tables.spelling import EXCEL_DIGITS, evenly_spaced, is_gap, read_number, tidy
 from cpcjax._warn import warn
 
 _CODE = re.compile(rf"0\d+|\d{{{EXCEL_DIGITS + 1},}}")  # such as 007, or too long to be an amount
-_ERROR = re.compile(r"#(DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|##+)|Err:5\d\d")
+_ERROR = re.compile(r"#[¡¿]?([^\W\d_]{3,}(/0)?[!?]|##+)|Err:5\d\d")  # in any language
 _DATE = re.compile(r"(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4})([ T]\d\d?:.*)?")
 _ROUNDED = re.compile(
     r"\d([.,]\d+)?E\+(1[1-9]|[2-9]\d)"
@@ -90,16 +90,17 @@ def numbers(
     marks = own or (page.marks if texts else set())
     sure = [x for found in readings.values() if len(found) == 1 for x in found if x is not None]
     sure += [x for x in page.cells[name] if isinstance(x, int | float)]
-    largest = max(map(abs, sure), default=0)
+    largest, usual = max(map(abs, sure), default=0), np.median(np.abs(sure or [0]).astype(float))
 
     def doubtful(text: str) -> float | None:
         sign, other = (",", ".") if "," in text else (".", ",")
         is_usual = sign == "." and marks != {","} and (marks or page.separator != ";")
+        fraction, whole = read_number(text, sign), read_number(text, other)
+        fits = abs(whole or 0) <= 30 * largest
         if marks == {sign} or is_usual:
-            return read_number(text, sign)
-        whole = read_number(text, other)
-        fits = abs(whole or 0) <= 30 * largest and (marks or sign == ",")
-        if fits or (marks == {other} and not by_hand):
+            if own or not fits or 30 * abs(fraction or 0) >= usual:  # as 1.020 is not, beside 990
+                return fraction
+        elif (fits and (marks or sign == ",")) or (marks == {other} and not by_hand):
             return whole
         raise BadCellError(
             f"the {'comma' if sign == ',' else 'point'} could mark thousands or decimals, so write "
@@ -127,6 +128,41 @@ def numbers(
 
     found = each(page, name, label or repr(name), read)
     return _narrowed(found) if page.is_file else found
+
+
+def results(page: Page, name: str, is_yes_or_no: bool = True, by_hand: bool = False) -> list[Cell]:
+    """`numbers`, for a column in which each unit has a measurement of its own.
+
+    Args:
+        is_yes_or_no: False if the quantity is known to take other values than 0 and 1.
+    """
+    found = numbers(page, name, by_hand=by_hand)
+    is_yes_or_no &= all(x in (None, 0, 1) for x in found)
+    filled = [x for x in page.cells[name] if x is not None]
+    is_stale = len(filled) > 2 and all(isinstance(x, CalculatedZero) for x in filled)
+    for place, (row, cell) in enumerate(zip(page.rows, page.cells[name], strict=True)):
+        if (name, row) in page.merged:
+            page.fault(place, f"{name!r} is merged with the row above", "give each unit its own")
+        elif is_stale and cell is not None:
+            cure = f"{RECALCULATE}. If they really are 0, type that in"
+            page.fault(place, f"{name!r} is a formula, and all of those give 0", cure)
+        elif not is_yes_or_no and isinstance(cell, bool | str) and _is_truth(cell):
+            page.fault(place, f"{name!r} is {quoted(cell)}", NUMBER_CURE)
+    return found
+
+
+def _is_truth(cell: Raw) -> bool:
+    return spelling.read_boolean(tidy(str(cell))) is not None
+
+
+def warn_of_percentages(page: Page, name: str) -> None:
+    """In a context, amounts that were formatted as percentages would pass for levels."""
+    shown = {str(x) for x in page.cells[name] if not is_blank(x)}
+    if all(x.endswith("%") and spelling.is_number(x[:-1].strip()) for x in shown):
+        warn(
+            f"{page.name} has percentages in {name!r}, and each counts as a label of its own. If "
+            f"they are amounts, write them with no % sign. If they are labels, add --text {name}"
+        )
 
 
 def _narrowed(values: list[Cell]) -> list[Cell]:

@@ -34,6 +34,7 @@ from cpcjax._tables.cells import (
 from cpcjax._tables.read import as_mapping, read_by_position, read_table
 
 UNSEEN = "a level or gap that is new"  # the label of the column that marks them
+MOST_NUMBERS = 160_000_000  # in an encoded table. One run on more would be over the memory limit.
 
 
 def level_of(cell: Cell) -> str | None:
@@ -234,6 +235,11 @@ class Encoder:
     def encode(self, table: Table, what: str) -> np.ndarray:
         """The table as float64, with a column for each of `labels`."""
         table = self.match(table, what)
+        if (rows := count_rows(table)) * len(self.labels) > MOST_NUMBERS:
+            raise ValueError(
+                f"{what} has {rows:,} rows of {len(self.labels):,} columns and levels, which is "
+                f"over the limit of {MOST_NUMBERS:,} numbers: use fewer rows, or group rare levels"
+            )
         parts, any_new = [], np.zeros(count_rows(table), bool)
         for column, cells in zip(self.columns, table.values(), strict=True):
             place = f"{what} {column.name!r}"

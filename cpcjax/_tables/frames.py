@@ -1,5 +1,6 @@
 """pandas frames on the way out. Importing pandas is slow, so this module is imported on use."""
 
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -9,34 +10,50 @@ import pandas
 from cpcjax._tables.cells import CATEGORY, LARGEST_EXACT, ORDERED_CATEGORY, Cell, Cells, Table
 from cpcjax._tables.spelling import EXCEL_DIGITS, as_text
 
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
 
 def _for_excel(cell: object) -> object:
-    """Text is safe from Excel's rounding too, so a long id is written as text."""
-    return str(cell) if isinstance(cell, int) and abs(cell) >= 10**EXCEL_DIGITS else as_text(cell)
+    """What a workbook has no place for is written as text: a long id, which Excel would round, and
+    a time with its zone. Control characters become spaces."""
+    if (isinstance(cell, int) and abs(cell) >= 10**EXCEL_DIGITS) or getattr(cell, "tzinfo", None):
+        return str(cell)
+    return as_text(_CONTROL.sub(" ", cell) if isinstance(cell, str) else cell)
 
 
-class Sheet(pandas.DataFrame):
-    """A data frame that holds users' text. It is written to a file as text, never as a formula."""
+def _converted(table: Any, convert: Callable[[Any], Any]) -> pandas.DataFrame:
+    """A plain frame with every label and cell converted, however the text is stored."""
+    frame = pandas.DataFrame(table).copy()
+    for i, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "fcbmM" or getattr(dtype, "tz", None):
+            cells = [convert(cell) for cell in frame.iloc[:, i].astype(object)]
+            frame.isetitem(i, pandas.Series(cells, frame.index, object).array)
+    frame = frame.rename(columns=convert, index=convert)
+    return frame.rename_axis(index=convert, columns=convert)
 
-    @property
-    def _constructor(self) -> type["Sheet"]:
-        return Sheet
 
-    def _converted(self, convert: Callable[[Any], Any]) -> pandas.DataFrame:
-        """A plain frame with every label and cell converted, however the text is stored."""
-        frame = pandas.DataFrame(self).copy()
-        for i, dtype in enumerate(frame.dtypes):
-            if dtype.kind not in "fcbmM":
-                cells = [convert(cell) for cell in frame.iloc[:, i].astype(object)]
-                frame.isetitem(i, pandas.Series(cells, frame.index, object).array)
-        frame = frame.rename(columns=convert, index=convert)
-        return frame.rename_axis(index=convert, columns=convert)
+class _WrittenAsText:
+    """Users' text is written to a file as text, never as a formula."""
 
     def to_csv(self, *arguments: Any, **options: Any) -> Any:
-        return self._converted(as_text).to_csv(*arguments, **options)
+        return _converted(self, as_text).to_csv(*arguments, **options)
 
     def to_excel(self, *arguments: Any, **options: Any) -> Any:
-        return self._converted(_for_excel).to_excel(*arguments, **options)
+        return _converted(self, _for_excel).to_excel(*arguments, **options)
+
+
+class Sheet(_WrittenAsText, pandas.DataFrame):
+    """A data frame that holds users' text."""
+
+    _constructor = property(lambda self: Sheet)
+    _constructor_sliced = property(lambda self: SheetColumn)
+
+
+class SheetColumn(_WrittenAsText, pandas.Series):
+    """A column or a row of a `Sheet`."""
+
+    _constructor = property(lambda self: SheetColumn)
+    _constructor_expanddim = property(lambda self: Sheet)
 
 
 def as_column(cells: Sequence[Cell]) -> pandas.Series:

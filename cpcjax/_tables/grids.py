@@ -9,7 +9,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from itertools import chain, repeat
@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cpcjax._tables.cells import Cell
-from cpcjax._tables.spelling import decode
+from cpcjax._tables.spelling import decode, has_another_alphabet
+from cpcjax._warn import warn
 
 MOST_BYTES = 256 * 2**20  # of a CSV file, or of a workbook once it is unpacked
 MOST_PACKED_BYTES = 32 * 2**20
@@ -25,6 +26,9 @@ MOST_CELLS = 20_000_000  # of a worksheet, empty ones included
 SEPARATORS = ",;\t|"
 _END = "\x1a"  # a last line that is added to the text, and that an open quotation would swallow
 _SAVE_AGAIN = "open it in a spreadsheet, and save it as .xlsx or as CSV"
+RECALCULATE = "recalculate it (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice), and save it"
+# Built-in formats for East Asian and Thai dates, which openpyxl takes for plain numbers.
+_LOCAL_DATES = {*range(27, 37), *range(50, 59), *range(71, 82)}
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     b"SQLite format 3": "a database, such as a trial",
@@ -41,6 +45,10 @@ class Unreadable(NamedTuple):
     cure: str
 
 
+class CalculatedZero(int):
+    """The value of a formula, which may stand in for one that was never calculated."""
+
+
 Moment = datetime.date | datetime.time | datetime.timedelta
 Raw = Cell | Moment | Unreadable
 
@@ -52,11 +60,15 @@ class Grid(NamedTuple):
         rows: Starts the rows afresh, with empty ones too, so that they count as in a spreadsheet.
         separator: That of a CSV file.
         title: That of a worksheet.
+        merged: The last row of each merged cell, by its first row and its column's place.
+        hidden: The rows that a worksheet does not show.
     """
 
     rows: Callable[[], Iterator[list[Raw]]]
     separator: str | None = None
     title: str | None = None
+    merged: Mapping[tuple[int, int], int] = {}
+    hidden: frozenset[int] = frozenset()
 
 
 def read_grids(path: Path) -> list[Grid]:
@@ -96,10 +108,15 @@ def _from_text(path: Path, content: bytes) -> list[Grid]:
     text = decode(content).rstrip("\x1a\0")
     if not text.strip():
         raise ValueError(f"{path} is empty: save the table again")
+    if has_another_alphabet(content):
+        warn(
+            f"{path} is not UTF-8, and seems to hold another alphabet than the Western one, so its "
+            "text may be garbled: save it as CSV UTF-8, or as .xlsx"
+        )
     separators = SEPARATORS
     if told := re.match(r'"?sep=(.)"?[,;\t]*[\r\n]\n?', text):  # Excel hides this line
         text, separators = text[told.end() :], told[1]
-    elif re.fullmatch(r"[^,;\r\n]*[\r\n][-+\d,\s]*", text):  # one column, with decimal commas
+    elif re.fullmatch(r"[^,;\t|\r\n]*[\r\n][-+\d,\s]*", text):  # one column, with decimal commas
         separators = ";"
     return [Grid(partial(_split, path, text, x), separator=x) for x in separators]
 
@@ -114,6 +131,13 @@ def _split(path: Path, text: str, separator: str) -> Iterator[list[Raw]]:
             if row and row[-1].endswith(_END):
                 break
             number += 1
+            if any(
+                _swallows_a_row(cell, separator) for cell in row if "\n" in cell or "\r" in cell
+            ):
+                raise ValueError(
+                    f'{path}, row {number}: a lone " mark joins this row to a later one: write out '
+                    "what the ditto marks stand for"
+                )
             yield row  # type: ignore[misc]
     except csv.Error:  # a cell of more than 128 KB
         pass
@@ -121,6 +145,12 @@ def _split(path: Path, text: str, separator: str) -> Iterator[list[Raw]]:
         f"{path}, row {number + 1}: a quotation mark is never closed, or a cell is far too long: "
         "mend that row"
     )
+
+
+def _swallows_a_row(cell: str, separator: str) -> bool:
+    """Whether a cell of several lines is what lies between two cells that hold only a " mark."""
+    edges, inside = f"{separator}\r\n", cell.strip(" ")
+    return separator in cell and inside[0] in edges and inside[-1] in edges
 
 
 @contextmanager
@@ -147,12 +177,16 @@ def _from_workbook(path: Path, content: bytes, with_hidden: bool) -> list[Grid]:
     import openpyxl
 
     has_formulas = is_uncalculated = False
+    layouts = {}
     with _reading_a_workbook(path):
         for name in (x for x in archive.namelist() if x.endswith((".xml", ".rels"))):
             with archive.open(name) as file:
                 part = file.read(archive.getinfo(name).file_size)
             if b"<!ENTITY" in part.replace(b"\0", b""):  # which could unpack to any size
                 raise ValueError("it defines XML entities")
+            if b'"http://purl.oclc.org/ooxml/spreadsheetml/main"' in part[:2000]:
+                raise ValueError("it was saved as Strict Open XML")
+            layouts[name] = _layout(part)
             has_formulas |= bool(re.search(rb"[<:]f[ >/]", part))
             is_uncalculated |= bool(re.search(rb'fullCalcOnLoad="(1|true)"', part))
         load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
@@ -161,11 +195,29 @@ def _from_workbook(path: Path, content: bytes, with_hidden: bool) -> list[Grid]:
     return [
         Grid(
             partial(_worksheet, path, sheet, formulas and formulas[sheet.title], is_uncalculated),
-            title=sheet.title,
+            None,
+            sheet.title,
+            *layouts.get(sheet._worksheet_path, ()),
         )
         for sheet in values.worksheets
         if with_hidden or sheet.sheet_state == "visible"
     ]
+
+
+def _layout(part: bytes) -> tuple[dict[tuple[int, int], int], frozenset[int]]:
+    """`Grid.merged` and `hidden`, which openpyxl does not show when it reads row by row."""
+    from openpyxl.utils import column_index_from_string as column_of
+
+    areas = re.findall(rb'mergeCell\s+ref="([A-Z]+)(\d+):[A-Z]+(\d+)"', part)
+    merged = {
+        (int(top), column_of(x.decode()) - 1): int(end) for x, top, end in areas if top != end
+    }
+    rows = (
+        re.findall(rb'[<:]row\s[^>]*?\bhidden="(?:1|true)"[^>]*>', part)
+        if b"hidden" in part
+        else []
+    )
+    return merged, frozenset(int(x) for row in rows for x in re.findall(rb'\sr="(\d+)"', row))
 
 
 def _worksheet(
@@ -188,7 +240,9 @@ def _worksheet(
             # A program that cannot calculate saves nothing, or a 0 and a request to calculate.
             is_unsaved = row[i] is None and pair[0][i].data_type not in ("str", "s")
             if is_unsaved or (is_uncalculated and row[i] == 0):
-                row[i] = Unreadable("a formula with no saved value", _SAVE_AGAIN)
+                row[i] = Unreadable("a formula with no saved value", RECALCULATE)
+            elif row[i] == 0 and row[i] is not False:
+                row[i] = CalculatedZero()
         count += max(len(row), 10)
         yield row
     raise ValueError(
@@ -200,11 +254,13 @@ def _worksheet(
 def _shown(cell: Any) -> Raw:
     """The cell's value. Where its format changes the meaning, it is the text that the user sees."""
     value = cell.value
+    if type(value) in (int, float) and cell.style_array.numFmtId in _LOCAL_DATES:
+        value = datetime.datetime(1899, 12, 30) + datetime.timedelta(days=min(abs(value), 1e6))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         return value.date()
     if type(value) not in (int, float):
         return value
-    if "%" in (shape := re.sub(r'"[^"]*"|\\.', "", cell.number_format)):
+    if "%" in (shape := re.sub(r'"[^"]*"|[\\_*].', "", cell.number_format)):
         return f"{100 * value:.12g}%"
     if re.fullmatch("00+", shape) and value == int(value) >= 0:
         return f"{int(value):0{len(shape)}}"

@@ -6,7 +6,7 @@ further down. Names are matched without regard to capitals and spacing.
 
 import datetime
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -45,6 +45,8 @@ class Page:
         faults: Where the bad cells are collected.
         is_file: Whether the cells have been through a spreadsheet, for all we know.
         separator: That of a CSV file.
+        merged: The column and the row of each cell that was merged with the one above it.
+        labels: The columns that hold text, whatever it looks like.
     """
 
     name: str
@@ -54,12 +56,19 @@ class Page:
     faults: Faults
     is_file: bool = False
     separator: str | None = None
+    merged: Collection[tuple[str, int]] = ()
+    labels: Collection[str] = ()
 
     @cached_property
     def marks(self) -> set[str]:
-        """The decimal marks that the wanted columns show."""
-        cells = (x for name in self.wanted for x in self.cells[name] if isinstance(x, str))
-        return spelling.decimal_marks(cells)
+        """The decimal marks that the wanted columns of numbers show. A label, such as "2,4" among
+        the names of isomers, shows nothing."""
+        found: set[str] = set()
+        for name in set(self.wanted).difference(self.labels):
+            texts = {x for x in self.cells[name] if isinstance(x, str) and not spelling.is_gap(x)}
+            if 2 * sum(map(spelling.is_number, texts)) > len(texts):
+                found |= spelling.decimal_marks(texts)
+        return found
 
     def take(self, places: Sequence[int]) -> "Page":
         """The rows at these places. Their faults still join this page's."""
@@ -191,13 +200,21 @@ def open_page(
     header, wanted = _find_header(path, needed, optional), [*needed, *optional]
     names, faults = _named(str(path), header.names, wanted), Faults(str(path), is_file=True)
     _require(str(path), needed, names)
-    rows = dict(islice(_body(header, names, faults), most_rows and most_rows + 2))
+    merged: set[tuple[str, int]] = set()
+    body = _unmerged(_body(header, names, faults), header.grid, names, merged)
+    rows = dict(islice(body, most_rows and most_rows + 2))
     if most_rows and len(rows) > most_rows + 1:  # one may be a row of units
         raise TooManyRowsError(f"{path} has more than {most_rows:,} rows: pass it in parts")
     cells = {name: [row[i] for row in rows.values()] for i, name in enumerate(names) if name}
     found = tuple(name for name in wanted if name in cells)
-    page = Page(str(path), cells, list(rows), found, faults, True, header.grid.separator)
+    page = Page(str(path), cells, list(rows), found, faults, True, header.grid.separator, merged)
     page = without_units(page)
+    if hidden := [row for row in page.rows if row in header.grid.hidden]:
+        more = " and others" * (len(hidden) > 20)
+        warn(
+            f"{faults.place(*hidden[:20])}{more}: a row that is hidden or filtered out is read all "
+            "the same, so delete any that should not count"
+        )
     if not page.rows:
         faults.refuse()
         raise ValueError(f"{path} has no rows below its header: fill them in, or save it again")
@@ -225,6 +242,25 @@ def _body(header: _Header, names: list[str], faults: Faults) -> Iterator[tuple[i
             )
         else:
             yield number, row[:width]
+
+
+def _unmerged(
+    body: Iterator[tuple[int, list[Raw]]],
+    grid: Grid,
+    names: list[str],
+    filled: set[tuple[str, int]],
+) -> Iterator[tuple[int, list[Raw]]]:
+    """A merged cell holds for each of its rows, though a workbook stores it only in the first.
+    The others are noted in `filled`."""
+    above: dict[int, tuple[int, Raw]] = {}  # by column: the last row and the value
+    for number, row in body:
+        for place in range(len(row) if grid.merged else 0):
+            if last := grid.merged.get((number, place)):
+                above[place] = last, row[place]
+            elif place in above and number <= above[place][0] and above[place][1] is not None:
+                row[place] = above[place][1]
+                filled.add((names[place], number))
+        yield number, row
 
 
 def _is_rule(filled: Sequence[Raw], width: int) -> bool:

@@ -214,6 +214,8 @@ def as_cell(value: Any, row: int, what: str) -> Cell:
         return None
     if is_date(value) or type(value).__name__ == "Period":
         raise CellError(f"{what} is {value!r}", row, DATE_CURE)
+    if type(value).__name__ == "Interval":  # a band from `pandas.cut`
+        return str(value)
     if getattr(value, "shape", None) == ():
         value = value.item()
         return as_cell(value, row, what)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 GAPS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "n.a.", "nan", "null", "missing"}
+GAPS |= {"#nv", "#n/b", "#n/d", "#i/t", "#н/д"}  # what Excel calls #N/A in other languages
 EXCEL_DIGITS = 15  # Excel rounds a number to this many
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\0\u200b\ufeff"
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
@@ -35,6 +36,15 @@ def decode(content: bytes) -> str:
     )
 
 
+def has_another_alphabet(content: bytes) -> bool:
+    """Whether `decode` would garble the text. Western words seldom have four accents in a row, and
+    never the bytes with which Japanese syllables begin."""
+    if content.isascii() or b"\0" in content[:4] or content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return False
+    text = content.decode("utf-8", "surrogateescape")
+    return bool(re.search("[\udc80-\udcff]{4}|[\udc81-\udc83\udc8d\udc8f\udc90]", text))
+
+
 def as_text(cell: _Value) -> _Value | str:
     """A spreadsheet runs text that starts like a formula, unless an apostrophe comes first."""
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
@@ -47,6 +57,7 @@ def tidy(cell: str) -> str:
     """
     if cell.isascii() and cell.isalnum():
         return cell
+    cell = cell.replace("_x000D_", "")  # how a workbook spells the start of a line break
     cell = unicodedata.normalize("NFC", cell.strip(_PADDING))
     if cell.startswith("'") and _FORMULA.match(cell):
         return cell[1:].strip()

@@ -8,6 +8,7 @@ import datetime
 import hashlib
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -78,7 +79,14 @@ def units_page(reader: Reader, units: Data, id: str, most_rows: int) -> Page:
     usual = [BASELINE + name for name in reader.design.action_encoder.names]
     excluded = typed_exclusions.column_names(reader.design.action_encoder)
     needed = [id, *reader.design.context_encoder.names]
-    return as_page(units, "units", needed, [*usual, *excluded], most_rows)
+    page = as_page(units, "units", needed, [*usual, *excluded], most_rows)
+    return replace(page, labels=[id, *excluded, *text_columns(reader)])
+
+
+def text_columns(reader: Reader) -> list[str]:
+    encoders = reader.design.context_encoder, reader.design.action_encoder
+    names = [x.name for encoder in encoders for x in encoder.columns if x.kind == "text"]
+    return [*names, *(BASELINE + name for name in names)]
 
 
 def read_ids(page: Page, name: str) -> list[Id | None]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._host import codec, programs
-from cpcjax._inputs import space
+from cpcjax._inputs import limits, space
 from cpcjax._inputs.arrange import shuffled, split_history
 from cpcjax._inputs.candidates import Box, is_astray
 from cpcjax._inputs.columns import Names, in_order
-from cpcjax._inputs.constraints import Constraint, read_constraints
+from cpcjax._inputs.constraints import Constraint, read_constraints, relative
 from cpcjax._inputs.functions import Tabulated
 from cpcjax._inputs.history import (
     History,
@@ -35,6 +35,7 @@ from cpcjax._tables.read import numbered
 from cpcjax._trial import padding
 from cpcjax._trial.encoders import Encoders, fit_encoders
 from cpcjax._trial.functions import Functions, Values
+from cpcjax._trial.repeats import warn_of_repeated_units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -260,6 +261,8 @@ def make_design(
 ) -> Design:
     """Encode the tables, split the history, and call the user's functions on it."""
     refuse_text("seed", seed)
+    if not -(2**63) <= seed < 2**63:
+        raise ValueError(f"the seed {seed} is too long: choose one with at most 18 digits")
     if history is not None:
         require_history(history)
     _refuse_other_objective(objective, len(read_constraints(constraints)))
@@ -275,6 +278,9 @@ def make_design(
         predictor = functions.given.get("predictor")
         task = replace(task, history=match_names(history, names), predictor=predictor)
         refuse_history_outside_limits(history, task.constraints)
+        limits.refuse_over_limit(task.run_bytes(settings))
+        if history.context is not None and history.mask is None and any(relative(task.constraints)):
+            warn_of_repeated_units(np.asarray(history.context))
         history = _split(task, settings, seed)
         values = functions.evaluate(history.context, history.action, encoders)
     elif functions.given:

@@ -27,6 +27,7 @@ class Source(NamedTuple):
     action: Table
     outcome: Table
     objective: np.ndarray
+    goal: str | None = None  # what the objective is, in words, if that is known
 
 
 def from_history(history: History, design: Design) -> Source:
@@ -63,7 +64,18 @@ def from_record(record: Record) -> Source:
         design.action_encoder.decode(joined("action", [step.action for step in steps])),
         _table(outcomes, design.names.outcome, "outcome"),
         joined("objective", [step.result.objective for step in steps]),
+        _goal(design),
     )
+
+
+def _goal(design: Design) -> str | None:
+    if design.sheet:
+        name, is_lowered = design.sheet["objective"], design.sheet["sign"] < 0
+    elif design.objective_is_outcome:
+        name, is_lowered = (design.names.outcome or ["outcome"])[0], design.constraints[0].minimize
+    else:
+        return None
+    return f"the {'lowest' if is_lowered else 'highest'} {name!r}"
 
 
 def _table(numbers: object, names: Sequence[str] | None, part: str) -> Table:
@@ -77,6 +89,11 @@ def encode(source: Source, design: Design) -> dict[str, np.ndarray] | None:
     """The runs as this trial's floats. Those that it has no floats for are left out."""
     names = design.names.outcome or numbered("outcome", len(design.constraints))
     outcome = _matched(source.outcome, names, "outcome")
+    if not design.objective_is_outcome and len({source.goal, _goal(design), None}) > 2:
+        raise ValueError(
+            f"the earlier trial looked for {source.goal}, and this one looks for {_goal(design)}: "
+            "give its runs as a table that has this trial's objective, or none"
+        )
     encoders = {"context": design.context_encoder, "action": design.action_encoder}
     tables = {part: _matched(getattr(source, part), x.names, part) for part, x in encoders.items()}
     count, strangers = len(source.objective), []
@@ -110,15 +127,15 @@ def _some(values: list[Cell]) -> str:
 
 
 def _matched(table: Table, names: Sequence[str], part: str) -> Table:
-    """The columns with these names. A single one, or those with no names, go by position."""
+    """The columns with these names. If one side has no names, they go by position."""
     unnamed = numbered(part, len(names))
-    if len(table) == len(names) and (len(names) == 1 or unnamed in (tuple(table), tuple(names))):
+    if len(table) == len(names) and unnamed in (tuple(table), tuple(names)):
         return dict(zip(names, table.values(), strict=True))
     cure = "pass earlier as a History, which you can build from a trial's log"
     if missing := [name for name in names if name not in table]:
         raise ValueError(
-            f"the earlier runs' {part} lacks {missing}: add the values that those runs had, and "
-            f"{cure}"
+            f"the earlier runs' {part} lacks {missing}, and has {list(table)}: rename a column or "
+            f"add the values that those runs had, and {cure}"
         )
     others = [name for name, x in table.items() if name not in names and len(set(x.tolist())) > 1]
     if others and part == "action":

@@ -16,10 +16,11 @@ from cpcjax._inputs.values import Data
 from cpcjax._tables import columns
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import could_become
-from cpcjax._tables.faults import quoted
+from cpcjax._tables.encoder import level_of
+from cpcjax._tables.faults import MOST_LINES, quoted
 from cpcjax._tables.grids import Raw, Unreadable
 from cpcjax._tables.pages import Page
-from cpcjax._tables.spelling import evenly_spaced, is_gap, read_number, tidy
+from cpcjax._tables.spelling import evenly_spaced, is_gap, read_boolean, read_number, tidy
 from cpcjax._trial import batches
 from cpcjax._trial.batches import CODE
 from cpcjax._trial.reading import Reader
@@ -66,11 +67,14 @@ def read_results(
     id: str = "id",
     objective: str = "objective",
     may_change: bool = False,
+    may_undo: bool = False,
 ) -> Results:
     """The sheet's results. A row with no result at all is still awaited, and is passed over.
 
     Args:
         may_change: Whether a row may differ from what was told. Otherwise that is a bad cell.
+        may_undo: Whether it may go back to a value that was corrected. In a sheet, that is more
+            likely a cell which nobody has brought up to date.
     """
     reader, ids = record.reader, list(dict.fromkeys([id, batches.id_name(record.events)]))
     page, names = _open(reader, results, ids, objective)
@@ -85,10 +89,12 @@ def read_results(
     steps = {str(step.ask.id): (i, step) for i, step in enumerate(done)}
     # A step that was given up has no result, and its action can still be corrected.
     is_told = [may_change and str(cell) in steps for cell in page.cells[names.id]]
-    filled = np.flatnonzero(np.logical_or(is_filled, is_told)).tolist()
+    # If there are far more rows than units, the first of them show enough that is wrong.
+    filled = np.flatnonzero(np.logical_or(is_filled, is_told))[: len(asks) + MOST_LINES].tolist()
     page = page.take(filled)
     asked = _find_rows(page, names.id, [by_code[i] for i in filled], asks, record)
     _find_cut_row(page, asked)
+    _find_changed_contexts(page, asked, reader)
     values = {name: _measured(page, name, reader, names) for name in names.measured}
     taken = _taken(page, names, asked, reader)
 
@@ -113,6 +119,13 @@ def read_results(
         versions = step.versions[-1:] if may_change else step.versions
         if any(not _changes(result, told, step, names) for told in versions):
             found = found._replace(unchanged=found.unchanged + 1)
+        elif may_change and not may_undo and _undoes_a_correction(result, step):
+            page.fault(
+                place,
+                f"id {ask.id!r} was corrected, and this row would undo that, as "
+                f"{' and '.join(_changes(result, step.result, step, names))}",
+                "put the corrected value in the sheet, or go back with --unit and --set",
+            )
         elif may_change:
             found.changed.append(_correction(result, step, index, names))
         else:
@@ -142,7 +155,7 @@ def _open(reader: Reader, results: Data, ids: list[str], objective: str) -> tupl
     id = next((x for x in ids if x in page.cells), ids[-1])
     names = _Names(id, name, sign, outcomes, actions if set(actions) & set(page.cells) else ())
     page.require(list(dict.fromkeys([id, *names.measured, *names.actions])))
-    return page, names
+    return replace(page, labels=[*ids, *batches.text_columns(reader)]), names
 
 
 def _holds_only_awaited(page: Page, id: str, record: Record) -> bool:
@@ -216,6 +229,34 @@ def _find_cut_row(page: Page, asked: Sequence[Ask | None]) -> None:
             )
 
 
+def _find_changed_contexts(page: Page, asked: Sequence[Ask | None], reader: Reader) -> None:
+    """A context that is not the unit's own means that the rest of its row may not be either."""
+    sent = [dict(x.sheet["cells"]) if x and x.sheet else {} for x in asked]
+    for name in (x for x in reader.design.context_encoder.names if x in page.cells):
+        for place, (cell, row) in enumerate(zip(page.cells[name], sent, strict=True)):
+            if not _could_be(row.get(name), cell):
+                page.fault(
+                    place,
+                    f"{name!r} is {quoted(cell)}, but this unit was asked with {quoted(row[name])}",
+                    "restore the row, as a column may have been sorted without the others. A "
+                    "context cannot be changed, so if only that cell was wrong, empty it",
+                )
+
+
+def _could_be(sent: Cell, cell: Raw) -> bool:
+    """Whether the cell is the value that was sent, perhaps as a spreadsheet rounds or spells it."""
+    if sent == cell or sent is None or columns.is_blank(cell) or isinstance(cell, Unreadable):
+        return True
+    shown = evenly_spaced(str(level_of(cell)))  # type: ignore[arg-type]
+    if isinstance(sent, str):
+        return shown.casefold() == evenly_spaced(sent).casefold() or could_become(sent, cell)
+    readings = {x for mark in ".," if (x := read_number(shown, mark)) is not None}
+    if not readings:  # such as TRUE in another language, or a percentage
+        return read_boolean(shown) in (None, sent)
+    decimals = len(re.split("[.,]", shown + ".")[1])
+    return any(abs(x - sent) <= max(0.51 * 10.0**-decimals, 1e-5 * abs(sent)) for x in readings)
+
+
 class _IdError(ValueError):
     """Raised with what was found, and the cure."""
 
@@ -270,7 +311,14 @@ class _Finder:
 
 def _measured(page: Page, name: str, reader: Reader, names: _Names) -> np.ndarray:
     """One column of results, with NaN for a gap."""
-    values = np.array(columns.numbers(page, name, by_hand=True), float)
+    history = reader.design.history
+    past: Data = None
+    if history is not None and name in names.outcomes:
+        past = np.reshape(history.outcome, (-1, len(names.outcomes)))[:, names.outcomes.index(name)]
+    elif history is not None:
+        past = history.objective
+    is_yes_or_no = past is None or bool(np.isin(np.abs(past), (0, 1)).all())
+    values = np.array(columns.results(page, name, is_yes_or_no, by_hand=True), float)
     constraint = dict(zip(names.outcomes, reader.guard.constraints, strict=True)).get(name)
     require_within(page, name, values, constraint and constraint.limits)
     return values
@@ -344,6 +392,21 @@ def _changes(new: Tell, old: Tell, step: Step, names: _Names) -> list[str]:
     if new.action is not None and not np.allclose(new.action, action, rtol=_ROUNDING, atol=1e-12):
         found.append("its action is now another")
     return found
+
+
+def _undoes_a_correction(new: Tell, step: Step) -> bool:
+    """Whether some value that differs from the step's latest is one that it had before."""
+
+    def parts(told: Tell) -> list[np.ndarray]:
+        action = np.ravel(step.proposal.action) if told.action is None else told.action
+        return [*np.append(told.objective, told.outcome)[:, None], action]
+
+    def agree(told: Tell) -> np.ndarray:
+        pairs = zip(parts(new), parts(told), strict=True)
+        return np.array([np.allclose(a, b, rtol=_ROUNDING, atol=0) for a, b in pairs])
+
+    is_old = np.any([agree(told) for told in step.versions], axis=0) & ~agree(step.result)
+    return bool(is_old[: None if new.action is not None else -1].any())
 
 
 def _correction(new: Tell, step: Step, index: int, names: _Names) -> Correct:

@@ -55,10 +55,12 @@ def read_columns(page: Page, design: Design) -> list[Excluded | None]:
     names = column_names(encoder)
     for name in page.cells:  # Passing over a misspelt one would offer what must not be given.
         is_known = name in names or name in design.context_encoder.names
-        if not is_known and re.match(r"exclude\b", name_key(name)):
+        if is_known or not re.search(r"exclud|exclusion|\bexcl\b", key := name_key(name)):
+            continue
+        if re.match(r"exclude\b", key) or not all(map(columns.is_blank, page.cells[name])):
             raise ValueError(
                 f"{page.name} has the column {name!r}, which names no column of the actions: call "
-                f"it one of {names}, or something that does not start with 'exclude'"
+                f"it one of {names}, or if it excludes nothing, rename or drop it"
             )
 
     def read(column: ColumnEncoder, cell: Raw) -> Excluded | None:

@@ -18,9 +18,10 @@ from cpcjax._math.arrays import same_action
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._sim.problem import Problem
 from cpcjax._tables import cells
-from cpcjax._tables.encoder import Encoder
+from cpcjax._tables.encoder import Encoder, level_of
 from cpcjax._tables.fitting import fit_actions, fit_contexts
 from cpcjax._tables.read import count_unread_rows, numbered, read_any, read_by_position
+from cpcjax._tables.spelling import is_number
 
 MOST_UNITS = 2**24  # single precision counts no further
 
@@ -85,7 +86,8 @@ class Table(eqx.Module):
             raise ValueError("a Table has one outcome: give it one constraint")
         encoder, self._actions = _read_actions(actions)
         self._baseline = _find_baseline(baseline, encoder, self._actions)
-        self._outcomes = _read_outcomes(outcomes, len(self._actions), self._baseline, constraint)
+        order = _columns_by_label(outcomes, encoder, self._actions)
+        self._outcomes = _read_outcomes(outcomes, order, self._baseline, constraint)
         self._contexts = _read_contexts(contexts, len(self._outcomes))
         self._constraint = _for_encoded_columns(constraint, encoder)
         self._history, self._held_out = int(history), bool(held_out)
@@ -198,8 +200,30 @@ def _find_baseline(baseline: Data, encoder: Encoder, actions: np.ndarray) -> int
     return int(found[0])
 
 
-def _read_outcomes(given: Data, actions: int, baseline: int, constraint: Constraint) -> np.ndarray:
-    is_dict = isinstance(given, Mapping)
+def _columns_by_label(outcomes: Data, encoder: Encoder, actions: np.ndarray) -> list[int]:
+    """Each action's column of `outcomes`: the one with its label, or else the one in its place."""
+    places = list(range(len(actions)))
+    given = outcomes if isinstance(outcomes, Mapping) else getattr(outcomes, "columns", ())
+    labels = list(getattr(outcomes, "column_names", given))
+    if labels == places or len(labels) != len(places):
+        return places
+    labels = [tuple(map(level_of, x if isinstance(x, tuple) else [x])) for x in labels]
+    own = [tuple(map(level_of, row.values())) for row in encoder.rows(actions)]
+    if set(labels) == set(own):
+        return list(map(labels.index, own))
+    for label, action in zip(labels, own, strict=True):
+        if label in own and label != action and not is_number(str(label[0])):
+            raise ValueError(
+                f"outcomes has a column for {label[0]!r} in the place of {action[0]!r}: name every "
+                "column as its action is named, or put them in the actions' order"
+            )
+    return places
+
+
+def _read_outcomes(
+    given: Data, order: list[int], baseline: int, constraint: Constraint
+) -> np.ndarray:
+    is_dict, actions = isinstance(given, Mapping), len(order)
     outcomes = np.asarray(
         numbers(np.transpose([*given.values()]) if is_dict else given, "outcomes")
     )
@@ -208,7 +232,7 @@ def _read_outcomes(given: Data, actions: int, baseline: int, constraint: Constra
             f"outcomes must have a row for each unit and a column for each of the {actions} "
             f"actions, not the shape {outcomes.shape}"
         )
-    is_usual = np.arange(actions) == baseline
+    is_usual = np.arange(actions) == order[baseline]
     is_bad = np.isinf(outcomes) | np.isnan(outcomes) & is_usual
     if constraint.limits is not None:
         is_bad |= is_outside(outcomes, constraint.limits)
@@ -218,7 +242,7 @@ def _read_outcomes(given: Data, actions: int, baseline: int, constraint: Constra
             "must be finite and within its limits, and the baseline's must be known: correct it, "
             "or drop the row"
         )
-    return outcomes.astype(float)
+    return outcomes[:, order].astype(float)
 
 
 def _read_contexts(contexts: Data, units: int) -> np.ndarray:

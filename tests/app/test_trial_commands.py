@@ -314,3 +314,38 @@ def test_commands_at_once_or_killed_lose_nothing(run):
         if not was_acknowledged:
             run(line)
         assert abs(run("status t --json")[count] - before[count]) == 8
+
+
+@slow
+def test_an_old_sheet_cannot_undo_a_correction(run, refused):
+    run(INIT)
+    run(f"ask t --out s.csv {units('u')}")
+    sheet = fill("s.csv")
+    run("tell t s.csv")
+    run("correct t --unit u0 --set yield=61.5")
+    sheet.loc[1, "yield"] = 33
+    sheet.to_csv("s.csv", index=False)
+    refused("correct t s.csv", "row 2: id 'u0' was corrected, and this row would undo that")
+    assert "Corrected 1" in run(f"correct t --unit u0 --set yield={sheet['yield'][0]}")
+    assert "Corrected 1" in run("correct t s.csv")
+
+
+@slow
+def test_each_of_several_outcomes_is_protected_by_its_own_promise(run, refused):
+    both = "--outcome yield --omega 8 --limits -1e3 1e3 --outcome cost --minimize --threshold 9"
+    start = f"init t {FILES} --context site --action drug mg"
+    refused(f"{start} --minimize {both}", "--minimize comes before the first of several")
+    refused(f"{start} {both.removesuffix('--threshold 9')}", "'cost' needs either --omega or")
+    refused(f"{start} {both} --seed {10**19}", "choose one with at most 18 digits")
+    said = run(f"{start} {both} --steps 50 --steps 200")
+    assert "highest yield" in said and "--steps is given more than once" in said
+    first, second = Trial.load("t")._record.design.constraints
+    assert (first.omega, first.minimize, second.threshold, second.minimize) == (8, False, 9, True)
+    refused(f"ask t {units('u')} --out {'n' * 300}.csv", "too long")
+    run(f"ask t u.csv --out {(name := 'n' * 175)}.csv")
+    sheet = fill(f"{name}.csv")
+    sheet.assign(cost=20).to_csv("s.csv", index=False)
+    run("tell t s.csv")
+    log = Trial.load("t").log()
+    assert log["is_flagged"].any() and log["is_flagged"].equals(~log["is_fallback"])
+    assert "cost" in run("status t") and "cost" in run("report t") + Path("t.html").read_text()

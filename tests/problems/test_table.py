@@ -138,3 +138,17 @@ def test_a_table_meets_rounds_a_changepoint_a_verdict_and_a_checkpoint(tmp_path)
     for _ in range(2):
         runs = cpcjax.sweep(table(held_out=True), settings, seeds=4, checkpoint=tmp_path)
     assert (runs.decision == 1).all() and (abs(runs.true_gain - 2) < 0.2).all()
+
+
+def test_a_frames_columns_are_matched_to_the_actions_by_their_labels():
+    def replayed(actions, outcomes):
+        problem = Table(actions=actions, outcomes=outcomes, baseline=0, history=1)
+        return problem._outcomes[0].tolist()
+
+    pivot = pd.DataFrame({"manure": [7.0], "none": [5.0]})
+    assert replayed({"plot": ["none", "manure"]}, pivot) == [5, 7]
+    assert replayed({"plot": ["first", "second"]}, pivot) == [7, 5]
+    with pytest.raises(ValueError, match="a column for 'none' in the place of 'dung'"):
+        replayed({"plot": ["none", "dung"]}, pivot)
+    labels = pd.MultiIndex.from_frame(ACTIONS)
+    assert replayed(ACTIONS, pd.DataFrame(OUTCOMES, columns=labels).iloc[:, ::-1]) == [*OUTCOMES[0]]

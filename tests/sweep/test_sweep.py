@@ -1,4 +1,5 @@
 import re
+import sys
 from dataclasses import replace
 from functools import partial
 
@@ -205,3 +206,17 @@ def test_every_name_gives_an_axis_that_can_be_stored(name, tmp_path):
     runs = cpcjax.sweep(DOSING, settings, seeds=2, over={name: [0.6, 0.9]})
     results.save(runs, tmp_path)
     assert cpcjax.load_sweep(tmp_path).flagged[name].values.tolist() == [0.6, 0.9]
+
+
+def test_true_draws_a_bar_on_a_terminal_and_nothing_elsewhere(runs, capsys, monkeypatch):
+    xarray.testing.assert_equal(sweep(seeds=7, progress=True), runs)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    sweep(seeds=7, progress=True)
+    assert "28/28" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_interval_with_an_infinite_end_is_summarised_in_silence():
+    assert results.interval(np.array([np.inf, 1.0]))[0] == np.inf

@@ -28,7 +28,7 @@ def text(rows, separator=",", end="\n"):
     return "".join(separator.join(map(str, row)) + end for row in rows)
 
 
-def workbook(*sheets, formats=()):
+def workbook(*sheets, formats=(), merged=(), hidden=()):
     book = openpyxl.Workbook()
     book.remove(book.active)
     for rows in sheets:
@@ -37,6 +37,10 @@ def workbook(*sheets, formats=()):
             sheet.append(row)
     for place, shape in dict(formats).items():
         book.active[place].number_format = shape
+    for area in merged:
+        book.active.merge_cells(area)
+    for row in hidden:
+        book.active.row_dimensions[row].hidden = True
     book.save(content := io.BytesIO())
     return content.getvalue()
 
@@ -138,12 +142,90 @@ REFUSED = {
     "nothing": ("", "is empty"),
     "two worksheets": (workbook(*[[["a", "y"], [1, 2]]] * 2), "name one, as in .*xlsx#Sheet"),
     "an old workbook": (b"\xd0\xcf\x11\xe0" + bytes(99), r"old \.xls .* saved as \.xlsx"),
+    "thousands among tabs": (
+        "a\ty\n1\t990\n1\t1.020\n1\t985\n".encode("utf-16"),
+        "row 3: .* write 1020 or 1.0200",
+    ),
+    "a truth among amounts": ("a,y\n1,55\n1,TRUE\n", "row 3: 'y' is 'TRUE'"),
+    "the same in a workbook": (workbook([["a", "y"], [1, 55], [1, True]]), "row 3: 'y' is True"),
+    "formulas that all give 0": (
+        edited(
+            edited(workbook([["a", "y"], *[[1, 0]] * 4]), rb"<v>0</v>", b"<f>2*3</f><v>0</v>"),
+            rb'fullCalcOnLoad="1"',
+            b"",
+        ),
+        "rows 2-5: 'y' is a formula, and all of those give 0: recalculate",
+    ),
+    "an East Asian date": (
+        edited(
+            workbook([["a", "y"], [1, 4572]], formats={"B2": "0.00"}),
+            rb'numFmtId="2"',
+            b'numFmtId="56"',
+        ),
+        "row 2: .*give dates as numbers",
+    ),
+    "a German error": ("a,y\nx,1\n#WERT!,1\n", "row 3: 'a' is the spreadsheet error"),
+    "a German gap": ("a,y\n1,1\n1,#NV\n", "row 3: 'y' is missing"),
+    "ditto marks": ('a,y,note\n1,2,hot\n1,3,"\n1,4,"\n1,5,\n', "row 3: a lone .* ditto"),
+    "a merged result": (
+        workbook([["a", "y"], [1, 2], [1, None]], merged=["B2:B3"]),
+        "row 3: 'y' is merged",
+    ),
+    "strict Open XML": (
+        edited(
+            workbook(TABLE),
+            rb"schemas.openxmlformats.org/spreadsheetml/2006/main",
+            b"purl.oclc.org/ooxml/spreadsheetml/main",
+        ),
+        "Strict Open XML",
+    ),
     "half a workbook": (workbook(TABLE)[:2000], "is damaged"),
     "entities": (
         edited(workbook(TABLE), rb"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet'),
         "XML entities",
     ),
 }
+
+
+READ = {
+    "whole numbers among tabs": ("a\ty\n1\t2\n3\t4\n", [1, 3], [2, 4]),
+    "a merged cell": (
+        workbook([["a", "y"], ["x", 1], [None, 2], ["z", 3]], merged=["A2:A3"]),
+        ["x", "x", "z"],
+        [1, 2, 3],
+    ),
+    "a label with a comma": (
+        "a\ty\n2,4\t1.125\northo\t3\nmeta\t2\n",
+        ["2,4", "ortho", "meta"],
+        [1.125, 3, 2],
+    ),
+    "a small fraction": ("a,y\n1,990.5\n1,1.020\n", [1, 1], [990.5, 1.02]),
+    "yes or no": ("a,y\n1,TRUE\n1,0\n", [1, 1], [1, 0]),
+    "an escaped line break": ("a,y\nnickel_x000D_,1\nnickel,2\n", ["nickel"] * 2, [1, 2]),
+    "room for a % sign": (workbook([["a", "y"], [1, 6.5]], formats={"B2": "0.0_%"}), [1], [6.5]),
+    "Western accents": ("a,y\ncréée,1\nação,2\n".encode("cp1252"), ["créée", "ação"], [1, 2]),
+}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(("content", "a", "y"), READ.values(), ids=READ)
+def test_what_is_plain_in_its_meaning_is_read_rightly_and_in_silence(content, a, y, save):
+    assert read_runs(save(content), SMALL, {}) == {"a": a, "y": y}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (workbook([["c", "a", "y"], *[[1, 1, 2]] * 3], hidden=[3]), "row 3: a row that is hidden"),
+        ("c,a,y\nМосква,1,2\n".encode("cp1251"), "another alphabet.* CSV UTF-8"),
+        ("c,a,y\nニッケル,1,2\n".encode("shift-jis"), "another alphabet"),
+        (workbook([["c", "a", "y"], [0.45, 1, 2]], formats={"A2": "0%"}), "percentages in 'c'"),
+    ],
+    ids=["hidden", "Cyrillic", "Japanese", "percentages"],
+)
+def test_what_may_not_be_meant_is_pointed_out(content, message, save):
+    with pytest.warns(UserWarning, match=message):
+        read_runs(save(content), SMALL._replace(context=["c"]), {})
 
 
 @pytest.mark.parametrize(("content", "message"), REFUSED.values(), ids=REFUSED)

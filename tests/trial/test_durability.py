@@ -1,5 +1,6 @@
 """A trial's file under restarts, kills, failed writes and damage."""
 
+import errno
 import json
 import os
 import resource
@@ -8,7 +9,7 @@ import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -214,3 +215,40 @@ def test_a_backup_never_overwrites_and_has_what_another_writer_added(path):
         trial.backup(path.with_name("backup"))
     with pytest.raises(ValueError, match="no file to back up"):
         new_trial().backup(path.with_name("other"))
+
+
+@pytest.fixture
+def orphan(path):
+    """A backup with 12 results, and the journal of a writer that was killed when there were 5."""
+    trial = Trial.load(path)
+    trial.backup(later := path.with_name("later"))
+    drive(Trial.load(later), 7, 5)
+    python("-c", KILLED_IN_A_COMMIT, path)
+    path.unlink()
+    return Trial.load(later)
+
+
+def test_no_new_file_is_put_beside_the_journal_of_a_deleted_trial(orphan, path):
+    for make in new_trial, orphan.backup:
+        with pytest.raises(TrialFileError, match="trial-journal is left from"):
+            make(path)
+    assert not path.exists()
+
+
+def test_a_backup_that_is_copied_beside_such_a_journal_is_not_lost(orphan, path):
+    path.write_bytes(path.with_name("later").read_bytes())
+    with pytest.warns(UserWarning, match="kept as .*before-repair"), suppress(TrialFileError):
+        assert Trial.load(path).state.step < 12
+    (kept,) = path.parent.glob("trial.before-repair-*")
+    assert Trial.load(kept).log().equals(orphan.log())
+
+
+def test_a_folder_that_cannot_be_flushed_and_a_long_name_do_no_harm(tmp_path, monkeypatch):
+    def refuse(descriptor):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(os, "fsync", refuse)
+    new_trial(path := tmp_path / ("n" * 230))
+    assert Trial.load(path).state.step == 0
+    with pytest.raises(TrialFileError, match="too long"):
+        new_trial(tmp_path / ("n" * 300))

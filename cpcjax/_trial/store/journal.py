@@ -16,6 +16,7 @@ from urllib.parse import quote
 
 from cpcjax._host.codec import Json
 from cpcjax._host.files import flush_to_disk, name_anew, partial_name, refuse_newer
+from cpcjax._warn import warn
 
 FORMAT_VERSION = 4
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
@@ -74,9 +75,10 @@ class Journal:
 
     def _damaged(self, why: str) -> TrialFileError:
         return TrialFileError(
-            f"{self.path} is damaged or not a trial ({why}): restore it from a backup. If it is a "
-            "copy, and a file whose name ends in -journal lies beside the original, open the "
-            "original with Trial.load and copy it with trial.backup(path)."
+            f"{self.path} is damaged or not a trial ({why}): restore it from a backup, and first "
+            f"delete {_undo_file(self.path).name} if that exists. If it is a copy, and a file "
+            "whose name ends in -journal lies beside the original, open the original with "
+            "Trial.load and copy it with trial.backup(path)."
         )
 
     def fallen_behind(self) -> TrialFileError:
@@ -135,9 +137,51 @@ class Journal:
         self.count, self.crc = self.count + len(rows), crc
 
     def read(self) -> list[Json]:
-        """Every entry, checked."""
-        if not self.path.is_file():
+        """Every entry, checked.
+
+        SQLite first undoes an unfinished write, and cannot tell if the file has been replaced by a
+        backup since. So a file that is whole as it lies is copied first, and the copy is kept if
+        the repair took anything away.
+        """
+        if not os.path.isfile(self.path):
             raise TrialFileError(f"there is no trial at {self.path}: check the path")
+        if not os.path.exists(_undo_file(self.path)) or (copy := self._as_it_lies()) is None:
+            return self._read()
+        try:
+            entries = self._read()
+        except TrialFileError:
+            warn(self._keep(copy))
+            raise
+        if copy.count > self.count or (copy.count == self.count and copy.crc != self.crc):
+            warn(self._keep(copy))
+        copy.path.unlink(missing_ok=True)
+        return entries
+
+    def _as_it_lies(self) -> "Journal | None":
+        """A copy of the file with no repair, unless that is damaged."""
+        copy = Journal(partial_name(self.path))
+        try:
+            with (
+                self._connect("read the trial", "ro&immutable=1") as source,
+                copy._connect("copy the trial", "rwc") as target,
+            ):
+                source.backup(target)
+            copy._read()
+        except TrialFileError:
+            copy.path.unlink(missing_ok=True)
+            return None
+        return copy
+
+    def _keep(self, copy: "Journal") -> str:
+        kept = copy.path.replace(f"{self.path}.before-repair-{copy.crc:08x}")
+        return (
+            f"a writer that was killed had left {_undo_file(self.path).name}, and that has now "
+            f"undone part of {self.path}. The file as it was before is kept as {kept}. If you had "
+            "restored a backup, put that file in the trial's place. Otherwise only the command "
+            "that was killed is undone, and you can delete that file"
+        )
+
+    def _read(self) -> list[Json]:
         with self._connect("read the trial") as connection:
             connection.execute("BEGIN")
 
@@ -190,6 +234,16 @@ def refuse_existing(path: Path) -> None:
         raise TrialFileError(
             f"{path} already exists: open it with Trial.load, or choose another path"
         )
+    if os.path.lexists(undo := _undo_file(path)):
+        raise TrialFileError(
+            f"{undo} is left from a trial whose writer was killed, and would damage a new file at "
+            f"{path}. If you moved that trial, move this file with it. If you deleted the trial, "
+            "delete this file too"
+        )
+
+
+def _undo_file(path: Path) -> Path:
+    return Path(f"{path}-journal")
 
 
 @contextmanager
@@ -204,14 +258,14 @@ def _new_file(path: Path, purpose: str) -> Iterator[Path]:
     except OSError as error:
         raise TrialFileError(f"could not {purpose} at {path}: {error}") from None
     finally:
-        if partial.exists():
+        if os.path.exists(partial):
             partial.unlink()
 
 
 def _publish(partial: Path, path: Path) -> None:
     """Link the file into place, which never overwrites, and flush the folder to disk."""
     name_anew(partial, path)
-    if os.name == "posix":
+    with suppress(OSError):  # As SQLite does, since not every system can flush a folder.
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             flush_to_disk(folder)

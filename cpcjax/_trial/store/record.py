@@ -252,15 +252,15 @@ class Record:
     def _refuse_used_ids(self, requests: Sequence[Request]) -> None:
         if all(request.id is None for request in requests):
             return
-        used = self.used_ids()
+        used = {id.strip() for id in self.used_ids()}  # A file cannot tell "u1 " from "u1".
         for row, request in enumerate(requests):
-            if str(request.id) in used:
+            if str(request.id).strip() in used:
                 where = f" in row {row}" if len(requests) > 1 else ""
                 raise ValueError(
                     f"id {request.id!r}{where} is in use: give each unit its own, or find its "
                     "proposal in trial.awaited or the log"
                 )
-            used.add(str(request.id))
+            used.add(str(request.id).strip())
 
     def refuse_too_many(self, count: int) -> None:
         """Refuse to ask for this many more steps, if there is no room for them."""
