@@ -9,6 +9,7 @@ were both tuned on these tables, with seeds from 10,000 up.
 """
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -169,6 +170,7 @@ def main() -> None:
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; by default, all")
     parser.add_argument("--tables", type=Path, required=True, help="the folder of the CSV files")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "only .* units leave the baseline")
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"no study is called {unknown.pop()}")
     for name in options.studies or STUDIES:

@@ -104,7 +104,9 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
         usual = prior_mean.evaluate(model.prior_means, terms.baseline_action, terms.context)
         usual_q = (usual + here.level)[1:] - terms.bound + terms.omega
         noise = model.noise[:, None]
-        saved = savings(model.idle, model.features.domain.spacing(terms.baseline_action), tuning)
+        domain = model.features.domain  # With several parameters, actions teach about each other.
+        saved = savings(model.idle, domain.spacing(terms.baseline_action), tuning)
+        saved *= jnp.all(domain.parameter == 0)
         bolder = saved * goals.objective_beta(terms, LATE) / tuning.linear_patience
         bolder /= jnp.maximum(goals.objective_beta(terms), 1e-6)  # by which it will be multiplied
 
