@@ -70,9 +70,11 @@ def priced_upper_bound(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> 
     breadth = jnp.clip(memory.domain.categories / tuning.few_categories, 1, tuning.few_categories)
     beta = tuning.optimism * breadth * memory.goals.objective_beta(terms)
     saved = _saved(memory, terms, tuning)
-    # Without noise a repeat teaches nothing, however close together the candidates lie.
+    # Without noise, an action's repeat in the same context teaches nothing, however close together
+    # the candidates lie.
     rows, late = memory.rows, memory.goals.objective_beta(terms, LATE)
-    tries = jnp.sum(rows.is_move & jnp.all(rows.action == rows.action[memory.count - 1], axis=1))
+    steps = jnp.hstack([rows.action, rows.context])
+    tries = jnp.sum(rows.is_move & jnp.all(steps == steps[memory.count - 1], axis=1))
     stalled = (noise < NOISELESS) * jnp.clip(tries.astype(noise.dtype) - 1, 0, tuning.patience)
     bolder = (
         jnp.maximum(saved * late, stalled * memory.goals.objective_beta(terms)) / tuning.patience
