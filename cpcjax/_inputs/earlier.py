@@ -37,6 +37,13 @@ def read_runs(earlier: History | None, names: Names) -> Runs | None:
             "a Trial, pass it to a new Trial"
         )
     refuse_too_many(len(earlier.action))
+    for part in "context", "outcome":
+        found, wanted = getattr(earlier._names, part), getattr(names, part)
+        if found and wanted and not {*wanted} <= {*found}:
+            raise ValueError(
+                f"earlier {part} has the columns {list(found)}, but the history's are "
+                f"{list(wanted)}: rename them if they mean the same, or give plain arrays"
+            )
     earlier = match_names(earlier, names, strict=False)
     parts = "context", "action", "outcome", "objective", "mask"
     return {part: x for part in parts if (x := getattr(earlier, part)) is not None}

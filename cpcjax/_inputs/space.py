@@ -8,6 +8,7 @@ import numpy as np
 
 from cpcjax._inputs.values import refuse_text, require_count, warn_of_text
 from cpcjax._tables.cells import Cell, Cells, Table
+from cpcjax._tables.encoder import MOST_NUMBERS
 from cpcjax._tables.read import read_column
 
 CHANGES_LEVEL = 0.1  # a move at least this long changes a category
@@ -71,9 +72,16 @@ class Space:
         require_count("points", self.points, 8, 100_000)
         if not isinstance(self.parameters, Mapping) or not self.parameters:
             raise ValueError("a Space needs a dict of one or more parameters")
-        for name, given in self.parameters.items():
-            if not isinstance(given, Range) and not len(_levels(name, given).values):
+        width = len(self.parameters)
+        for name, levels in listed(self).items():
+            if not len(levels.values):
                 raise ValueError(f"parameter {name!r} has no values: list some")
+            width += len(levels.values) - 1 if levels.kind == "text" else 0
+        if self.points * width > MOST_NUMBERS:
+            raise ValueError(
+                f"{self.points:,} points of {width:,} parameters and levels are over the limit of "
+                f"{MOST_NUMBERS:,} numbers: use fewer points"
+            )
         for coefficients, limit in self.at_most:
             refuse_text("each coefficient and limit of at_most", (*coefficients.values(), limit))
             for name in coefficients:

@@ -67,6 +67,14 @@ def test_earlier_runs_of_another_outcome_or_objective_are_refused():
     )
     with pytest.raises(ValueError, match=r"the highest 'impurity', and this one .* lowest 'price'"):
         Trial(DRUGS, history, omega=2, earlier=before, _sheet={"objective": "price", "sign": -1})
+    runs = History(action=np.ones(400), outcome={"yield": noise()})
+    with pytest.raises(ValueError, match=r"earlier outcome has the columns \['yield'\], but"):
+        cpcjax.init(
+            [0.0, 1.0],
+            History(action=0.0, outcome={"impurity": noise()}),
+            CLINIC_SETTINGS,
+            earlier=runs,
+        )
     assert len(start("impurity", earlier=before)._record.design.earlier["action"]) == 4
 
 
@@ -105,6 +113,8 @@ def test_a_table_is_refused_by_what_it_would_take_once_encoded():
     levels = np.resize([f"level {i}" for i in range(490)], 90_000).tolist()
     with pytest.raises(ValueError, match="90,000 rows of 1,961 columns and levels"):
         History(context=dict.fromkeys("abcd", levels), action=0.0, outcome=np.zeros(90_000))
+    with pytest.raises(ValueError, match="100,000 points of 1,920 parameters and levels"):
+        cpcjax.Space(dict.fromkeys("abcd", levels[:480]), points=100_000)
 
 
 def test_the_host_programs_mesh_is_left_out_of_a_trial():
