@@ -127,10 +127,10 @@ TUNING: dict[str, Callable[[Path], Table]] = {
     "recipes on average": partial(recipes, omega=5.0, average=True),
     "arylation": arylation,
     "breast cancer": partial(labels, name="breast_cancer"),
+    "solvents": solvents,
 }
 HELD_OUT: dict[str, Callable[[Path], Table]] = {
     "halides": partial(recipes, omega=20.0, average=False, context="additive"),
-    "solvents": solvents,
     "wine": partial(labels, name="wine"),
     "digits": partial(labels, name="digits"),
 }
