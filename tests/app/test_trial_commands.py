@@ -85,7 +85,7 @@ def test_a_bad_start_leaves_nothing(run, refused):
         (INIT.replace("options.csv", "nowhere.csv"), "could not read nowhere.csv"),
         (INIT.replace("init t", "init past.csv"), "already exists"),
         (INIT.replace("--limits 0 100", ""), "give --limits LOW HIGH"),
-        (INIT.replace("--omega 30", ""), "--omega --threshold"),
+        (INIT.replace("--omega 30", ""), "needs either --omega or --threshold"),
         (f"{INIT} --baseline usual 30", "no row of past.csv has drug = usual, mg = 30"),
         (f"{INIT} --baseline usual", "a value for each of ['drug', 'mg']"),
         (f"{INIT} --lipschitz dose=1", "one of ['drug', 'mg']"),
