@@ -273,13 +273,12 @@ def test_a_built_in_search_in_single_precision_with_late_outcomes(preset):
     priors = GIVEN_PRIORS if preset == "paper" else {}
     settings = Settings(steps=STEPS, omega=0.6, confirm_at=30, delay=2, preset=preset, **priors)
     with jax.enable_x64(False):
-        runs = cpcjax.sweep(DOSING, settings, seeds=16).squeeze()
+        runs = cpcjax.sweep(DOSING, settings, seeds=48).squeeze()
         state = cpcjax.init(DOSES, dose_history(objective=True), replace(settings, confirm_at=None))
         overall = cpcjax.recommend(state, baseline_action=0.8)
     print(preset, runs.decision.values, runs.decision_is_right.values, runs.true_gain.values)
     wrong = (runs.decision == 1) & (runs.decision_is_right == 0)
-    assert runs.estimated_gain.dtype == np.float32 and wrong.sum() <= stats.binom.isf(
-        LEVEL, 16, DELTA
-    )
+    assert runs.estimated_gain.dtype == np.float32
+    assert wrong.sum() <= stats.binom.isf(LEVEL, wrong.size, DELTA)
     assert preset == "paper" or clearly_above(runs.decision == 1, 0.3)
     assert overall.gain.low <= overall.gain.estimate <= overall.gain.high
