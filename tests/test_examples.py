@@ -98,6 +98,7 @@ def test_optuna_with_and_without_the_guard():
     assert not clearly_above(violations, 10) and clearly_above(guarded_optuna.USUAL - doses, 0)
 
 
+@pytest.mark.release
 def test_a_binary_outcome():
     log = binary_outcome.main().log()
     assert clearly_above(log["outcome"], 0.45) and 0 < log["gain_bound"].iloc[-1] < 0.25

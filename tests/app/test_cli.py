@@ -175,7 +175,7 @@ def test_version_and_help(command):
         assert "examples:" in command(f"{name} --help")[1]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_plan_with_text_and_each_promise(command, tmp_path):
     rng = np.random.default_rng(0)
     drugs, sites = rng.choice(["usual", "other"], 600), rng.choice(["Leeds", "York", ""], 600)
@@ -188,7 +188,7 @@ def test_plan_with_text_and_each_promise(command, tmp_path):
     assert status == 0 and "different actions" not in output and "20 steps would be" in output
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_sweep_with_controls_and_a_confirmation(command, tmp_path):
     line = "sweep synthetic --seeds 4 --omega 3 --method cpc --preset paper --out here"
     status, output, _ = command(f"{line} --control 0.2 --confirm-at 40")

@@ -89,6 +89,7 @@ def test_two_processes_with_different_jobs_refuse(tmp_path):
     assert not (tmp_path / "runs.csv").exists()
 
 
+@pytest.mark.release
 def test_a_killed_sweep_resumes(tmp_path):
     arguments, out = [*SWEEP, "--seeds", "300"], tmp_path / "killed"
     with subprocess.Popen([sys.executable, *arguments, "--out", out], cwd=ROOT) as process:

@@ -330,7 +330,7 @@ def test_an_old_sheet_cannot_undo_a_correction(run, refused):
     assert "Corrected 1" in run("correct t s.csv")
 
 
-@slow
+@pytest.mark.release
 def test_each_of_several_outcomes_is_protected_by_its_own_promise(run, refused):
     both = "--outcome yield --omega 8 --limits -1e3 1e3 --outcome cost --minimize --threshold 9"
     start = f"init t {FILES} --context site --action drug mg"

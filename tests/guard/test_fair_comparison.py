@@ -130,8 +130,11 @@ BETTER = {
 }
 EVERY_KIND = pytest.mark.parametrize(
     ("average", "minimize"),
-    [(True, False), (False, True)]
-    + [pytest.param(x, x, marks=pytest.mark.release) for x in (True, False)],
+    [(True, False)]
+    + [
+        pytest.param(*x, marks=pytest.mark.release)
+        for x in ((True, True), (False, False), (False, True))
+    ],
 )
 
 

@@ -257,7 +257,7 @@ def test_gamma_is_estimated_from_time_stamped_contexts():
     assert cpcjax.estimate_gamma(times, still) > 0.998
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_airfoil_table(data):
     """Tibshirani et al. 2019, to 0.01. Over 1,000 splits each standard error is under 0.002."""
     table = np.loadtxt(data / "airfoil.tsv")

@@ -91,7 +91,7 @@ def test_the_logged_reactor_has_finite_bounds_for_both_baselines():
     assert (runs.infinite_bounds == 0).all() and (runs.fallback_shortfalls > 0).all()
 
 
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.release)])
 @pytest.mark.slow
 def test_a_float32_run_stays_float32(x64):
     def problem(key):

@@ -140,7 +140,7 @@ def test_an_unsafe_best_candidate_is_never_recommended(state):
     assert recommendations(lambda action: 1.3 if action == 0.8 else -2.0)[-1].is_fallback
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_thresholds_need_no_history_and_share_one_budget():
     """Safe-BOCP. The control is classic SafeOpt with a β too small for its wrong kernel."""
     problem = cpcjax.Problem(

@@ -148,6 +148,7 @@ def test_two_trials_toss_other_coins_and_the_same_trial_the_same(monkeypatch):
     assert agreement({"mg": 40.0}, past=1) == 200
 
 
+@pytest.mark.release
 def test_a_rule_that_never_moves_says_so():
     worse = Clinic(lambda age, mg: -8 + 0 * mg, noise=3.0)
     trial = worse.play(worse.trial(constraints=AVERAGE), 3)
@@ -193,6 +194,7 @@ def test_a_threshold_that_fails_too_often_is_shown_to_fail():
     assert BETTER.play(trial, 10).verdict().is_unsafe
 
 
+@pytest.mark.release
 def test_nothing_later_moves_a_rule_but_a_second_confirm_heeds_a_correction(tmp_path):
     clinic = THRIFTY._replace(effect=lambda age, mg: np.where(mg < 30, -7, 0))
     trial = clinic.play(clinic.trial(omega=8.0, path=tmp_path / "t"), 6, size=10)
@@ -220,6 +222,7 @@ def test_nothing_later_moves_a_rule_but_a_second_confirm_heeds_a_correction(tmp_
     assert trial.rule() == foreseen and trial.effects()["mg"][0] != 30
 
 
+@pytest.mark.release
 def test_the_pure_functions_freeze_the_search_with_its_calibration():
     def history(shift, rows):
         outcome = shift + np.random.default_rng(0).normal(size=rows)
@@ -346,6 +349,7 @@ def test_a_stored_confirmation_goes_on_as_the_release_that_began_it_did(name, tm
             again.rule()
 
 
+@pytest.mark.release
 def test_a_recommendation_that_has_moved_since_its_freeze_gains_no_more_evidence(tmp_path):
     """Release 0.3.0 let a recalibration move this one."""
     with pytest.warns(UserWarning, match="now gives other actions"):

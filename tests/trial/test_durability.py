@@ -88,7 +88,7 @@ for batch in range(4):
 """
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_killed_in_a_batch_or_the_upgrade(tmp_path):
     """Each call is on disk whole or not at all. The first kill is aimed at the upgrade."""
     path, sample, rng = (

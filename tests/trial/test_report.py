@@ -234,7 +234,7 @@ def test_an_axis_has_distinct_labels(values):
     assert 2 <= len(labels) == len(set(labels)) <= 7
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_long_report_is_small(tmp_path):
     """CPCJAX_TEST_STEPS=20000 measures the full length, which takes a minute."""
     steps, rng = int(os.environ.get("CPCJAX_TEST_STEPS", 1000)), np.random.default_rng(0)

@@ -66,7 +66,7 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
     assert Trial.load("~/t").state.step == 1
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_reweighting_with_a_predictor_of_your_own(tmp_path):
     """Its errors grow with the context, so a population of high contexts needs a wider margin."""
 

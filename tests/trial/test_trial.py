@@ -176,7 +176,7 @@ def test_lists_no_context_a_box_thresholds_and_a_float32_program(tmp_path):
         assert len(trial.plot().axes) == 7 and str(trial.plan()).startswith("The flag budget")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_logged_data_two_baselines_and_python_weights(tmp_path):
     rng = np.random.default_rng(0)
     context, action = rng.uniform(size=1500), rng.choice([0.2, 0.6, 0.8], 1500)
