@@ -7,7 +7,7 @@ from jax import Array
 
 from cpcjax import conformal
 from cpcjax._guard.bound.weight_models import fit_ratio
-from cpcjax._inputs.columns import align, by_name, column_names
+from cpcjax._inputs.columns import align, by_name
 from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete, numbers
 from cpcjax._math.arrays import effective_size

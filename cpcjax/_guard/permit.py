@@ -86,7 +86,7 @@ def for_each_promise(guard: Guard, bound: Bound) -> Bound:
 
 def _void(guard: Guard, bound: Bound, is_void: Array, why: Reason) -> Bound:
     """Where a check of the assumptions has failed, the history gives no bound."""
-    if not guard.settings.preset._enforces_overlap:
+    if not guard.settings._switches.enforces_overlap:
         return bound
     reason = jnp.where(is_void & (bound.reason == Reason.CANDIDATE), why, bound.reason)
     voided = for_each_promise(

@@ -38,7 +38,7 @@ def reweight(guard: Guard, contexts: Array) -> Guard:
         """With no training rows, each row is weighted by a fit that left its own fold out. A step
         is in no fold, so its weight comes from the last fit, on all of them."""
         key, rows = Stream.SPLIT.of(guard.key), old.rows
-        if guard.settings.preset.split != "paper":  # as for the history's own split
+        if guard.settings._switches.hashes_rows:  # as for the history's own split
             key = jax.random.fold_in(key, table_hash(rows.outcome, rows.context, used=rows.used))
         folds = jax.random.permutation(key, len(rows)) % FOLDS
         fits = jax.lax.map(

@@ -256,7 +256,7 @@ def init(
     if relative(constraints).any():
         calibration, policy = calibrate(inputs, settings)
         status = jnp.where(calibration.has_valid_weights, 0, Reason.INVALID_WEIGHT)
-        if always_check or settings.preset._enforces_overlap:
+        if always_check or settings._switches.enforces_overlap:
             shift = ShiftMonitor.create(calibration, settings, key)
     given = inputs.candidates, calibration and calibration.scores
     is_sound = _all_finite(given) & are_sound(rows, constraints)
@@ -293,7 +293,7 @@ def init(
 
 def with_own_coins(guard: Guard, inputs: Inputs) -> Guard:
     """Mix the tables into the coins, or all runs that keep the default seed would toss the same."""
-    if guard.settings.preset._are_the_papers:
+    if not guard.settings._switches.salts_coins:
         return guard
     if not isinstance(inputs.candidates, Box):
         guard = guard.salted(table_hash(inputs.candidates))
@@ -318,7 +318,7 @@ def start(
     guard = replace(guard, settings=cast(settings, guard.dtype))
     horizon = Horizon(settings.steps, settings.batch + settings.delay, 1.0, settings.steps)
     guard = open_ledgers(guard, horizon, exact, fixed)
-    has_closed_steps = guard.averaged.any() and not settings.preset._are_the_papers
+    has_closed_steps = guard.averaged.any() and settings._switches.closes_steps
     if not has_closed_steps and settings.control is None:
         return guard
     guard = guard.reading_results()
@@ -356,7 +356,7 @@ def open_ledgers(
     ledgers = Ledgers(flags)
     if calibration is not None and guard.averaged.any():
         chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
-        closes_steps = jnp.logical_not(exact | settings.preset._are_the_papers)
+        closes_steps = jnp.logical_not(exact) & settings._switches.closes_steps
         terms = calibration, guard.constraints, guard.omega, horizon, chance, closes_steps, exact
         ledgers = Ledgers(flags, average.open_ledger(*terms))
     is_valid = plan.valid & budget.in_range(settings, epsilon)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import cast
+from cpcjax._math.regression import Regression, fit_best, fit_regression
 from cpcjax._streams import Stream
 
 
@@ -40,7 +42,7 @@ class Inputs(NamedTuple):
     scale: RowFunction | None
     weights: Weights
     lipschitz: Lipschitz | None
-    may_pursue: bool  # whether the built-in Ŷ may be a projection pursuit
+    fit_predictor: Callable[[Array, Array, Array], tuple[Regression, Array]]  # the built-in Ŷ
 
 
 def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
@@ -68,8 +70,14 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
         scale=task.scale,
         weights=task.weights,
         lipschitz=task.lipschitz or _plain_lipschitz(task, layout),
-        may_pursue=task.may_pursue,
+        fit_predictor=_built_in_fit(task, settings),
     )
+
+
+def _built_in_fit(task: Task, settings: Settings) -> Callable[..., tuple[Regression, Array]]:
+    if not settings._switches.fits_best_predictor:
+        return partial(fit_regression, constant_scale=1)
+    return fit_regression if task.ridge_only else fit_best
 
 
 def shuffled(key: Array, salt: Numbers | None, rows: Numbers) -> Array:
@@ -116,7 +124,7 @@ def split_history(
     if history.train_rows is not None or not train_rows:
         return None, train_rows
     salt = None
-    if settings.preset.split != "paper":
+    if settings._switches.hashes_rows:
         used = None if history.mask is None else history.mask.reshape(rows, -1).sum(axis=1) > 0
         salt = table_hash(history.outcome, history.context, used=used)
     return shuffle(key, salt, np.arange(rows)), train_rows

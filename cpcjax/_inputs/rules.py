@@ -2,13 +2,27 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import KW_ONLY
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 
 from cpcjax._inputs.functions import function_of
 from cpcjax._inputs.values import Data, require, require_choice, require_count
 from cpcjax._math.arrays import Scalar
+
+
+class Switches(NamedTuple):
+    """The safeguards that came after the paper. Its rules do without them, so that they decide as
+    they always have. This is the only place that asks whether some rules are the paper's."""
+
+    uses_union_bound: bool  # α′ is α − Σε, and ε is chosen for the run
+    fits_best_predictor: bool  # Ŷ may be a projection pursuit, and not only a ridge regression
+    hashes_rows: bool  # the history's split depends on its rows as well as on the seed
+    shuffles_rounds: bool  # the guard takes the units of every round in a random order
+    pads_history: bool  # a trial pads its history to a round length, to share its programs
+    salts_coins: bool  # the coins depend on the tables as well as on the seed
+    closes_steps: bool  # an average pays nothing for a step that it could never have afforded
+    enforces_overlap: bool  # a step that is unlike the history gets no bound
 
 
 class Rules(eqx.Module):
@@ -78,13 +92,19 @@ class Rules(eqx.Module):
     check_overlap: bool | None = eqx.field(static=True, default=None)
 
     @property
-    def _are_the_papers(self) -> bool:
-        """Such rules decide as they always have, so they do without some later safeguards."""
-        return (self.acquisition, self.model, self.split) == ("uncertainty", "q", "paper")
-
-    @property
-    def _enforces_overlap(self) -> bool:
-        return not self._are_the_papers if self.check_overlap is None else self.check_overlap
+    def _switches(self) -> Switches:
+        splits_anew = self.split != "paper"
+        is_own = (self.acquisition, self.model, self.split) != ("uncertainty", "q", "paper")
+        return Switches(
+            uses_union_bound=splits_anew,
+            fits_best_predictor=splits_anew,
+            hashes_rows=splits_anew,
+            shuffles_rounds=splits_anew,
+            pads_history=splits_anew,
+            salts_coins=is_own,
+            closes_steps=is_own,
+            enforces_overlap=is_own if self.check_overlap is None else self.check_overlap,
+        )
 
     def __check_init__(self) -> None:
         if not callable(self.acquisition):

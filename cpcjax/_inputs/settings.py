@@ -9,7 +9,7 @@ import numpy as np
 
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.functions import function_of
-from cpcjax._inputs.rules import as_rules
+from cpcjax._inputs.rules import Switches, as_rules
 from cpcjax._inputs.search import BuiltInSearch, Search
 from cpcjax._inputs.values import Data, is_concrete, require, require_count
 from cpcjax._math.arrays import Scalar
@@ -78,6 +78,10 @@ class Settings(eqx.Module):
     confirm_at: Scalar | None = None
 
     @property
+    def _switches(self) -> Switches:
+        return self.preset._switches
+
+    @property
     def _fixed_beta(self) -> Scalar | None:
         """The β that replaces the guard's schedule, if there is one."""
         return None if callable(self.beta) else self.beta
@@ -140,8 +144,8 @@ def _warn_of_fast_decay(settings: Settings, drift: Drift) -> None:
     """In the steady state the scheduled rows must outweigh the test point (1 − ε) / ε times."""
     epsilon = settings.epsilon
     if epsilon is None:
-        paper = settings.preset.split == "paper"
-        epsilon = PAPER_EPSILON if paper else WEIGHTED_EPSILON_SHARE * settings.alpha
+        is_chosen = settings._switches.uses_union_bound
+        epsilon = WEIGHTED_EPSILON_SHARE * settings.alpha if is_chosen else PAPER_EPSILON
     needed = 1 / float(np.min(epsilon)) - 1
     with jax.ensure_compile_time_eval():
         ages = 1.0 + drift.every * np.arange(drift.buffer or 100_000)

@@ -36,8 +36,7 @@ class Task(eqx.Module):
     lipschitz: Lipschitz | None = None
     earlier: Runs | None = None  # these two are for the search alone: see `Brief`
     blocks: tuple[int, ...] | None = eqx.field(static=True, default=None)
-    # False for a trial of format 1 or 2, whose stored ε and margins belong to the ridge regression.
-    may_pursue: bool = eqx.field(static=True, default=True)
+    ridge_only: bool = eqx.field(static=True, default=False)  # the built-in Ŷ tries no pursuit
     scale: RowFunction | None = None
 
     @property

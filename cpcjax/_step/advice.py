@@ -61,7 +61,7 @@ def explain_alarm(guard: Guard) -> str | None:
         effect, cure = f"{which} falls back", "the average cannot be renewed, so start a new trial"
     elif guard.lipschitz is not None:
         effect += ", or the Lipschitz constant shows the action to be safe"
-    if not guard.settings.preset._enforces_overlap:
+    if not guard.settings._switches.enforces_overlap:
         effect = "these rules go on all the same, and the guarantee no longer holds"
     return f"the steps are unlike {whose} ({cause}), so it cannot bound them: {effect}; {cure}"
 

@@ -205,7 +205,7 @@ class Design:
         )
         task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
         task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
-        return replace(task, may_pursue=self.may_pursue)
+        return replace(task, ridge_only=not self.may_pursue)
 
     def to_entry(self) -> codec.Json:
         """The design as JSON. In the file the encoders are called the "vocabulary"."""
@@ -306,7 +306,7 @@ def make_design(
         is_padded=padding.can_be_padded(settings),
         objective_is_outcome=objective is not None,
     )
-    salt = None if settings.preset._are_the_papers else _salt(design)
+    salt = _salt(design) if settings._switches.salts_coins else None
     return replace(design, history=history and design.with_objective(history), salt=salt)
 
 

@@ -19,7 +19,7 @@ def can_be_padded(settings: Settings) -> bool:
     """The paper's rules are kept to the last bit, and a user's search need not heed the mask. A
     drift or a changepoint puts new rows in the place of old ones, so there the length matters."""
     others = settings.search, settings.drift, settings.changepoint
-    return settings.preset.split != "paper" and all(x is None for x in others)
+    return settings._switches.pads_history and all(x is None for x in others)
 
 
 def padded_length(rows: int) -> int:

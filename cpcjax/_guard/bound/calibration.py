@@ -23,7 +23,7 @@ from cpcjax._inputs.functions import RowFunction
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
 from cpcjax._inputs.settings import Settings
 from cpcjax._math.arrays import put, resize
-from cpcjax._math.regression import Regression, Spread, fit_best, fit_regression, fit_spread
+from cpcjax._math.regression import Regression, Spread, fit_spread
 from cpcjax._reasons import Reason, first_reason
 
 
@@ -130,11 +130,7 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     predictor: RowFunction | Regression | None = inputs.predictor
     residuals = None
     if predictor is None:
-        given = training.inputs, training.outcome, emphasis
-        if settings.preset.split == "paper":  # that preset's bounds never change
-            predictor, residuals = fit_regression(*given, constant_scale=1)
-        else:
-            predictor, residuals = (fit_best if inputs.may_pursue else fit_regression)(*given)
+        predictor, residuals = inputs.fit_predictor(training.inputs, training.outcome, emphasis)
     calibration = Calibration(
         predictor=predictor,
         signs=signs(inputs.constraints, policy.dtype),

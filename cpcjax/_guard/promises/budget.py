@@ -78,7 +78,7 @@ def choose_epsilon(
     """
     if settings.epsilon is not None:
         return for_each_baseline(settings.epsilon, rows)
-    if settings.preset.split == "paper":
+    if not settings._switches.uses_union_bound:
         return jnp.full_like(rows, PAPER_EPSILON)
     bounds = len(rows) * max(constraints, 1)
     most = (settings.alpha - 1.25 / horizon.steps) / bounds
@@ -135,7 +135,7 @@ def plan_flags(
     """
     steps, total = horizon.steps, constraints * epsilon.sum()
     alpha_prime = settings.alpha - total
-    if settings.preset.split == "paper":
+    if not settings._switches.uses_union_bound:
         alpha_prime = jnp.where(total < 1, alpha_prime / (1 - total), 0)
     if settings.confidence is not None:
         level = 1 - (1 - settings.confidence) / max(constraints * len(rows), 1)

@@ -41,7 +41,7 @@ def unlike_share(guard: Guard) -> float:
     has some level stands for a unit whose level the history lacks.
     """
     calibration, shift = guard.calibration, guard.monitors.shift
-    if calibration is None or shift is None or not guard.settings.preset._enforces_overlap:
+    if calibration is None or shift is None or not guard.settings._switches.enforces_overlap:
         return 0.0
     rows, training = jax.device_get((calibration.rows, calibration.training))
     contexts = training.context[training.used][:MOST_CONTEXTS]

@@ -220,7 +220,7 @@ class Record:
         drawn = self._shuffled(requests)
         comparison = self.guard.comparison
         is_confirming = comparison is not None and first + count > int(comparison.start)
-        if design.settings.preset.split != "paper" or self.guard.averaged.any() or is_confirming:
+        if design.settings._switches.shuffles_rounds or self.guard.averaged.any() or is_confirming:
             return [Turn(requests[row], place=first + row) for row in drawn]
         seen = [(requests[row].context, requests[row].baselines) for row in drawn]
         return [Turn(x, monitored=unit) for x, unit in zip(requests, seen, strict=True)]
