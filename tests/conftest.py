@@ -24,8 +24,8 @@ import hypothesis  # noqa: E402
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from cpcjax._host import programs, recent, stages  # noqa: E402
-from cpcjax._trial.store import record  # noqa: E402
+from cpcjax._host import programs, stages  # noqa: E402
+from cpcjax._trial.store.record import Record  # noqa: E402
 
 gc.set_threshold(200_000)  # Tracing makes many objects, and few of them are garbage.
 jax.config.update("jax_enable_x64", True)
@@ -44,7 +44,7 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = FLAGS.replace("optimization_level=1", "optimization_level=0")
         options, plain = programs.options, {"xla_backend_optimization_level": 0}
         programs.options = stages.options = lambda small: options(small) | ({} if small else plain)
-        record.expect_asking = lambda *_: None
+        Record.expect_asking = lambda *_, **__: None
 
 
 @pytest.fixture(autouse=True)
@@ -65,7 +65,7 @@ def data():
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows whenever JAX lowers a program, even one that a cache then serves."""
-    monkeypatch.setattr(recent, "CROWDED", 10**9)  # or making room would add to it
+    monkeypatch.setattr(programs, "CROWDED", 10**9)  # or making room would add to it
     seen, active = [], [True]
 
     def listen(event, duration, **_):

@@ -10,6 +10,7 @@ from scipy import stats
 from tinygp import kernels
 
 import cpcjax
+from cpcjax._trial.report.summary import summarise
 
 ROOT = Path(__file__).parents[1]
 LEVEL = 1e-4  # the chance that a correct implementation fails one statistical check
@@ -113,3 +114,8 @@ def fixed_action(action):
     return cpcjax.Search(
         init=lambda brief: (), suggest=lambda memory, terms: action, learn=lambda memory, seen: ()
     )
+
+
+def summary_of(trial):
+    """What `cpcjax status` and the report say of a trial."""
+    return summarise(trial._latest())

@@ -16,8 +16,8 @@ import jax
 from cpcjax._app.arguments import make_parser
 from cpcjax._app.flags import warn_of_repeats
 from cpcjax._app.outcomes import FLAGS
-from cpcjax._app.speech import in_flags
 from cpcjax._host.progress import still_working
+from cpcjax._messages import in_the_command
 from cpcjax._tables.faults import TableError
 
 PACKAGE = Path(__file__).parents[1]
@@ -41,13 +41,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     def say(kind: str, message: str) -> None:
         if message not in said:
             said.add(message)
-            print(f"cpcjax: {kind}: {message if simulates else in_flags(message)}", file=sys.stderr)
+            print(f"cpcjax: {kind}: {message}", file=sys.stderr)
 
     warnings.showwarning = lambda message, *_, **__: say("warning", str(message))
     if isinstance(sys.stdout, io.TextIOWrapper):  # The terminal may lack a user's letters.
         sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     jax.config.update("jax_enable_x64", not getattr(arguments, "float32", False))
     gc.set_threshold(100_000)  # imports and tracing make many objects and little garbage
+    speaking = in_the_command.set(True)
     try:
         arguments.given = getattr(arguments, "given", [])
         is_grouped = arguments.command in ("plan", "init")  # these group some flags by outcome
@@ -69,6 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         say("error", (simulates and _in_users_code(error)) or _message(error))
         return 1
+    finally:
+        in_the_command.reset(speaking)
     gc.freeze()  # the process ends here, so a last collection would only cost time
     return 0
 

@@ -6,41 +6,44 @@ from collections.abc import Mapping
 from cpcjax._app import speech, values
 from cpcjax._app.outputs import change, check_new_table, columns_of, write_table
 from cpcjax._app.rounds import read_units
-from cpcjax._trial import batches
-from cpcjax._trial.trial import Trial
-from cpcjax._warn import warn
+from cpcjax._messages import warn
+from cpcjax._step.api import fills_gaps
+from cpcjax._trial import confirming, opening, sheets
+from cpcjax._trial import log as logs
+from cpcjax._trial.excluding import read_excluded
+from cpcjax._trial.report import page
+from cpcjax._trial.report.summary import summarise
+from cpcjax._trial.store.record import Record
+from cpcjax._trial.words import counted
 
 
 def confirm(arguments: Namespace) -> None:
     """`cpcjax confirm`."""
 
-    def act(trial: Trial) -> None:
-        encoder = trial._record.design.action_encoder
+    def act(record: Record) -> None:
+        encoder = record.design.action_encoder
         action: Mapping[str, object] | None = values.action("--action", arguments.action, encoder)
         exclude = values.exclusion(arguments.exclude, encoder)
-        if arguments.best and trial._record.reader.usual is None:
+        if arguments.best and record.reader.usual is None:
             raise ValueError(
                 "the baseline's action differs from unit to unit, so --best has nothing to compare "
                 "with: name one of the actions that cpcjax status lists, with --action"
             )
         if arguments.best:
-            best = trial.recommend(exclude=exclude)
+            best = confirming.recommend(record, None, None, exclude)
             if best.is_fallback:
                 raise ValueError(
                     "no single action looks both safe and better than the baseline's yet: ask and "
                     "tell more units, or name one with --action"
                 )
             action, exclude = best.named, None
-        has_names = trial._record.design.encoders.action is not None
-        given = action if has_names or action is None else list(action.values())
-        trial.confirm(action=given, exclude=exclude)
+        encoded = action and encoder.encode(encoder.read(action, "action"), "action")[0]
+        confirming.freeze(record, encoded, read_excluded(exclude, record.design))  # type: ignore[arg-type]
 
-    trial, _ = change(arguments.trial, act)
-    if awaited := len(trial._record.now.awaited):
-        warn(
-            f"the policy was frozen without the results of {speech.count(awaited, 'awaited unit')}"
-        )
-    verdict = trial._summary().verdict
+    record, _ = change(arguments.trial, act)
+    if awaited := len(record.now.awaited):
+        warn(f"the policy was frozen without the results of {counted(awaited, 'awaited unit')}")
+    verdict = summarise(record).verdict
     assert verdict is not None
     speech.say(f"The policy is frozen. {verdict.policy}")
     speech.say("\n".join(verdict.rule), indent="  ")
@@ -48,52 +51,50 @@ def confirm(arguments: Namespace) -> None:
         "From now on, a coin offers each unit either that or the baseline's action.\n"
         + verdict.findings[-1]
     )
-    speech.say_next(*speech.next_step(trial, arguments.trial))
+    speech.say_what_is_next(record, arguments.trial)
 
 
 def recommend(arguments: Namespace) -> None:
     """`cpcjax recommend`."""
     check_new_table(arguments.out)
-    trial = Trial.load(arguments.trial)
-    units = read_units(trial._record, arguments, batches.MOST_UNITS)
-    frame = trial.recommend_batch(
-        units.page, baseline_action=units.baseline, id=units.id, exclude=units.exclude
-    )
+    record = opening.load(arguments.trial)
+    units = read_units(record, arguments, sheets.MOST_UNITS)
+    frame = sheets.recommend(record, units.page, units.baseline, units.id, units.exclude, None)
     found = columns_of(frame)
-    carried = batches.carried(units.page, {}, units.id, list(found))
+    carried = sheets.carried(units.page, {}, units.id, list(found))
     write_table({units.id: found[units.id], **carried, **found}, arguments.out)
     moved = len(frame) - int(frame["is_fallback"].sum())
     speech.say(
-        f"Wrote an action for {speech.count(len(frame), 'unit')} to {arguments.out}; {moved:,} "
+        f"Wrote an action for {counted(len(frame), 'unit')} to {arguments.out}; {moved:,} "
         "of them differ from the baseline's. The trial's promise does not cover these units."
     )
-    if not speech.is_frozen(trial):
+    if not speech.is_frozen(record):
         speech.say("These are the model's estimates, and no confirmation has tested them.")
-    elif (verdict := trial.verdict(missing=arguments.missing)).decision == "adopt":
+    elif (verdict := confirming.verdict(record, arguments.missing)).decision == "adopt":
         return speech.say_next(f"give the units the actions in {arguments.out}.")
     else:
         speech.say(f"This policy has not been adopted. {str(verdict).splitlines()[0]}")
-    speech.say_next(*speech.next_step(trial, arguments.trial, missing=arguments.missing))
+    speech.say_what_is_next(record, arguments.trial, missing=arguments.missing)
 
 
 def log(arguments: Namespace) -> None:
     """`cpcjax log`."""
     check_new_table(arguments.out)
-    trial = Trial.load(arguments.trial)
-    if not len(frame := trial.log()):
+    record = opening.load(arguments.trial)
+    if not len(frame := logs.log(record.now.steps, record.reader)):
         raise ValueError("no result has been told yet: run cpcjax ask and cpcjax tell first")
     write_table(columns_of(frame), arguments.out)
-    speech.say(f"Wrote {speech.count(len(frame), 'step')} to {arguments.out}.")
-    speech.say_next(*speech.next_step(trial, arguments.trial))
+    speech.say(f"Wrote {counted(len(frame), 'step')} to {arguments.out}.")
+    speech.say_what_is_next(record, arguments.trial)
 
 
 def report(arguments: Namespace) -> None:
     """`cpcjax report`. A report can be made again at any time, so only one of those is replaced."""
     out = arguments.out or arguments.trial.with_suffix(".html")
-    trial = Trial.load(arguments.trial)
-    trial.report(out, missing=arguments.missing)
+    record = opening.load(arguments.trial)
+    page.write_report(record, out, fills_gaps(arguments.missing))
     speech.say(f"Wrote the report to {out}.")
-    what, *lines = speech.next_step(trial, arguments.trial, missing=arguments.missing)
+    what, *lines = speech.next_step(record, arguments.trial, missing=arguments.missing)
     if any(line.startswith(speech.command("report")) for line in lines):
         return speech.say_next("open it in a browser. It is one file, which you can print or send.")
     speech.say_next(f"open it in a browser. Then {what}", *lines)
@@ -101,9 +102,10 @@ def report(arguments: Namespace) -> None:
 
 def backup(arguments: Namespace) -> None:
     """`cpcjax backup`."""
-    trial = Trial.load(arguments.trial)
-    trial.backup(arguments.out)
+    record = opening.load(arguments.trial)
+    assert record.journal is not None
+    record.journal.backup(arguments.out)
     speech.say(
         f"Wrote a checked copy to {arguments.out}. Keep it elsewhere, and go on with the original."
     )
-    speech.say_next(*speech.next_step(trial, arguments.trial))
+    speech.say_what_is_next(record, arguments.trial)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from cpcjax._inputs.rules import PRESETS
-from cpcjax._warn import warn
+from cpcjax._messages import warn
 
 if TYPE_CHECKING:
     Commands = argparse._SubParsersAction["Parser"]

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, TypeVar
 from cpcjax._host.files import write_new
 from cpcjax._tables import write
 from cpcjax._tables.pages import as_raw
+from cpcjax._trial import opening
 from cpcjax._trial.store.journal import TrialFileError
-from cpcjax._trial.trial import Trial
+from cpcjax._trial.store.record import Record
 
 if TYPE_CHECKING:
     import pandas
@@ -18,18 +19,18 @@ ATTEMPTS = 20  # Each one that fails means that another command has succeeded.
 _Done = TypeVar("_Done")
 
 
-def change(path: Path, act: Callable[[Trial], _Done]) -> tuple[Trial, _Done]:
+def change(path: Path, act: Callable[[Record], _Done]) -> tuple[Record, _Done]:
     """Open the trial and act on it, in one transaction. If another command writes first, nothing
     is stored, and the action is checked and worked out again from the trial as it then is."""
     for _ in range(ATTEMPTS - 1):
-        trial = Trial.load(path)
+        record = opening.load(path)
         try:
-            return trial, act(trial)
+            return record, act(record)
         except TrialFileError:
-            if trial._record.journal is None or not trial._record.journal.has_changed():
+            if record.journal is None or not record.journal.has_changed():
                 raise
-    trial = Trial.load(path)
-    return trial, act(trial)
+    record = opening.load(path)
+    return record, act(record)
 
 
 def check_new_table(path: Path) -> None:

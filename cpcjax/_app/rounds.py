@@ -7,25 +7,24 @@ from itertools import count, islice
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from cpcjax._app import speech, values
 from cpcjax._app.outputs import change, check_new_table, write_table
+from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._tables import write
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import is_blank
-from cpcjax._tables.pages import Page, page_of
-from cpcjax._trial import batches, results
-from cpcjax._trial.results import read_results, some_ids
-from cpcjax._trial.store.events import Ask, Id, Tell
-from cpcjax._trial.store.record import MOST_AWAITED, Record
+from cpcjax._tables.pages import MissingColumnsError, Page, page_of
+from cpcjax._trial import asking, confirming, opening, results, sheets, telling
+from cpcjax._trial.asking import MOST_AWAITED
+from cpcjax._trial.results import read_results
+from cpcjax._trial.store.events import Ask, Id
+from cpcjax._trial.store.record import Record
 from cpcjax._trial.store.replay import Step
-from cpcjax._trial.trial import Trial
-from cpcjax._warn import warn
+from cpcjax._trial.words import counted, some_ids
 
 
-class Units(NamedTuple):
+class UnitsGiven(NamedTuple):
     """A table of units, and what the flags say of their actions."""
 
     page: Page
@@ -34,26 +33,26 @@ class Units(NamedTuple):
     exclude: values.Excluded | None
 
 
-def read_units(record: Record, arguments: Namespace, most_rows: int) -> Units:
+def read_units(record: Record, arguments: Namespace, most_rows: int) -> UnitsGiven:
     """The units of `ask` or `recommend`."""
     encoder, id = record.design.action_encoder, _id_name(record, arguments)
     baseline = values.action("--baseline", arguments.baseline, encoder)
     exclude = values.exclusion(arguments.exclude, encoder)
     if arguments.units is None:
-        return Units(_numbered_units(record, arguments.count, id), id, baseline, exclude)
+        return UnitsGiven(_numbered_units(record, arguments.count, id), id, baseline, exclude)
     try:
-        page = batches.units_page(record.reader, arguments.units, id, most_rows)
-    except ValueError as error:
-        if f"lacks [{id!r}" in str(error) or f"columns [{id!r}" in str(error):
+        page = sheets.units_page(record.reader, arguments.units, id, most_rows)
+    except MissingColumnsError as error:
+        if id in error.names:
             raise ValueError(
                 f"{error}. If another column names the units, give it with --id"
             ) from None
         raise
-    return Units(page, id, baseline, exclude)
+    return UnitsGiven(page, id, baseline, exclude)
 
 
 def _id_name(record: Record, arguments: Namespace) -> str:
-    return arguments.id or batches.id_name(record.events)
+    return arguments.id or sheets.id_name(record.events)
 
 
 def _numbered_units(record: Record, wanted: int | None, id: str) -> Page:
@@ -67,19 +66,18 @@ def _numbered_units(record: Record, wanted: int | None, id: str) -> Page:
     size = max(min(settings.batch, settings.steps - issued), 1) if wanted is None else wanted
     if size < 1:
         raise ValueError(f"--count is {size}: ask for at least one unit")
-    record.refuse_too_many(size)
-    used = {str(asked.id) for asked in batches.asks_of(record)}
-    free = (number for number in count(issued + 1) if str(number) not in used)
+    asking.refuse_too_many(record, size)
+    free = (number for number in count(issued + 1) if str(number) not in record.ids)
     return page_of({id: list(islice(free, size))}, "units", [id])
 
 
-def _asked_before(record: Record, units: Units) -> list[Ask] | None:
+def _asked_before(record: Record, units: UnitsGiven) -> list[Ask] | None:
     """The proposals, if every one of these units is awaited and was asked for in just this way."""
     reader, known = record.reader, record.now.awaited
-    if not all(str(x) in known for x in batches.read_ids(units.page.aside(), units.id)):
+    if not all(str(x) in known for x in sheets.read_ids(units.page.aside(), units.id)):
         return None
-    requests = batches.read_requests(reader, units.page, units.baseline, None, units.id)
-    requests = batches.excluding(reader, requests, units.exclude, None)
+    requests = sheets.read_requests(reader, units.page, units.baseline, None, units.id)
+    requests = sheets.excluding(reader, requests, units.exclude, None)
     asked = [known[str(request.id)] for request in requests]
     for before, request in zip(asked, requests, strict=True):
         is_same = before.was_for(request.context, request.baselines, before.suggestion)
@@ -99,40 +97,40 @@ def ask(arguments: Namespace) -> None:
         raise ValueError("give a file of units or --count, not both")
     check_new_table(arguments.out)
 
-    def act(trial: Trial) -> tuple[list[Ask], str]:
-        units = read_units(trial._record, arguments, MOST_AWAITED)
-        if (asked := _asked_before(trial._record, units)) is not None:
+    def act(record: Record) -> tuple[list[Ask], str]:
+        units = read_units(record, arguments, MOST_AWAITED)
+        if (asked := _asked_before(record, units)) is not None:
             speech.say("These units were asked before, so they get the same proposals again.")
             return asked, units.id
         options = units.baseline, None, units.id, units.exclude, None
-        return batches.ask(trial._to_write(), units.page, *options), units.id
+        return sheets.ask(record, units.page, *options), units.id
 
-    trial, (asked, id) = change(arguments.trial, act)
+    record, (asked, id) = change(arguments.trial, act)
     try:
-        _write_sheet(trial._record, asked, id, arguments.out)
+        _write_sheet(record, asked, id, arguments.out)
     except OSError as error:
         again = speech.command("sheet", arguments.trial, "--out", "FILE")
         raise OSError(f"{error}. The proposals are stored, so get them with: {again}") from None
-    speech.say_next(*speech.next_step(trial, arguments.trial, arguments.out))
+    speech.say_what_is_next(record, arguments.trial, arguments.out)
 
 
 def sheet(arguments: Namespace) -> None:
     """`cpcjax sheet`."""
     check_new_table(arguments.out)
-    trial = Trial.load(arguments.trial)
-    if not (asked := batches.awaited(trial._record)):
+    record = opening.load(arguments.trial)
+    if not (asked := sheets.awaited(record)):
         raise ValueError("no unit is awaited: cpcjax log writes those that were told")
-    _write_sheet(trial._record, asked, batches.id_name(asked), arguments.out)
-    speech.say_next(*speech.next_step(trial, arguments.trial, arguments.out))
+    _write_sheet(record, asked, sheets.id_name(asked), arguments.out)
+    speech.say_what_is_next(record, arguments.trial, arguments.out)
 
 
 def _write_sheet(record: Record, asked: Sequence[Ask], id: str, path: Path) -> None:
-    columns = batches.sheet_columns(record.reader, asked, id)
+    columns = sheets.sheet_columns(record.reader, asked, id)
     write_table(columns, path)
     reasons = Counter(Reason(int(x.proposal.reason)).name for x in asked if x.proposal.is_fallback)
     why = ", ".join(f"{number} {name}" for name, number in reasons.most_common())
     speech.say(
-        f"Wrote {speech.count(len(asked), 'proposal')} to {path}: {len(asked) - reasons.total():,} "
+        f"Wrote {counted(len(asked), 'proposal')} to {path}: {len(asked) - reasons.total():,} "
         f"of a new action, and {reasons.total():,} of the baseline's{why and f' ({why})'}."
     )
     labels = [x.name for x in record.design.action_encoder.columns if x.kind == "text"]
@@ -140,37 +138,36 @@ def _write_sheet(record: Record, asked: Sequence[Ask], id: str, path: Path) -> N
     if fragile and path.suffix.lower() != ".xlsx":
         warn(
             f"a spreadsheet that opens {path} will show {fragile[0]!r} as a number or a date. "
-            f"The column {batches.CODE!r} still tells the rows apart, and .xlsx avoids this"
+            f"The column {sheets.CODE!r} still tells the rows apart, and .xlsx avoids this"
         )
 
 
 def tell(arguments: Namespace) -> None:
     """`cpcjax tell`."""
 
-    def act(trial: Trial) -> tuple[results.Results, set[Id], list[Step]]:
-        record = trial._to_write()
+    def act(record: Record) -> tuple[results.Results, set[Id], list[Step]]:
         found = read_results(record, arguments.sheet, _id_name(record, arguments))
         if not (found.told or found.unchanged):
-            names = " or ".join(map(repr, batches.result_names(record.reader)))
+            names = " or ".join(map(repr, sheets.result_names(record.reader)))
             raise ValueError(
                 f"no row of {arguments.sheet} has a value for {names}: fill in the results, and "
                 "save the file before you tell it"
             )
         half = set() if arguments.partial else {id for ids in found.gaps.values() for id in ids}
-        return found, half, record.tell([x for x in found.told if x.id not in half])
+        return found, half, telling.tell(record, [x for x in found.told if x.id not in half])
 
-    trial, (found, half, steps) = change(arguments.trial, act)
+    record, (found, half, steps) = change(arguments.trial, act)
     skipped = f" Skipped {found.unchanged:,} told before." * bool(found.unchanged)
-    speech.say(f"Stored {speech.count(len(steps), 'result')}.{skipped}{_notable(steps)}")
+    speech.say(f"Stored {counted(len(steps), 'result')}.{skipped}{_notable(steps)}")
     if half:
         lacking = (f"{name!r} in id {some_ids(ids)}" for name, ids in found.gaps.items())
         warn(
-            f"left {speech.count(len(half), 'row')} open, for lack of {' and of '.join(lacking)}. "
+            f"left {counted(len(half), 'row')} open, for lack of {' and of '.join(lacking)}. "
             "Fill in the rest and tell the sheet again, or add --partial if it will never come"
         )
     elif found.gaps:
-        warn(results.describe_gaps(found.gaps, trial._record.reader.outcome_names))
-    _conclude(trial, arguments.trial)
+        warn(results.describe_gaps(found.gaps, record.design.outcome_names))
+    _conclude(record, arguments.trial)
 
 
 def _notable(steps: Sequence[Step]) -> str:
@@ -182,23 +179,23 @@ def _notable(steps: Sequence[Step]) -> str:
         ],
     }
     return "".join(
-        f"\n{what}: {speech.count(len(ids), 'unit')} (id {some_ids(ids)})."
+        f"\n{what}: {counted(len(ids), 'unit')} (id {some_ids(ids)})."
         for what, ids in groups.items()
         if ids
     )
 
 
-def _conclude(trial: Trial, path: Path) -> None:
-    now, steps = trial._record.now, trial._record.design.settings.steps
+def _conclude(record: Record, path: Path) -> None:
+    now, steps = record.now, record.design.settings.steps
     speech.say(f"Of {steps:,} steps, {len(now.steps):,} are told and {len(now.awaited):,} awaited.")
-    if speech.is_frozen(trial):
-        speech.say(str(trial.verdict()).splitlines()[0])
-    speech.say_next(*speech.next_step(trial, path))
+    if speech.is_frozen(record):
+        speech.say(str(confirming.verdict(record)).splitlines()[0])
+    speech.say_what_is_next(record, path)
 
 
 def _typed_correction(record: Record, id: str, unit: str, words: list[str]) -> Page:
     """A sheet of one row: the unit's action as it was told, with the typed values."""
-    encoder, measured = record.design.action_encoder, batches.result_names(record.reader)
+    encoder, measured = record.design.action_encoder, sheets.result_names(record.reader)
     typed = dict(values.pairs("--set", words, [*measured, *encoder.names]))
     step = next((x for x in record.now.steps if str(x.ask.id) == unit), None)
     if step is None:
@@ -217,24 +214,21 @@ def correct(arguments: Namespace) -> None:
     ):
         raise ValueError("give the mended sheet, or else --unit ID with --set COLUMN=VALUE")
 
-    def act(trial: Trial) -> tuple[results.Results, list[Step]]:
-        record = trial._to_write()
+    def act(record: Record) -> tuple[results.Results, list[Step]]:
         id = _id_name(record, arguments)
         table = arguments.sheet or _typed_correction(record, id, arguments.unit, arguments.set)
         found = read_results(record, table, id, may_change=True, may_undo=is_typed)
-        return found, record.correct(*found.changed) if found.changed else []
+        return found, telling.correct(record, *found.changed) if found.changed else []
 
-    trial, (found, steps) = change(arguments.trial, act)
-    speech.say(f"Corrected {speech.count(len(steps), 'result')}.")
+    record, (found, steps) = change(arguments.trial, act)
+    speech.say(f"Corrected {counted(len(steps), 'result')}.")
     for step in steps:
-        print(f"  id {step.ask.id!r}: {results.describe_correction(step, trial._record.reader)}")
+        print(f"  id {step.ask.id!r}: {results.describe_correction(step, record.reader)}")
     if notable := _notable(steps):
         speech.say(notable.strip())
     if found.told:
-        warn(
-            f"{speech.count(len(found.told), 'row')} of the sheet had not been told, and still wait"
-        )
-    _conclude(trial, arguments.trial)
+        warn(f"{counted(len(found.told), 'row')} of the sheet had not been told, and still wait")
+    _conclude(record, arguments.trial)
 
 
 def give_up(arguments: Namespace) -> None:
@@ -242,25 +236,18 @@ def give_up(arguments: Namespace) -> None:
     if bool(arguments.ids) == arguments.all:
         raise ValueError("name the units to give up on by their ids, or else add --all")
 
-    def act(trial: Trial) -> list[Step]:
-        record = trial._to_write()
+    def act(record: Record) -> list[Step]:
         ids = dict.fromkeys(arguments.ids or record.now.awaited)
         if strays := [id for id in ids if id not in record.now.awaited]:
             raise ValueError(
                 f"id {some_ids(strays)} is not awaited, so nothing was stored: cpcjax sheet writes "
                 "the units that are"
             )
-        nothing = np.full(len(record.design.constraints), np.nan)
-        return record.tell(
-            [
-                Tell(id=record.find(id).id, objective=np.nan, outcome=nothing, action=None)
-                for id in ids
-            ]
-        )
+        return telling.give_up(record, ids)
 
-    trial, steps = change(arguments.trial, act)
+    record, steps = change(arguments.trial, act)
     speech.say(
-        f"Gave up on {speech.count(len(steps), 'unit')}. If a result comes after all, add it with "
+        f"Gave up on {counted(len(steps), 'unit')}. If a result comes after all, add it with "
         f"cpcjax correct.{_notable(steps)}"
     )
-    _conclude(trial, arguments.trial)
+    _conclude(record, arguments.trial)

@@ -3,66 +3,22 @@
 import os
 import re
 import shlex
-import textwrap
-from collections.abc import Mapping
 from pathlib import Path
 
 from cpcjax._guard.confirmation import wording
 from cpcjax._step.api import Missing
-from cpcjax._trial import batches
-from cpcjax._trial.trial import Trial
-
-WIDTH = 96
-# The library's cures name its Python. Here is each one's form on the command line.
-_FLAGS = {
-    r"open it with Trial\.load, or choose another path": "go on with it, or choose another name",
-    r"open the original with Trial\.load and copy it with trial\.backup\(path\)": (
-        "copy the original with cpcjax backup"
-    ),
-    r"pass the same( settings)? to Trial\.load.*": "this trial can be run only from Python",
-    r"in\s+Weights\(baseline_action=\.\.\.\)": "with --baseline",
-    r"Constraint\(average=True,\s+limits=\.\.\.\)": "--average with --limits",
-    r"limits=\(low, high\)": "--limits LOW HIGH",
-    r"with baseline_action=\.\.\.": "with --baseline or in the units' columns baseline_COLUMN",
-    r"effects\(\) or recommend\(\) gives": "cpcjax status lists",
-    r"cpcjax\.Range\(low, high\)": "LOW..HIGH",
-    r"lipschitz=\{'(.*)': \.\.\.\}": r"--lipschitz \1=L",
-    r"\bcall (confirm|tell)\b": r"run cpcjax \1",
-    r"\buse (correct|recommend)\b": r"use cpcjax \1",
-    r'missing="random"': "--missing random",
-    r"with trial\.correct\(id=\.\.\.\)": "with cpcjax correct",
-}
-
-
-def in_flags(message: str) -> str:
-    """The library's message, with its cure in the command's terms."""
-    for python, flags in _FLAGS.items():
-        message = re.sub(python, flags, message)
-    return message
+from cpcjax._trial import confirming, sheets, words
+from cpcjax._trial.store.record import Record
+from cpcjax._trial.words import counted, fill
 
 
 def say(text: str, indent: str = "") -> None:
     """Print paragraphs, one to a line of `text`."""
-    for line in in_flags(text).splitlines():
-        margins = {"initial_indent": indent, "subsequent_indent": 2 * indent}
-        print(textwrap.fill(line, WIDTH, break_on_hyphens=False, break_long_words=False, **margins))  # type: ignore[arg-type]
+    for line in text.splitlines():
+        print(fill(indent + line))
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
-def shown(cell: object) -> str:
-    """A user's value, with nothing in it that a terminal would act on."""
-    text = f"{cell:.10g}" if isinstance(cell, float) else str(cell)
-    return text if text.isprintable() else repr(text)
-
-
-def in_words(action: Mapping[str, object]) -> str:
-    return ", ".join(f"{shown(name)} = {shown(cell)}" for name, cell in action.items())
-
-
-def command(name: str, *words: object) -> str:
+def command(name: str, *parts: object) -> str:
     """A line that the user can paste."""
 
     def quote(word: str) -> str:
@@ -70,7 +26,7 @@ def command(name: str, *words: object) -> str:
             return shlex.quote(word)
         return f'"{word}"' if re.search(r"[^\w./\\:=-]", word) else word
 
-    return " ".join(["cpcjax", name, *(quote(str(word)) for word in words)])
+    return " ".join(["cpcjax", name, *(quote(str(part)) for part in parts)])
 
 
 def say_next(what: str, *lines: str) -> None:
@@ -80,25 +36,25 @@ def say_next(what: str, *lines: str) -> None:
         print(f"  {line}")
 
 
-def is_frozen(trial: Trial) -> bool:
+def is_frozen(record: Record) -> bool:
     """Whether a confirmation has begun."""
-    now = trial._record.now
-    comparison = now.state.guard.comparison
-    return comparison is not None and now.issued >= int(comparison.start)
+    comparison = record.guard.comparison
+    return comparison is not None and record.now.issued >= int(comparison.start)
 
 
 def next_step(
-    trial: Trial, path: Path, sheet: Path | None = None, missing: Missing = "worst"
+    record: Record, path: Path, sheet: Path | None = None, missing: Missing = "worst"
 ) -> tuple[str, ...]:
     """What to do now: a sentence, and the commands for it. `sheet` has just been written."""
-    record = trial._record
     design, now = record.design, record.now
     option = ["--missing", missing] * (missing != "worst")
     left, report = design.settings.steps - now.issued, command("report", path, *option)
     if now.pending is not None:
         return ("a proposal that was asked with no id is pending. Tell it from Python.",)
     is_new_sheet = sheet is not None and bool(now.awaited)
-    verdict = trial.verdict(missing=missing) if is_frozen(trial) and not is_new_sheet else None
+    verdict = (
+        confirming.verdict(record, missing) if is_frozen(record) and not is_new_sheet else None
+    )
     decision = verdict and verdict.decision
     if decision == "adopt":
         apply = command("recommend", path, "UNITS", "--out", "actions.xlsx", *option)
@@ -110,8 +66,8 @@ def next_step(
     if decision == "reject":
         return "keep the baseline, and write the report.", report
     if now.awaited:
-        names = " and ".join(map(repr, batches.result_names(record.reader)))
-        tell, which = command("tell", path, sheet or "SHEET"), count(len(now.awaited), "unit")
+        names = " and ".join(map(repr, sheets.result_names(record.reader)))
+        tell, which = command("tell", path, sheet or "SHEET"), counted(len(now.awaited), "unit")
         return (f"fill in {names} for the {which} still awaited, and tell the sheet.", tell)
     if verdict and (why := wording.dead_end(verdict)):
         return (
@@ -126,17 +82,23 @@ def next_step(
         )
     has_units = design.context_encoder.names or record.reader.usual is None
     units = ["UNITS"] if has_units else ["--count", min(design.settings.batch, left)]
-    rounds = len({x.sheet["code"].split("-")[0] for x in batches.asks_of(record) if x.sheet})
+    rounds = len({x.sheet["code"].split("-")[0] for x in sheets.asks_of(record) if x.sheet})
     ask = command("ask", path, *units, "--out", f"round{rounds + 1}.xlsx")
-    what = f"ask for more units; {count(left, 'step')} can still be taken."
+    what = f"ask for more units; {counted(left, 'step')} can still be taken."
     if not now.issued:
         what = "ask for the first round."
     if has_units:
-        columns = [batches.id_name(record.events), *design.context_encoder.names]
+        columns = [sheets.id_name(record.events), *design.context_encoder.names]
         if record.reader.usual is None:
-            columns += [batches.BASELINE + name for name in design.action_encoder.names]
-        listed = ", ".join(map(shown, columns))
+            columns += [sheets.BASELINE + name for name in design.action_encoder.names]
+        listed = ", ".join(map(words.text, columns))
         what += f" UNITS is a file with a row for each unit, and the columns {listed}."
     if decision is not None or not now.steps:
         return what, ask
     return f"{what} Or, to end with a verdict, confirm first.", ask, command("confirm", path)
+
+
+def say_what_is_next(
+    record: Record, path: Path, sheet: Path | None = None, missing: Missing = "worst"
+) -> None:
+    say_next(*next_step(record, path, sheet, missing))

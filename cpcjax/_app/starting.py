@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpcjax._app import outcomes, speech, values
-from cpcjax._app.caching import cache_compiled_code
 from cpcjax._app.flags import targets
 from cpcjax._app.outputs import change
 from cpcjax._inputs.candidates import Box
@@ -20,10 +19,13 @@ from cpcjax._tables import columns
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.pages import Page, find_summaries, open_page, without_units
 from cpcjax._tables.spelling import name_key
-from cpcjax._trial import batches
+from cpcjax._trial import opening, sheets, telling, words
+from cpcjax._trial.design import Design, make_design
+from cpcjax._trial.plan.plan import make_plan
 from cpcjax._trial.results import require_within
 from cpcjax._trial.store.journal import refuse_existing
-from cpcjax._trial.trial import Trial
+from cpcjax._trial.store.record import Record
+from cpcjax._trial.words import counted
 
 Columns = dict[str, list[Cell]]
 
@@ -154,27 +156,22 @@ def _weights(arguments: Namespace, layout: Layout, past: Columns) -> Weights | N
     taken = set(zip(*(past[name] for name in layout.action), strict=True))
     if tuple(usual.values()) not in taken:
         raise ValueError(
-            f"no row of {arguments.history} has {speech.in_words(usual)}: check --baseline, since "
+            f"no row of {arguments.history} has {words.action(usual)}: check --baseline, since "
             "the history must show how the baseline does"
         )
     return Weights(baseline_action=usual) if len(taken) > 1 else None
 
 
-def _design(arguments: Namespace, layout: Layout) -> tuple[dict[str, Any], Columns]:
-    """The arguments of `Trial` that `plan` and `init` share, and the history's columns."""
+def _design(arguments: Namespace, layout: Layout, **more: Any) -> tuple[Design, Columns]:
+    """The design that the files and flags describe, and the values that each column has had."""
     settings = Settings(**targets(arguments), omega=arguments.omega or 0.0)
     constraints = outcomes.constraints(arguments.promises, arguments.action)
     offered = read_candidates(arguments.candidates, layout) if arguments.candidates else {}
     past = read_runs(arguments.history, layout, offered)
-    design = {
-        "candidates": offered or _any_candidates({name: past[name] for name in layout.action}),
-        "history": _as_history(past, layout),
-        "settings": settings,
-        "constraints": constraints,
-        "weights": _weights(arguments, layout, past),
-    }
-    cache_compiled_code()
-    return design, past
+    candidates = offered or _any_candidates({name: past[name] for name in layout.action})
+    more |= {"constraints": constraints, "weights": _weights(arguments, layout, past)}
+    design = make_design(candidates, _as_history(past, layout), settings, **more)
+    return design, {name: [*offered.get(name, ()), *cells] for name, cells in past.items()}
 
 
 def _any_candidates(actions: Columns) -> Box | Columns:
@@ -189,7 +186,7 @@ def _any_candidates(actions: Columns) -> Box | Columns:
 
 def plan(arguments: Namespace) -> None:
     """`cpcjax plan`: read a history's file, and print the plan of a trial on it."""
-    print(speech.in_flags(str(Trial(**_design(arguments, _layout(arguments))[0]).plan())))
+    print(make_plan(opening.create(_design(arguments, _layout(arguments))[0])))
     files = "--history", arguments.history, "--candidates", arguments.candidates or "CANDIDATES"
     speech.say_next(
         "when the plan suits you, start the trial with the same flags.",
@@ -197,11 +194,11 @@ def plan(arguments: Namespace) -> None:
     )
 
 
-def _read_earlier(path: Path, layout: Layout, like: Columns) -> History | Trial:
+def _read_earlier(path: Path, layout: Layout, like: Columns) -> History | Record:
     if path.is_file():
         with path.open("rb") as file:
             if file.read(15) == b"SQLite format 3":
-                return Trial.load(path)
+                return opening.load(path)
     return _as_history(read_runs(path, layout, like), layout)
 
 
@@ -210,64 +207,65 @@ def init(arguments: Namespace) -> None:
     refuse_existing(arguments.trial)
     layout = _with_objective(_layout(arguments), arguments)
     named = [*layout.action, *layout.outcomes, layout.objective or ""]
-    if clash := [x for x in named if name_key(x) in map(name_key, (*batches.NOTES, batches.CODE))]:
+    if clash := [x for x in named if name_key(x) in map(name_key, (*sheets.NOTES, sheets.CODE))]:
         raise ValueError(f"a sheet has a column {clash[0]!r} of its own: rename yours")
-    design, past = _design(arguments, layout)
-    if arguments.earlier is not None:
-        like = {name: [*design["candidates"].get(name, ()), *x] for name, x in past.items()}
-        design["earlier"] = _read_earlier(arguments.earlier, layout, like)
-    if layout.objective is None:
-        design["objective"] = "outcome"
-    else:
-        design["_sheet"] = {"objective": layout.objective, "sign": layout.sign}
-    trial = Trial(**design, seed=arguments.seed, path=arguments.trial)
-    speech.say(_describe(trial, arguments, len(past[arguments.outcome])))
-    found = trial.plan()
-    print(f"\n{speech.in_flags(str(found))}")
-    what, *lines = speech.next_step(trial, arguments.trial)
+    design, like = _design(
+        arguments, layout, seed=arguments.seed, objective=None if layout.objective else "outcome"
+    )
+    if layout.objective is not None:
+        design = replace(design, sheet={"objective": layout.objective, "sign": layout.sign})
+    earlier = arguments.earlier and _read_earlier(arguments.earlier, layout, like)
+    record = opening.create(design, runs=earlier, path=arguments.trial)
+    speech.say(_describe(record, arguments))
+    found = make_plan(record)
+    print(f"\n{found}")
+    what, *lines = speech.next_step(record, arguments.trial)
     if found.warnings or found.advice:
         what += f" To follow the plan's advice first, delete {arguments.trial} and run init again."
     speech.say_next(what, *lines)
 
 
-def _describe(trial: Trial, arguments: Namespace, rows: int) -> str:
+def _describe(record: Record, arguments: Namespace) -> str:
     """How the files were read, so that a user sees at once if a column was taken wrongly."""
-    design, usual = trial._record.design, trial._record.reader.usual
+    design, usual = record.design, record.reader.usual
+    assert design.history is not None
     kinds = [
-        speech.shown(x.name)
-        + (f" ({speech.count(len(x.levels), 'label')})" if x.levels else " (a number)")
+        words.text(x.name)
+        + (f" ({counted(len(x.levels), 'label')})" if x.levels else " (a number)")
         for x in (*design.context_encoder.columns, *design.action_encoder.columns)
     ]
     split = len(design.context_encoder.columns)
     baseline = "The baseline's action differs from unit to unit."
     if usual is not None:
-        baseline = f"The baseline is {speech.in_words(design.action_encoder.rows(usual)[0])}."
+        baseline = (
+            f"The baseline is {words.action(design.action_encoder.rows(usual)[0], digits=10)}."
+        )
     is_lowered = design.sheet["sign"] < 0 if design.sheet else arguments.minimize
-    earlier = speech.count(len(design.earlier["action"]), "earlier run") if design.earlier else ""
+    earlier = counted(design.earlier.size, "earlier run") if design.earlier else ""
     return (
-        f"Created {arguments.trial} for {speech.count(design.settings.steps, 'step')}, from "
-        f"{speech.count(rows, 'row')} of history{earlier and ', '}{earlier} and "
-        f"{speech.count(len(design.candidates), 'candidate')}.\n"  # type: ignore[arg-type]
+        f"Created {arguments.trial} for {counted(design.settings.steps, 'step')}, from "
+        f"{counted(design.history.size, 'row')} of history{earlier and ', '}{earlier} and "
+        f"{counted(len(design.candidates), 'candidate')}.\n"  # type: ignore[arg-type]
         f"Context: {', '.join(kinds[:split]) or 'none'}. Action: {', '.join(kinds[split:])}.\n"
         f"{baseline} The trial looks for the {'lowest' if is_lowered else 'highest'} "
-        f"{speech.shown(arguments.objective or arguments.outcome)}."
+        f"{words.text(arguments.objective or arguments.outcome)}."
     )
 
 
 def recalibrate(arguments: Namespace) -> None:
     """`cpcjax recalibrate`. The columns have the types that the trial's history had."""
 
-    def act(trial: Trial) -> int:
-        reader = trial._record.reader
+    def act(record: Record) -> int:
+        reader = record.reader
         context, action = reader.design.context_encoder, reader.design.action_encoder
         limits = [constraint.limits for constraint in reader.guard.constraints]
-        named = dict(zip(reader.outcome_names, limits, strict=True))
+        named = dict(zip(reader.design.outcome_names, limits, strict=True))
         layout = Layout(context.names, action.names, named)
         like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
         history = _as_history(read_runs(arguments.history, layout, like), layout)
-        trial.recalibrate(history)
+        telling.recalibrate(record, history)
         return len(history.outcome)
 
-    trial, rows = change(arguments.trial, act)
-    speech.say(f"The bound on the baseline now rests on these {speech.count(rows, 'row')}.")
-    speech.say_next(*speech.next_step(trial, arguments.trial))
+    record, rows = change(arguments.trial, act)
+    speech.say(f"The bound on the baseline now rests on these {counted(rows, 'row')}.")
+    speech.say_what_is_next(record, arguments.trial)

@@ -7,9 +7,11 @@ from typing import Any
 from cpcjax._app import speech
 from cpcjax._app.outputs import columns_of
 from cpcjax._host.codec import Json
-from cpcjax._trial import batches
-from cpcjax._trial.results import some_ids
-from cpcjax._trial.trial import Trial
+from cpcjax._step.api import fills_gaps
+from cpcjax._trial import confirming, finishing, opening, sheets, words
+from cpcjax._trial.report.summary import summarise
+from cpcjax._trial.store.record import Record
+from cpcjax._trial.words import counted, some_ids
 
 FORMAT_VERSION = 1  # of the JSON
 MOST_LISTED = 5  # actions
@@ -17,53 +19,53 @@ MOST_LISTED = 5  # actions
 
 def status(arguments: Namespace) -> None:
     """Nothing is stored."""
-    trial = Trial.load(arguments.trial)
+    record = opening.load(arguments.trial)
     summary, awaited = (
-        trial._summary(arguments.missing),
-        [x.id for x in batches.awaited(trial._record)],
+        summarise(record, fills_gaps(arguments.missing)),
+        [x.id for x in sheets.awaited(record)],
     )
-    what, *lines = speech.next_step(trial, arguments.trial, missing=arguments.missing)
+    what, *lines = speech.next_step(record, arguments.trial, missing=arguments.missing)
     if arguments.json:
         more: Json = {"awaited_ids": awaited, "next": {"advice": what, "commands": lines}}
         print(json.dumps({"format_version": FORMAT_VERSION} | summary.as_json() | more, indent=2))
         return
-    print(speech.in_flags(str(summary)))
+    print(summary)
     if awaited:
         print()
         speech.say(f"Awaited: id {some_ids(awaited)}. If their sheet is lost, use cpcjax sheet.")
     if summary.told and summary.verdict is None:
-        _print_best_actions(trial)
+        _print_best_actions(record)
         if summary.left:
-            _print_rule(trial)
+            _print_rule(record)
             print()
-            speech.say(str(trial.verdict()))
+            speech.say(str(confirming.verdict(record)))
     speech.say_next(what, *lines)
 
 
-def _print_rule(trial: Trial) -> None:
+def _print_rule(record: Record) -> None:
     """Only where the best action may depend on the unit, and there is a model to say how."""
-    if not trial._record.design.context_encoder.names:
+    if not record.design.context_encoder.names:
         return
     try:
-        rule = trial.rule()
+        rule = confirming.rule(record)
     except ValueError:
         return
     print("\nThe rule that cpcjax confirm would freeze now:")
     speech.say(str(rule), indent="  ")
 
 
-def _print_best_actions(trial: Trial) -> None:
+def _print_best_actions(record: Record) -> None:
     """What there is to confirm. A search of the user's own has no model to ask."""
-    names = trial._record.design.action_encoder.names
+    names = record.design.action_encoder.names
     try:
-        effects: Any = columns_of(trial.effects().head(MOST_LISTED))
+        effects: Any = columns_of(finishing.effects(record, None, None).head(MOST_LISTED))
     except ValueError:
         return
     print("\nThe best actions so far, with the gain that the model estimates for each:")
     for row in zip(*effects.values(), strict=True):
         (tried, gain, low, high), is_safe = row[len(names) : len(names) + 4], row[-1]
-        action = speech.in_words(dict(zip(names, row, strict=False)))
+        action = words.action(dict(zip(names, row, strict=False)), digits=10)
         print(
             f"  {action}: {gain:+.3g} ({low:+.3g} to {high:+.3g}), tried "
-            f"{speech.count(tried, 'time')}{'' if is_safe else ', not known to be safe'}"
+            f"{counted(tried, 'time')}{'' if is_safe else ', not known to be safe'}"
         )

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import itertools
+import os
 import shutil
 import sys
 from argparse import Namespace
@@ -14,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from cpcjax._app import display, plots
-from cpcjax._app.caching import cache_compiled_code
 from cpcjax._app.flags import targets
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
+from cpcjax._host import cache
 from cpcjax._host.files import as_path
 from cpcjax._host.progress import progress_bar
 from cpcjax._inputs.change import Changepoint, Drift
@@ -108,10 +109,19 @@ def _load_reporting_libraries() -> None:
         importlib.import_module(name)
 
 
+def _cache_compiled_code() -> None:
+    """Turn on JAX's own cache. It traces a program to find it, so it can hold a user's code."""
+    if not os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        if (folder := cache.folder_for_jax()) is None:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 def _execute(planned: Sweep, name: str, checkpoint: Path) -> "xarray.Dataset":
     """Run a sweep with a progress bar, keeping its programs in whichever cache can hold them."""
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
-        cache_compiled_code()
+        _cache_compiled_code()
     with ThreadPoolExecutor(1) as background, progress_bar(name) as progress:
         background.submit(_load_reporting_libraries)
         return run_sweep(planned, checkpoint, progress)

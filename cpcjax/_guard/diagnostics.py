@@ -12,6 +12,7 @@ from cpcjax._inputs.layout import read_contexts
 from cpcjax._inputs.values import Data, Numbers, finite, is_concrete, numbers
 from cpcjax._math.arrays import effective_size
 from cpcjax._math.promotion import usual_promotion
+from cpcjax._tables.read import column_names
 
 DRIFT_BLOCKS = 5
 

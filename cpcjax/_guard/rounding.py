@@ -83,7 +83,7 @@ def is_measured(
     return is_near & jnp.all(jnp.abs(taken - proposed) <= MEASURED * width) if is_box else is_near
 
 
-def slack(outcome: Array, bound: Array, omega: Array, forgive: Array | bool = True) -> Array:
+def slack(outcome: Array, bound: Array, omega: Array) -> Array:
     """q = Y − Û + ω, and 0 where it is negative by rounding alone: 0.1 − 0.4 + 0.3 is no shortfall.
 
     The allowance does not depend on the bound, so a step that passes against Û also passes against
@@ -91,4 +91,4 @@ def slack(outcome: Array, bound: Array, omega: Array, forgive: Array | bool = Tr
     """
     q = outcome - bound + omega
     allowance = jnp.minimum(4 * ulp(q) * (jnp.abs(outcome) + omega), 1e-3 * omega)
-    return jnp.where(forgive & (q < 0) & (q >= -allowance), 0, q)
+    return jnp.where((q < 0) & (q >= -allowance), 0, q)

@@ -1,10 +1,9 @@
 """What sweeps and trials share outside compiled code: files, JSON, and compiled programs.
 
-Compiling is most of the cost of a trial or a small sweep, so programs are kept in two places:
+Compiling is most of the cost of a trial or a small sweep, so every program is kept.
 
-- `recent` keeps them in this process, for as long as there is room.
-- `cache` keeps them on disk, in a private folder (`cache_folder`), for the next process.
-
-`programs` is the way in. It compiles with the options in `compiler`, and uses `outline` to store
-the structure of a program's results.
+programs     The way in: `call` a function, and its `Program` is found, loaded or compiled.
+stages       A sweep's long program as several of those.
+executables  Tracing, compiling and loading, with `outline` for the structure of the results.
+cache        The private folder that holds them for the next process.
 """

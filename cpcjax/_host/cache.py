@@ -1,7 +1,8 @@
 """Compiled programs on disk. Whatever goes wrong with them costs time, and nothing else.
 
 A program's name is a hash of everything that decided it, so a stale one is never found. Its file
-holds a checksum, one line of JSON, and then the executable.
+holds a checksum, one line of JSON, and then the executable. That is machine code, so whoever can
+write to the folder can run code as its user, and a folder that is not private is never used.
 """
 
 import functools
@@ -11,18 +12,22 @@ import json
 import os
 import platform
 import re
+import stat
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import jax
+import platformdirs
 
-from cpcjax._host import cache_folder
 from cpcjax._host.codec import Json
-from cpcjax._host.files import write_atomically
+from cpcjax._host.files import as_path, write_atomically
+from cpcjax._messages import warn
 from cpcjax._version import __version__
 
 FORMAT_VERSION = 1
 MOST_BYTES = 500e6  # beyond this, the programs that were used longest ago are removed
+PRIVATE = 0o700
 _CHECKSUM_BYTES = 32
 _LIBRARIES = ("jax", "jaxlib", "tinygp", "equinox", "optax", "numpy", "scipy")
 _PACKAGE = Path(__file__).parents[1]
@@ -91,7 +96,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 def read(name: str) -> tuple[Json, bytes] | None:
     """The notes and the code that were stored under this name, if they are there and whole."""
-    if (folder := cache_folder.private_part("programs")) is None:
+    if (folder := private_part("programs")) is None:
         return None
     with suppress(OSError):
         stored = (folder / name).read_bytes()
@@ -106,12 +111,12 @@ def read(name: str) -> tuple[Json, bytes] | None:
 
 def write(name: str, notes: Json, code: bytes) -> None:
     """Store a program, and remove old ones to make room for it."""
-    if (folder := cache_folder.private_part("programs")) is None:
+    if (folder := private_part("programs")) is None:
         return
     content = json.dumps(notes | {"format_version": FORMAT_VERSION}).encode() + b"\n" + code
     with suppress(OSError):
         write_atomically(folder / name, _checksum(name, content) + content)
-    cache_folder.trim(folder, MOST_BYTES, _is_program)
+    trim(folder, MOST_BYTES, _is_program)
 
 
 def _is_program(path: Path) -> bool:
@@ -126,8 +131,62 @@ def _is_program(path: Path) -> bool:
 
 def folder_for_jax() -> Path | None:
     """A private folder for JAX's own compilation cache, trimmed to the same size as ours."""
-    folder = cache_folder.private_part("compiled")
+    folder = private_part("compiled")
     if folder is not None:
         entry = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
-        cache_folder.trim(folder, MOST_BYTES, lambda path: bool(entry.fullmatch(path.name)))
+        trim(folder, MOST_BYTES, lambda path: bool(entry.fullmatch(path.name)))
     return folder
+
+
+def location() -> Path:
+    """`CPCJAX_CACHE`, or else the user's usual cache folder. It may not exist yet."""
+    return as_path(os.environ.get("CPCJAX_CACHE") or platformdirs.user_cache_dir("cpcjax"))
+
+
+def private_part(name: str) -> Path | None:
+    """A subfolder that only this user can write to, made if need be. None if there can be none.
+
+    A folder that others could write to is not repaired, because they may have done so already.
+    """
+    root = location()
+    try:
+        for folder in (root, root / name):
+            folder.mkdir(PRIVATE, parents=True, exist_ok=True)
+            if _others_can_write(folder):
+                _warn_once(folder)
+                return None
+        folder.chmod(PRIVATE)  # the files inside then need no care of their own
+    except OSError:
+        return None
+    return folder
+
+
+def _others_can_write(folder: Path) -> bool:
+    if not hasattr(os, "geteuid"):  # on Windows, the user's profile is private already
+        return False
+    status = folder.stat()
+    return status.st_uid != os.geteuid() or bool(status.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+
+
+@functools.cache
+def _warn_once(folder: Path) -> None:
+    warn(
+        f"other users can write to {folder}, so cpcjax keeps nothing there and compiles its "
+        "programs each time. Set CPCJAX_CACHE to a new folder of your own."
+    )
+
+
+def trim(folder: Path, most_bytes: float, is_ours: Callable[[Path], bool]) -> None:
+    """Delete our oldest files until the rest fit. Other files are never touched."""
+    files = []
+    with suppress(OSError):
+        for path in folder.iterdir():
+            with suppress(OSError):  # another process may be trimming too
+                status = path.lstat()
+                if stat.S_ISREG(status.st_mode) and is_ours(path):
+                    files.append((status.st_mtime, status.st_size, path))
+    for _, size, path in sorted(files, reverse=True):
+        most_bytes -= size
+        if most_bytes < 0:
+            with suppress(OSError):
+                path.unlink()

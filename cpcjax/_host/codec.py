@@ -5,13 +5,14 @@ import json
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from tinygp import kernels, transforms
 
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.change import Changepoint, Drift
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.history import History, columns_of
+from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
@@ -58,8 +59,8 @@ def encode(value: Any) -> Json:
         return _encode_array(value)
     if isinstance(value, str):
         return value
-    if isinstance(value, int | np.integer):
-        return int(value)
+    if isinstance(value, int | np.integer | np.bool_):
+        return value.item() if isinstance(value, np.generic) else int(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else {"type": "float", "value": str(value)}
     if isinstance(value, dict) and not isinstance(value.get("type", ""), str):
@@ -70,11 +71,8 @@ def encode(value: Any) -> Json:
         return [encode(item) for item in value]
     if isinstance(value, Columns):
         return encode({"type": "Subspace", "axis": np.array(value.axes), "kernel": value.kernel})
-    if isinstance(value, History):  # by its columns, and with no type: the reader knows what it is
-        columns = {
-            k: x if x is None else np.asarray(x, float) for k, x in columns_of(value).items()
-        }
-        return encode(columns | {"train_rows": value.train_rows})
+    if isinstance(value, Runs):  # by its columns, and with no type: the reader knows what it is
+        return encode(vars(jax.tree.map(lambda column: np.asarray(column, float), value)))
     if (stored_as := _NAMES.get(type(value))) and dataclasses.is_dataclass(value):
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         added = _ADDED.get(stored_as, {})

@@ -1,13 +1,15 @@
-"""From a function to machine code, and from that to bytes and back.
+"""From a function to machine code, and from that to the cache and back.
 
-Storing and loading use low-level calls of jaxlib. If any of them fails in any way, the caller
-compiles as usual.
+Storing and loading use low-level calls of jaxlib. If any of them fails in any way, the program is
+compiled as usual. The compiler's options suit long loops of small operations on a CPU, and apply to
+one program only.
 """
 
 import functools
 import re
 import uuid
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -17,9 +19,9 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from cpcjax._host import cache, collector, outline
+from cpcjax._host import cache, outline
 from cpcjax._host.codec import Json
-from cpcjax._host.compiler import Options
+from cpcjax._host.process import collector_paused
 from cpcjax._math.promotion import usual_promotion
 
 # Every option of JAX's is part of a program's key unless it is known to leave programs alone, so
@@ -27,7 +29,53 @@ from cpcjax._math.promotion import usual_promotion
 _HARMLESS = re.compile(r"cache|_log|dump|traceback|pprint|_guard|_promotion|timeout")
 _OPTIONS = sorted(name for name in jax.config.values if not _HARMLESS.search(name))
 
+Options = dict[str, Any]  # XLA gives each option a type of its own
 Leaf = Array | np.ndarray
+Executable = Callable[..., PyTree]  # of the arguments' leaves
+
+_CPU_OPTIONS: Options = {
+    "xla_cpu_multi_thread_eigen": False,  # the cores are busy with other runs
+    # The first makes two kernels of a reduction. The second would undo `arrays.apart`. The third
+    # makes a kernel of every constant that it lifts out of a loop.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cse_barrier_expander,"
+    "while-loop-invariant-code-motion",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 2,  # compiles sooner than 3, and runs as fast
+    "xla_cpu_use_fusion_emitters": False,  # halves the compile time where it exists (jax 0.10)
+}
+# Eigen starts a matrix product sooner than YNNPACK, and runs it more slowly.
+_FOR_SMALL_PRODUCTS: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def _accepts(options: Options) -> bool:
+    """Whether XLA compiles a trivial program with these options. Each version knows others."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+    except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+        return False
+    return True
+
+
+@functools.cache
+def options(small: bool = False) -> Options:
+    """The options that this version of XLA knows. With `small`, those for small products too."""
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _CPU_OPTIONS | (_FOR_SMALL_PRODUCTS if small else {})
+    if _accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepts({name: value})}
+
+
+def unoptimised() -> Options:
+    """The options that skip LLVM's optimisation, wherever `options` could set its level."""
+    level = "xla_backend_optimization_level"
+    return {level: 0} if level in options() else {}
+
+
+def uses_x64() -> bool:
+    """Whether this thread computes in double precision, which another thread must be told."""
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
 class Signature(NamedTuple):
@@ -68,24 +116,16 @@ def name_of(function: Callable[..., PyTree], given: Signature, chosen: Options) 
         return None
 
 
-class Executable(NamedTuple):
-    """An executable that takes the arguments' leaves, whether it was compiled or loaded."""
-
-    run: Callable[..., PyTree]
-    export: Callable[[], tuple[Json, bytes]] | None  # None if it may have come from a cache
-
-
 class Lowered(NamedTuple):
     """A program that is ready for the compiler, which needs no more of Python's time."""
 
     code: jax.stages.Lowered
     arguments: list[jax.ShapeDtypeStruct]
     results: PyTree  # their shapes
-    is_fresh: bool  # whether it is certain not to come out of JAX's own cache
 
 
 @usual_promotion()
-@collector.paused()
+@collector_paused()
 def lower(
     function: Callable[..., PyTree], given: Signature, chosen: Options, keep: bool
 ) -> Lowered:
@@ -96,29 +136,27 @@ def lower(
         return function(*jax.tree.unflatten(given.structure, leaves))
 
     # What comes out of JAX's own cache is exported without its kernels. A new name is never in it.
-    is_fresh = keep or not jax.config.values.get("jax_compilation_cache_dir")
     flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
     traced = jax.jit(flat, keep_unused=True, compiler_options=chosen).trace(*shapes)
-    return Lowered(traced.lower(), shapes, traced.out_info, is_fresh)
+    return Lowered(traced.lower(), shapes, traced.out_info)
 
 
-def compiled(lowered: Lowered) -> Executable:
-    code, shapes, result_shapes, is_fresh = lowered
-    built = code.compile()
-
-    def export() -> tuple[Json, bytes]:
-        results, tree = jax.tree.flatten(result_shapes)
+def compiled(lowered: Lowered, name: str | None) -> Executable:
+    """Compile, and store the code under this name if there is one."""
+    built = lowered.code.compile()
+    if name is None:
+        return built
+    with suppress(Exception):  # the program works whether or not it can be stored
+        results, tree = jax.tree.flatten(lowered.results)
         notes = {
             "results": outline.outline(tree),
-            "keys_in": [i for i, leaf in enumerate(shapes) if outline.is_key(leaf)],
+            "keys_in": [i for i, leaf in enumerate(lowered.arguments) if outline.is_key(leaf)],
             "keys_out": [i for i, leaf in enumerate(results) if outline.is_key(leaf)],
         }
-        executable: Any = built.runtime_executable()
-        if len(executable.get_parameter_layouts()) != len(shapes):  # JAX has added constants
-            raise outline.ForeignError("constants")
-        return notes, executable.serialize()
-
-    return Executable(built, export if is_fresh else None)
+        code: Any = built.runtime_executable()
+        if len(code.get_parameter_layouts()) == len(lowered.arguments):  # JAX added no constants
+            cache.write(name, notes, code.serialize())
+    return built
 
 
 @functools.cache
@@ -127,8 +165,16 @@ def _link_lapack() -> None:
     jax.jit(jnp.linalg.eigh).lower(np.eye(2, dtype=np.float32))
 
 
-def load(notes: Json, code: bytes) -> Executable:
-    """Load a stored executable. It knows only plain arrays, so keys are unwrapped for it."""
+def load(name: str | None) -> Executable | None:
+    """The executable that is stored under this name, unless there is none that can be loaded."""
+    if name is not None and (stored := cache.read(name)) is not None:
+        with suppress(Exception):
+            return _deserialised(*stored)
+    return None
+
+
+def _deserialised(notes: Json, code: bytes) -> Executable:
+    """Stored code knows only plain arrays, so keys are unwrapped for it."""
     device, results = jax.local_devices()[0], outline.rebuild(notes["results"])
     executable = device.client.deserialize_executable(code, [device])
     _link_lapack()
@@ -150,4 +196,4 @@ def load(notes: Json, code: bytes) -> Executable:
             found[i] = jax.random.wrap_key_data(found[i])
         return jax.tree.unflatten(results, found)
 
-    return Executable(run, None)
+    return run

@@ -1,134 +1,127 @@
-"""Compiled programs that a later process can load, with no tracing and no global JAX setting.
+"""Compiled programs, kept in this process and on disk, with no global JAX setting.
 
 JAX's own persistent cache finds a program only after tracing it again, which takes seconds here,
 and it is switched on for the whole process. So this module stores executables itself, under a name
 that can be worked out without tracing. That is sound only where the package's source, JAX's options
 and the arguments' structure determine the program. One whose arguments hold a user's function is
-therefore never stored.
+therefore never stored under such a name.
+
+A program holds hundreds to thousands of memory mappings, and XLA crashes when a process has used up
+the 65,530 that Linux allows by default. So the programs that were used longest ago are dropped to
+make room. JAX's caches belong to the host program, and are left alone.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+import gc
+import threading
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar, cast
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
-from cpcjax._host import cache, executables
-from cpcjax._host.compiler import options, unoptimised
-from cpcjax._host.debugging import without_debugging
-from cpcjax._host.executables import Executable, Leaf, Lowered, Signature, as_array
-from cpcjax._host.recent import remembered
+from cpcjax._host import executables
+from cpcjax._host.executables import Executable, Leaf, Lowered, Signature, as_array, options
 
 FEW_NUMBERS = 200_000  # in all the arguments: a history of 10,000 rows and 10 columns has fewer
+MOST = 96  # programs in this process
+FEWEST = 10  # more than a trial takes turns with, so that none is compiled again at every step
+CROWDED = 30_000  # mappings: under half of Linux's limit, which leaves room to compile
 
-
-def uses_x64() -> bool:
-    """Whether this thread computes in double precision, which another thread must be told."""
-    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+Made = TypeVar("Made")
+_programs: dict[Hashable, object] = {}  # the one used longest ago is first
+_lock = threading.RLock()
 
 
 class Program:
-    """A function compiled for one signature. Call `prepare` before running it.
+    """Machine code for one function and signature. It is loaded if it is stored. Otherwise it is
+    traced now and compiled in another thread, while this one can trace the next.
 
     Args:
-        function: A pure function of this package, or a `functools.partial` of one.
-        given: The signature to compile it for.
-        is_brief: Whether it will run so briefly that optimising it would take longer than it saves.
+        name: What it is stored under, or None if it cannot be stored.
+        lower: Traces the function.
+
+    Attributes:
+        shapes: Those of its results, or None if it was never traced.
     """
 
-    def __init__(
-        self, function: Callable[..., PyTree], given: Signature, is_brief: bool = False
-    ) -> None:
-        self._function, self._given = function, given
-        self._options = options(False) | (unoptimised() if is_brief else {})
-        self._compiled: Executable | None = None
-        self._is_kept = False
-        self._untested: str | None = None  # the name of a loaded program that has not run yet
-        self._building: Future[None] | None = None  # see `begin`
-        self._result_shapes: PyTree | None = None
+    def __init__(self, name: str | None, lower: Callable[[], Lowered]) -> None:
+        self._name, self._lower, self.shapes = name, lower, None
+        self._untested = executables.load(name)
+        self._code: Future[Executable] = Future()
+        if self._untested is None:
+            self._compile()
 
-    def prepare(self, keep: bool) -> "Program":
-        """Compile, if that is still to do. With `keep`, try the cache first, and fill it after."""
-        if (building := self._building) is not None:
-            building.exception()  # Wait for it. If it failed, the error comes up again below.
-            self._building = None
-        name, is_ready = self._look_up(keep)
-        if not is_ready:
-            self._build(name)
-        self._is_kept |= keep
-        return self
+    def _compile(self) -> None:
+        lowered, x64 = self._lower(), executables.uses_x64()
 
-    def begin(self, keep: bool) -> PyTree | None:
-        """Trace, and leave the compiling to another thread, for which `prepare` then waits.
-
-        Returns the results' shapes, or None if there is nothing to wait for.
-        """
-        if self._building is not None:
-            return self._result_shapes
-        if self._compiled is not None:
-            return None
-        name, is_ready = self._look_up(keep)
-        if is_ready:
-            self._is_kept |= keep
-            return None
-        lowered, x64 = self._lower(name), uses_x64()
-
-        def build() -> None:
+        def build() -> Executable:
             with jax.enable_x64(x64):  # the caller's choice may be local to its thread
-                self._compiled = executables.compiled(lowered)
-            self._store(name)
-            self._is_kept |= keep
+                return executables.compiled(lowered, self._name)
 
         thread = ThreadPoolExecutor(1)
-        self._result_shapes, self._building = lowered.results, thread.submit(build)
+        self._code, self._untested, self.shapes = thread.submit(build), None, lowered.results
         thread.shutdown(wait=False)
-        return lowered.results
 
-    def _look_up(self, keep: bool) -> tuple[str | None, bool]:
-        """Load the program if it is stored. Returns its name, and whether no more is to be done."""
-        given = self._function, self._given, self._options
-        name = executables.name_of(*given) if keep and not self._is_kept else None
-        stored = None if name is None else cache.read(name)
-        if self._compiled is None and stored is not None:
-            with suppress(Exception):  # whatever the loader objects to, compiling cures it
-                self._compiled, self._untested = executables.load(*stored), name
-        return name, self._compiled is not None and (name is None or stored is not None)
-
-    def _lower(self, name: str | None) -> Lowered:
-        return executables.lower(self._function, self._given, self._options, keep=name is not None)
-
-    def _build(self, name: str | None) -> None:
-        """Compile unless an executable that can be stored is at hand. With a name, store it."""
-        if self._compiled is None or self._compiled.export is None:
-            self._compiled = executables.compiled(self._lower(name))
-        self._store(name)
-
-    def _store(self, name: str | None) -> None:
-        if name is not None and self._compiled is not None and self._compiled.export is not None:
-            with suppress(Exception):  # the program works whether or not it can be stored
-                cache.write(name, *self._compiled.export())
-
-    def run(self, leaves: Sequence[Leaf]) -> PyTree:
-        """Run on flattened arguments. A loaded program that fails its first run is recompiled."""
-        assert self._compiled is not None
-        if (name := self._untested) is not None:
+    def __call__(self, leaves: Sequence[Leaf]) -> PyTree:
+        """Run on flattened arguments. Whatever is wrong with stored code, compiling cures it."""
+        if (loaded := self._untested) is not None:
             with suppress(Exception):
-                results = jax.block_until_ready(self._compiled.run(*leaves))
-                self._untested = None
+                results, code = jax.block_until_ready(loaded(*leaves)), Future[Executable]()
+                code.set_result(loaded)
+                self._code, self._untested = code, None
                 return results
-            self._build(name)
-            self._untested = None
-        return self._compiled.run(*leaves)
+        if loaded is not None or self._code.exception() is not None:
+            self._compile()
+        return self._code.result()(*leaves)
 
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.run(list(map(as_array, jax.tree.leaves(arguments))))
+
+def remembered(make: Callable[..., Made]) -> Callable[..., Made]:
+    """Cache a function that makes a program. All such functions share the room."""
+
+    @functools.wraps(make)
+    def recall(*arguments: Hashable) -> Made:
+        key = make, arguments
+        with _lock:
+            program = _programs.pop(key, None)
+            if program is None:
+                _make_room()
+                program = make(*arguments)
+            _programs[key] = program
+            return cast(Made, program)
+
+    return recall
+
+
+def forget(keep: int = 0) -> None:
+    """Drop all but the `keep` programs used last."""
+    with _lock:
+        for key in list(_programs)[: max(len(_programs) - keep, 0)]:
+            del _programs[key]
+
+
+def _make_room() -> None:
+    forget(keep=MOST - 1)
+    if len(_programs) > FEWEST and _mappings() > CROWDED:
+        forget(keep=FEWEST)
+        gc.collect()  # a program is part of reference cycles, which keep its mappings alive
+
+
+def _mappings() -> int:
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:  # not Linux
+        return 0
 
 
 @remembered
 def _program(function: Callable[..., PyTree], given: Signature, is_brief: bool) -> Program:
-    return Program(function, given, is_brief)
+    chosen = options(False) | (executables.unoptimised() if is_brief else {})
+    name = executables.name_of(function, given, chosen)
+    return Program(name, functools.partial(executables.lower, function, given, chosen, bool(name)))
 
 
 def _find(
@@ -141,52 +134,22 @@ def _find(
     return _program(function, executables.signature_of(leaves, structure), is_brief), leaves
 
 
-def call(
-    function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False, once: bool = False
-) -> PyTree:
+def call(function: Callable[..., PyTree], *arguments: PyTree, once: bool = False) -> PyTree:
     """Like `jax.jit(function)(*arguments)`, from the host, for a function of this package.
 
     Args:
-        keep: Whether to load the program from the cache if it is there, and store it if it is not.
         once: Whether a process calls it only a few times. Then it is not optimised, so it compiles
             in half the time and runs about three times as long. On small arguments that saves
             seconds and costs a tenth of one.
     """
-    return _run(*_find(function, arguments, once), keep)
+    program, leaves = _find(function, arguments, once)
+    return program(leaves)
 
 
-def _run(program: Program, leaves: Sequence[Leaf], keep: bool) -> PyTree:
-    return program.prepare(keep).run(leaves)
-
-
-def expect(
-    function: Callable[..., PyTree], *arguments: PyTree, keep: bool = False, once: bool = False
-) -> PyTree | None:
+def expect(function: Callable[..., PyTree], *arguments: PyTree, once: bool = False) -> PyTree:
     """Start to compile for a `call` that will follow, and return without waiting for the compiler.
 
-    Meanwhile this thread can trace the next program. Only the arguments' shapes matter, so they may
-    be those that an earlier `expect` returned: the results' shapes, or None if it had nothing to
-    compile.
+    Only the arguments' shapes matter, so they may be those that an earlier `expect` returned: the
+    results' shapes, or None if the program was stored.
     """
-    return _find(function, arguments, once)[0].begin(keep)
-
-
-class Deferred:
-    """A `call` that starts to compile now, and runs when its result is asked for.
-
-    Attributes:
-        shapes: Those of the results, or None if there was nothing to compile.
-    """
-
-    def __init__(
-        self, function: Callable[..., PyTree], *arguments: PyTree, keep: bool, once: bool
-    ) -> None:
-        self._program, leaves = _find(function, arguments, once)
-        # NumPy's arrays are copied, as their owner may change them in the meantime.
-        self._leaves = [x.copy() if isinstance(x, np.ndarray) else x for x in leaves]
-        self._keep, self._x64 = keep, uses_x64()
-        self.shapes = self._program.begin(keep)
-
-    def result(self) -> PyTree:
-        with jax.enable_x64(self._x64), without_debugging():
-            return _run(self._program, self._leaves, self._keep)
+    return _find(function, arguments, once)[0].shapes

@@ -15,15 +15,14 @@ from cpcjax._inputs import limits
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint, averaged, relative
 from cpcjax._inputs.functions import RowFunction, Tabulated
-from cpcjax._inputs.history import History
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
-from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows, read_rows
+from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows, Runs, read_rows
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers
-from cpcjax._inputs.weights import Weights
+from cpcjax._inputs.weights import Weighting
 from cpcjax._math.arrays import cast
 from cpcjax._math.regression import Regression, fit_best, fit_regression
 from cpcjax._streams import Stream
@@ -37,10 +36,11 @@ class Inputs(NamedTuple):
     safe_actions: Float[Array, "s d"]
     rows: Rows  # the history, with its training rows first
     train_rows: int
+    earlier: Rows  # there may be none
     constraints: tuple[Constraint, ...]
     predictor: RowFunction | None
     scale: RowFunction | None
-    weights: Weights
+    weights: Weighting
     lipschitz: Lipschitz | None
     fit_predictor: Callable[[Array, Array, Array], tuple[Regression, Array]]  # the built-in Ŷ
 
@@ -48,13 +48,16 @@ class Inputs(NamedTuple):
 def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
     """Flatten, orient and split. Whatever is wrong with a shape is refused, also while tracing."""
     dtype, size = task.dtype, math.prod(task.action_shape)
-    empty = History(action=np.zeros((0, size)), outcome=np.zeros((0, len(task.constraints))))
+    empty = Runs(action=np.zeros((0, size)), outcome=np.zeros((0, len(task.constraints))))
     history = task.history or empty
     _refuse_conflicts(task, settings, history)
     layout = _layout(task, history)
     _refuse_beyond_the_average(task, settings, layout)
     order, train_rows = split_history(task, settings, key)
     rows = read_rows(history, layout, task.constraints, dtype)
+    earlier = rows[:0]
+    if task.earlier is not None and task.earlier.size:
+        earlier = read_rows(task.earlier, layout, task.constraints, dtype, "earlier")
     task = cast(task, dtype)
     given = task.candidates
     return Inputs(
@@ -65,6 +68,7 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
         safe_actions=_safe_actions(task, size),
         rows=rows if order is None else rows[order],
         train_rows=train_rows,
+        earlier=earlier,
         constraints=task.constraints,
         predictor=task.predictor,
         scale=task.scale,
@@ -104,7 +108,7 @@ def split_history(
         or weights.trial_contexts is not None
         or (weights.baseline_propensity is not None and weights.logging_propensity is None)
     )
-    rows, least = len(history.action), 2 if task.predictor is None else int(fits)
+    rows, least = history.size, 2 if task.predictor is None else int(fits)
     may_fit = (
         fits
         or averaged(task.constraints).any()
@@ -125,12 +129,11 @@ def split_history(
         return None, train_rows
     salt = None
     if settings._switches.hashes_rows:
-        used = None if history.mask is None else history.mask.reshape(rows, -1).sum(axis=1) > 0
-        salt = table_hash(history.outcome, history.context, used=used)
+        salt = table_hash(history.outcome, history.context, used=history.used)
     return shuffle(key, salt, np.arange(rows)), train_rows
 
 
-def _layout(task: Task, history: History) -> Layout:
+def _layout(task: Task, history: Runs) -> Layout:
     """The number of baselines shows in the history's mask or in their propensities."""
     context = None if history.context is None else history.context.shape[1:]
     layout = Layout(task.action_shape, context, 1, task.names, task.needs_names)
@@ -146,11 +149,11 @@ def _layout(task: Task, history: History) -> Layout:
     return layout
 
 
-def _refuse_conflicts(task: Task, settings: Settings, history: History) -> None:
+def _refuse_conflicts(task: Task, settings: Settings, history: Runs) -> None:
     """Refuse a task that needs too much memory, and options that cannot go together."""
     limits.refuse_over_limit(task.run_bytes(settings))
     compares = relative(task.constraints).any()
-    if compares and not len(history.action):
+    if compares and not history.size:
         raise ValueError(
             "a constraint against the baseline needs its past outcomes: give a History, "
             "or use Constraint(threshold=...)"

@@ -44,6 +44,11 @@ def is_astray(action: Numbers, baseline: Numbers, low: Numbers, high: Numbers) -
     return xp.any((action < low - reach) | (action > high + reach), axis=-1)
 
 
+def action_shape(candidates: Numbers | Box) -> tuple[int, ...]:
+    """The shape of one action, as the user writes it."""
+    return candidates.lower.shape if isinstance(candidates, Box) else candidates.shape[1:]
+
+
 def action_names(candidates: Data) -> Labels:
     """The names of the action's columns, if the candidates have them."""
     if not isinstance(candidates, Box):

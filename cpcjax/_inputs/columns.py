@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.values import Data, Numbers, is_concrete, numbers
+from cpcjax._inputs.values import Data, is_concrete, numbers
+from cpcjax._messages import warn
 from cpcjax._tables.read import as_mapping, column_names, named_columns
-from cpcjax._warn import warn
 
 Labels = tuple[str, ...] | None  # the names of some columns, in order, if they have any
 
@@ -38,13 +38,6 @@ def in_order(value: Data, names: Labels, what: str) -> Data:
     columns = align(**{name: labels[name] for name in names})
     arrays = [numbers(column, f"{what} {name!r}") for name, column in columns.items()]
     return np.stack(arrays, axis=-1) if is_concrete(arrays) else jnp.stack(arrays, axis=-1)
-
-
-def reorder(array: Data, found: Labels, wanted: Labels, what: str) -> Numbers:
-    """The columns of `array`, which are called `found`, as `wanted`."""
-    if found is None or wanted is None or found == wanted or len(wanted) == len(found) == 1:
-        return array
-    return in_order(dict(zip(found, array.reshape(len(array), -1).T, strict=True)), wanted, what)
 
 
 def by_name(value: Data, names: Labels, what: str) -> Data:

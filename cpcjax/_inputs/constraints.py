@@ -21,7 +21,7 @@ from cpcjax._inputs.values import (
     warn_of_text,
 )
 from cpcjax._math.arrays import Scalar
-from cpcjax._tables.cells import CellError
+from cpcjax._messages import InputError, phrase
 from cpcjax._tables.read import as_mapping, named_columns
 
 
@@ -107,7 +107,8 @@ class Constraint(eqx.Module):
             )
         if self.average and (limits is None or (is_concrete(limits) and np.isinf(limits).any())):
             raise ValueError(
-                "the average's proof needs both limits of the outcome: give limits=(low, high)"
+                "the average's proof needs both limits of the outcome: give "
+                + phrase("limits=(low, high)", "--limits LOW HIGH")
             )
 
 
@@ -149,18 +150,18 @@ def refuse_outside_limits(
     rows, count = len(outcome), len(constraints)
     if not rows or not is_concrete((outcome, constraints, mask)) or outcome.size != rows * count:
         return
-    used = True if mask is None else mask.reshape(rows, -1).any(axis=1)
+    used = True if mask is None else mask
     for k, (column, c) in enumerate(zip(outcome.reshape(rows, count).T, constraints, strict=True)):
         if (
             c.limits is not None
             and (bad := np.flatnonzero(is_outside(column, c.limits) & used)).size
         ):
             name = f" of {names[k]!r}" if names else f" of column {k}" * (count > 1)
-            raise CellError(
+            raise InputError(
                 f"{what} {column[bad[0]]:g}{name} is outside its limits, {c.limits[0]:g} to "
                 f"{c.limits[1]:g}",
-                int(bad[0]),
                 "correct the value, or use limits that no outcome can pass",
+                int(bad[0]),
             )
 
 

@@ -16,7 +16,8 @@ from jaxtyping import Float
 
 from cpcjax._inputs.space import Range
 from cpcjax._inputs.values import Data, Numbers, is_concrete
-from cpcjax._tables.cells import Cell, CellError, as_number, as_rows
+from cpcjax._messages import InputError
+from cpcjax._tables.cells import Cell, as_number, as_rows
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from cpcjax._tables.read import (
     as_mapping,
@@ -156,8 +157,8 @@ def _values(given: Data, name: str, width: int) -> list[Cell | Range]:
                 if is_gap(x)
                 else read_column([x], f"exclude {name!r}").tolist()[0]
             )
-        except CellError as error:
-            raise ValueError(f"{error.found}: {error.cure}") from None
+        except InputError as error:
+            raise InputError(error.found, error.cure) from None
     return values
 
 

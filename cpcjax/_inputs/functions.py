@@ -59,7 +59,7 @@ def function_of(name: str, *parameters: str) -> Callable[[Any], Any]:
     """A converter for the argument `name`, which is None or a function of these parameters."""
 
     def convert(function: Any) -> Any:
-        if function is None or isinstance(function, Function | Tabulated):
+        if function is None or isinstance(function, Function):
             return function
         if not _accepts(function, parameters):
             raise ValueError(f"{name} must be a function of ({', '.join(parameters)})")

@@ -1,32 +1,23 @@
 """Past observations, as the user hands them in."""
 
-import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
-from typing import Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.columns import Labels, Names, align, reorder
-from cpcjax._inputs.constraints import Constraint, refuse_outside_limits
-from cpcjax._inputs.raw import RawTable
-from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
-from cpcjax._tables.cells import CellError, Table, as_matrix, count_rows, with_long_codes
+from cpcjax._inputs.columns import Names, align
+from cpcjax._inputs.raw import Given, Part, read_columns
+from cpcjax._inputs.rows import Runs
+from cpcjax._inputs.values import Data, Numbers, is_concrete
+from cpcjax._messages import InputError, warn
 from cpcjax._tables.fitting import fit_actions, fit_contexts
-from cpcjax._tables.read import as_mapping, column_names, is_table, named_columns, read_any
-from cpcjax._warn import warn
+from cpcjax._tables.read import as_mapping, named_columns
 
-COLUMNS = ("context", "action", "outcome", "objective", "time", "mask")
-Part = Literal["context", "action"]  # the two parts of a row that may hold text
-
-
-class RawParts(NamedTuple):
-    """The columns as the user gave them, for each part that has names or text."""
-
-    context: RawTable | None = None
-    action: RawTable | None = None
+MOST_EARLIER = 20_000  # rows
 
 
 class History(eqx.Module):
@@ -58,15 +49,13 @@ class History(eqx.Module):
     The attributes of the same names hold these values as arrays of floats.
     """
 
-    context: Numbers | None
-    action: Numbers
-    outcome: Numbers
+    _context: Given | None
+    _action: Given
+    _outcome: Given
     objective: Numbers | None
     time: Numbers | None
     mask: Numbers | None
     train_rows: int | None = eqx.field(static=True)
-    _names: Names = eqx.field(static=True, repr=False)
-    _raw: RawParts = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -90,17 +79,24 @@ class History(eqx.Module):
         )
         _refuse_stray_truth(outcome, "outcome")
         _refuse_stray_truth(objective, "objective")
-        self.outcome = _column(outcome, "outcome", 2, None)
-        rows = len(self.outcome)
-        self.action, action_names, actions = _read_part(action, "action", rows)
-        self.context, context_names, contexts = (
-            (None, None, None) if context is None else _read_part(context, "context", rows)
+        self._outcome = Given.of_numbers(outcome, "history outcome")
+        self._action, rows = Given.read(action, "action", "history action"), len(self.outcome)
+        if len(self._action.cells) == 1:
+            self._action = jax.tree.map(lambda row: row.repeat(rows, axis=0), self._action)
+        self._context = (
+            None if context is None else Given.read(context, "context", "history context")
         )
-        self._raw = RawParts(contexts, actions)
-        self._names = Names(context_names, action_names, column_names(outcome))
-        self.objective = None if objective is None else _column(objective, "objective", 1, rows)
-        self.time = None if time is None else _column(time, "time", 1, rows)
-        self.mask = None if mask is None else _column(mask, "mask", 2, rows) != 0
+        self.objective = (
+            None if objective is None else read_columns(objective, "history objective", 1)
+        )
+        self.time = None if time is None else read_columns(time, "history time", 1)
+        self.mask = None if mask is None else read_columns(mask, "history mask", 2) != 0
+        for name in "_action", "_context", "objective", "time", "mask":
+            for column in (x for x in jax.tree.leaves(getattr(self, name)) if len(x) != rows):
+                raise ValueError(
+                    f"history {name.strip('_')} has {len(column)} rows and outcome has {rows}: "
+                    "align them"
+                )
         if isinstance(train_rows, str):
             raise ValueError(f"train_rows is the text {train_rows!r}: give a number of rows")
         if train_rows is not None and not 0 <= train_rows < max(rows, 1):
@@ -114,6 +110,31 @@ class History(eqx.Module):
                 "total and not a unit: drop it"
             )
 
+    @property
+    def context(self) -> Numbers | None:
+        return None if self._context is None else _shown(self._context, "context")
+
+    @property
+    def action(self) -> Numbers:
+        return _shown(self._action, "action")
+
+    @property
+    def outcome(self) -> Numbers:
+        return self._outcome.cells
+
+    def _runs(self, context: Numbers | None, action: Numbers, outcome: Given) -> Runs:
+        return Runs(
+            action, outcome.cells, context, self.objective, self.time, self.mask, self.train_rows
+        )
+
+
+def _shown(given: Given, part: Part) -> Numbers:
+    """Text and gaps are encoded here only for a user who looks. A trial has its own encoders."""
+    if (numbers := given.spelled()) is not None:
+        return numbers
+    table, what = given.table(part), f"history {part}"
+    return (fit_contexts if part == "context" else fit_actions)(table, what).encode(table, what)
+
 
 def _refuse_stray_truth(value: Data, name: str) -> None:
     """A spreadsheet's TRUE among amounts would be read as 1."""
@@ -124,8 +145,8 @@ def _refuse_stray_truth(value: Data, name: str) -> None:
             isinstance(x, Real) and x not in (0, 1) for x in cells
         ):
             row = types.index(bool)
-            raise CellError(
-                f"history {name} is {cells[row]}", row, "give a number, as in the others"
+            raise InputError(
+                f"history {name} is {cells[row]}", "give a number, as in the others", row
             )
 
 
@@ -134,56 +155,9 @@ def _as_row(action: Data, outcome: Data) -> Data:
     if isinstance(action, str | Real) or getattr(action, "ndim", None) == 0:
         return [action]
     is_units = hasattr(action, "iloc") and len(action) == len(outcome) > 1
-    return action if is_units else as_mapping(action)
-
-
-def _read_part(value: Data, part: Part, rows: int) -> tuple[Numbers, Labels, RawTable | None]:
-    """The context or the action as floats, the names of those, and the columns as they were given.
-
-    A trial reads only the last. The floats are for the pure functions, and for the user to look at.
-    """
-    what, table, names = f"history {part}", None, column_names(value)
-    if is_concrete(value) and (names or named_columns(value) is None):
-        table = read_any(value, part, what)
-    if not table:
-        if (
-            part == "action"
-            and isinstance(value, Mapping)
-            and not any(map(np.ndim, value.values()))
-        ):
-            value = {name: [x] for name, x in value.items()}
-        numbers = _column(value, part, 2, None)
-        numbers = (
-            numbers.repeat(rows, axis=0) if part == "action" and len(numbers) == 1 else numbers
-        )
-        _refuse_other_length(numbers, part, rows)
-        return numbers, names, None
-    if part == "action":
-        table = with_long_codes(table)
-        if count_rows(table) == 1:
-            table = {name: cells.take(np.zeros(rows, int)) for name, cells in table.items()}
-    if (matrix := _as_numbers(table)) is not None:
-        names = tuple(table)
-        numbers = matrix if is_table(value) or np.ndim(value) == 2 else matrix[:, 0]
-    else:
-        encoder = (fit_contexts if part == "context" else fit_actions)(table, what)
-        numbers, names = encoder.encode(table, what), encoder.labels
-    _refuse_other_length(numbers, part, rows)
-    return numbers, names, RawTable.of(table)
-
-
-def _as_numbers(table: Table) -> np.ndarray | None:
-    """The table as floats, if every cell is or spells a finite number."""
-    try:
-        numbers = as_matrix(table, "")
-    except CellError:
-        return None
-    return numbers if np.isfinite(numbers).all() else None
-
-
-def _refuse_other_length(array: Numbers, name: str, rows: int) -> None:
-    if len(array) != rows:
-        raise ValueError(f"history {name} has {len(array)} rows and outcome has {rows}: align them")
+    action = action if is_units else as_mapping(action)
+    is_traced_row = isinstance(action, Mapping) and not is_concrete(action)
+    return {name: jnp.atleast_1d(x) for name, x in action.items()} if is_traced_row else action
 
 
 def _aligned(**parts: Data) -> list[Data]:
@@ -210,88 +184,53 @@ def ends_in_a_total(outcome: Numbers) -> bool:
     return bool(np.all(is_sum & (np.abs(last) > 2 * np.abs(others).max(axis=0))))
 
 
-def _column(value: Data, name: str, most_axes: int, rows: int | None) -> Numbers:
-    """One argument as finite floats, with at most `most_axes` axes, and `rows` rows if given."""
-    if isinstance(value, Mapping):
-        columns = [finite(column, f"history {name} {key!r}") for key, column in value.items()]
-        if len({column.shape for column in columns}) != 1 or columns[0].ndim != 1:
-            raise ValueError(f"history {name} must be a dict of columns of one length")
-        value = np.stack(columns, axis=1) if is_concrete(columns) else jnp.stack(columns, axis=1)
-    array = finite(value, f"history {name}")
-    if not 1 <= array.ndim <= most_axes:
-        shapes = "(n,)" if most_axes == 1 else "(n,) or (n, columns)"
-        raise ValueError(f"history {name} must have shape {shapes}, not {array.shape}")
-    if rows is not None:
-        _refuse_other_length(array, name, rows)
-    return array
-
-
-def columns_of(history: History) -> dict[str, Numbers | None]:
-    """The history's arrays by name, from which `History` builds it again."""
-    return {name: getattr(history, name) for name in COLUMNS}
-
-
-def require_history(history: object) -> None:
+def require_history(history: object) -> History:
     if not isinstance(history, History):
         raise ValueError("history must be a cpcjax.History(context=..., action=..., outcome=...)")
+    return history
 
 
-def table_of(history: History, part: Part) -> Table | None:
-    """The part's columns in their own types, or None if it is an array of numbers with no names."""
-    raw: RawTable | None = getattr(history._raw, part)
-    return None if raw is None else raw.table(getattr(history, part), getattr(history._names, part))
+def read_history(history: History, names: Names, strict: bool = False) -> tuple[Runs, Names]:
+    """For the pure functions: the numbers, and what their columns are called.
 
-
-def with_numbers(history: History, part: Part, numbers: Numbers | None, names: Labels) -> History:
-    """The history with one part replaced by encoded floats, which have these names."""
-    result = copy.copy(history)
-    vars(result).update(
-        {part: numbers},
-        _names=history._names._replace(**{part: names}),
-        _raw=history._raw._replace(**{part: None}),
-    )
-    return result
-
-
-def require_numbers(history: History) -> None:
-    """Refuse words and gaps, which the pure functions cannot read, and warn of codes in digits."""
-    require_history(history)
-    for part, raw in history._raw._asdict().items():
-        if raw is None or raw.cells is None:
-            continue
-        if getattr(history._names, part) != tuple(x.name for x in raw.types):
-            raise ValueError(
-                f"the history's {part} has text or a missing value, which only a Trial reads: use "
-                "a Trial, or give real numbers alone"
-            )
-        warn(
-            f"the history's {part} has text or a category in "
-            f"{[x.name for x in raw.types if x.kind == 'text']}, and it is read as numbers here, "
-            "so a new code will pass for a familiar one. Use a Trial, which reads it as labels, or "
-            "convert it to numbers yourself if it holds amounts."
-        )
-
-
-def refuse_history_outside_limits(history: History, constraints: tuple[Constraint, ...]) -> None:
-    names = history._names.outcome
-    refuse_outside_limits(history.outcome, constraints, "history outcome", history.mask, names)
-
-
-def match_names(history: History, names: Names, strict: bool = True) -> History:
-    """The history with its named columns in the order of `names`.
-
-    Columns with other names are refused if `strict`, and otherwise read by position.
+    Named columns are put in the order of `names`. Others are refused if `strict`, and otherwise
+    read by position.
     """
-    require_numbers(history)
-    matched, now = copy.copy(history), []
-    for part, found, wanted in zip(Names._fields, history._names, names, strict=True):
-        if found and wanted and (strict or {*wanted} <= {*found}):
-            column = reorder(getattr(history, part), found, wanted, f"history {part}")
-            object.__setattr__(matched, part, column)
-            found = wanted
-        now.append(found)
-    object.__setattr__(matched, "_names", Names(*now))
-    # From here on the floats are the history, so text that spelled numbers is forgotten.
-    kept = (None if raw is None or raw.cells is not None else raw for raw in history._raw)
-    object.__setattr__(matched, "_raw", RawParts(*kept))
-    return matched
+    parts = require_history(history)._context, history._action, history._outcome
+    context, action, outcome = (
+        given and given.in_order(wanted, f"history {part}", strict)
+        for part, given, wanted in zip(Names._fields, parts, names, strict=True)
+    )
+    assert action is not None and outcome is not None
+    contexts = None if context is None else context.numbers("the history's context")
+    runs = history._runs(contexts, action.numbers("the history's action"), outcome)
+    return runs, Names(context.names if context else None, action.names, outcome.names)
+
+
+def read_earlier(earlier: History | None, names: Names) -> Runs | None:
+    """The argument `earlier` of `init`. It goes to the search alone, so no promise rests on it."""
+    if earlier is None:
+        return None
+    if not isinstance(earlier, History):
+        raise ValueError(
+            "earlier must be a cpcjax.History(context=..., action=..., outcome=...). To go on from "
+            "a Trial, pass it to a new Trial"
+        )
+    refuse_too_many_earlier(len(earlier.outcome))
+    runs, own = read_history(earlier, names)
+    for part in "context", "outcome":
+        found, wanted = getattr(own, part), getattr(names, part)
+        if found and wanted and found != wanted:
+            raise ValueError(
+                f"earlier {part} has the columns {list(found)}, but the history's are "
+                f"{list(wanted)}: rename them if they mean the same, or give plain arrays"
+            )
+    return replace(runs, time=None, mask=runs.used)
+
+
+def refuse_too_many_earlier(rows: int) -> None:
+    if rows > MOST_EARLIER:
+        raise ValueError(
+            f"earlier has {rows:,} runs, over the limit of {MOST_EARLIER:,}: pass a History of the "
+            "latest ones, or of a sample"
+        )

@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.history import History
+from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.values import Numbers, is_concrete
-from cpcjax._warn import warn
+from cpcjax._messages import warn
 
 # A column is blurred if neighbouring floats lie further apart than this share of its standard
 # deviation, which leaves about fifty distinct values within one of those.
@@ -29,7 +29,7 @@ def _is_blurred(columns: Numbers | None, dtype: DTypeLike) -> Array | bool:
 
 
 def check_precision(
-    candidates: Numbers | Box | None, history: History | None, dtype: DTypeLike
+    candidates: Numbers | Box | None, history: Runs | None, dtype: DTypeLike
 ) -> Array | bool:
     """Warn of each known table that would be blurred. Returns whether a traced one would be."""
     tables = {"candidates": None if isinstance(candidates, Box) else candidates}

@@ -1,19 +1,46 @@
-"""The history in the one form that the algorithm reads, checked against the rest of the task."""
+"""Past runs as arrays: in the user's shapes, and then in the one form that the algorithm reads."""
 
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._inputs.constraints import Constraint, signs
-from cpcjax._inputs.history import History, match_names, refuse_history_outside_limits
+from cpcjax._inputs.constraints import Constraint, refuse_outside_limits, signs
 from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.values import Numbers
 
 MOST_TRAINING_ROWS = 1024  # This bounds the cost of fitting. Further rows calibrate.
+
+
+class Runs(eqx.Module):
+    """A history, or earlier runs, once their tables are encoded. See `History` for the fields.
+
+    Unlike a history, earlier runs may lack an outcome or an objective, which is then NaN.
+    """
+
+    action: Numbers
+    outcome: Numbers
+    context: Numbers | None = None
+    objective: Numbers | None = None
+    time: Numbers | None = None
+    mask: Numbers | None = eqx.field(default=None, converter=lambda x: x if x is None else x != 0)
+    train_rows: int | None = eqx.field(static=True, default=None)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Runs":
+        return jax.tree.map(lambda column: np.asarray(column)[index], self)
+
+    @property
+    def size(self) -> int:
+        return self.action.shape[0]
+
+    @property
+    def used(self) -> Numbers | None:
+        """Whether each row counts for some baseline, or None if there is no mask."""
+        return self.mask if self.mask is None or self.mask.ndim == 1 else self.mask.sum(axis=1) > 0
 
 
 class Rows(eqx.Module):
@@ -48,10 +75,14 @@ class Rows(eqx.Module):
 
 
 def read_rows(
-    history: History, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
+    history: Runs,
+    layout: Layout,
+    constraints: tuple[Constraint, ...],
+    dtype: DTypeLike,
+    what: str = "history",
 ) -> Rows:
     """Flatten and orient the history. Wrong shapes are refused, also while tracing."""
-    n = len(history.action)
+    n = history.size
 
     def matrix(
         column: Numbers | None, name: str, shape: tuple[int, ...] | None, like: str
@@ -59,7 +90,7 @@ def read_rows(
         size = 0 if shape is None else math.prod(shape)
         found = 0 if column is None else math.prod(column.shape[1:])
         if found != size:
-            raise ValueError(f"history {name} has {found} columns, but needs {size}, {like}")
+            raise ValueError(f"{what} {name} has {found} columns, but needs {size}, {like}")
         return (
             jnp.zeros((n, 0), dtype)
             if column is None
@@ -75,7 +106,7 @@ def read_rows(
     outcome = matrix(history.outcome, "outcome", (len(constraints),), "one for each constraint")
     objective = jnp.full(n, jnp.nan) if history.objective is None else history.objective
     return Rows(
-        context=matrix(history.context, "context", layout.context, "like the first history"),
+        context=matrix(history.context, "context", layout.context, "like the history"),
         action=matrix(history.action, "action", layout.action, "like the candidates"),
         outcome=outcome * signs(constraints, dtype),
         objective=jnp.asarray(objective, dtype),
@@ -85,15 +116,16 @@ def read_rows(
 
 
 def read_fresh(
-    history: History, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
+    history: Runs, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
 ) -> Rows:
     """The rows of a new history to recalibrate on, checked against the first one's columns."""
-    history = match_names(history, layout.names, layout.needs_names)
-    if not len(history.action):
+    if not history.size:
         raise ValueError("recalibrating needs fresh baseline outcomes, and this history is empty")
     if layout.baselines > 1 and (history.mask is None or history.mask.ndim == 1):
         raise ValueError(
             "say which baseline each fresh row is from: give History(mask=...) of shape (n, m)"
         )
-    refuse_history_outside_limits(history, constraints)
+    refuse_outside_limits(
+        history.outcome, constraints, "history outcome", history.used, layout.names.outcome
+    )
     return read_rows(history, layout, constraints, dtype)

@@ -9,26 +9,26 @@ import jax
 import numpy as np
 
 from cpcjax._inputs import limits
-from cpcjax._inputs.candidates import Box, action_names, read_candidates
-from cpcjax._inputs.columns import Labels, Names, by_name
-from cpcjax._inputs.constraints import Constraint, read_constraints
-from cpcjax._inputs.earlier import Runs, read_runs
-from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
-from cpcjax._inputs.history import History, refuse_history_outside_limits, require_numbers
+from cpcjax._inputs.candidates import Box, action_names, action_shape, read_candidates
+from cpcjax._inputs.columns import Names, by_name
+from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
+from cpcjax._inputs.functions import RowFunction, function_of
+from cpcjax._inputs.history import History, read_earlier, read_history
 from cpcjax._inputs.lipschitz import Lipschitz
+from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.values import Data, Numbers, finite
-from cpcjax._inputs.weights import Weights, name_the_baseline
+from cpcjax._inputs.weights import Weighting, Weights, read_weights
 
 
 class Task(eqx.Module):
     """The arguments of `init` that describe the problem, as one pytree."""
 
     candidates: Numbers | Box
-    history: History | None
+    history: Runs | None
     constraints: tuple[Constraint, ...]
     predictor: RowFunction | None
-    weights: Weights
+    weights: Weighting
     safe_actions: Numbers | None
     names: Names = eqx.field(static=True)
     needs_names: bool = eqx.field(static=True, default=False)  # see `Layout`
@@ -42,8 +42,7 @@ class Task(eqx.Module):
     @property
     def action_shape(self) -> tuple[int, ...]:
         """The shape of one action, as the user writes it."""
-        given = self.candidates
-        return given.lower.shape if isinstance(given, Box) else given.shape[1:]
+        return action_shape(self.candidates)
 
     @property
     def points(self) -> int:
@@ -58,7 +57,7 @@ class Task(eqx.Module):
 
     def shapes(self) -> "Task":
         """The task without its functions, which may hold values of the trace that made it."""
-        return replace(self, predictor=None, scale=None, weights=Weights())
+        return replace(self, predictor=None, scale=None, weights=Weighting())
 
     def run_bytes(self, settings: Settings) -> int:
         """The memory that one run needs at most.
@@ -67,8 +66,8 @@ class Task(eqx.Module):
         candidates each cost no more than a row of the history. A user's own is taken to be alike.
         """
         size, columns = math.prod(self.action_shape), jax.tree.leaves(self.history)
-        rows, warm = self.history.action.shape[0] if self.history else 0, settings.preset.warm_start
-        rows += self.earlier["action"].shape[0] if self.earlier else 0
+        rows = sum(runs.size for runs in (self.history, self.earlier) if runs)
+        warm = settings.preset.warm_start
         steps, points = settings.steps + warm + 2, self.points
         if is_adaptive(settings) or settings.search is not None:
             rows, steps = rows + steps + points, min(steps, limits.MOST_ROWS + warm)
@@ -88,39 +87,30 @@ def read_task(
     candidates: Data,
     history: History | None,
     constraints: Constraint | Sequence[Constraint] | None,
-    predictor: Callable[..., Data] | Tabulated | None,
+    predictor: Callable[..., Data] | None,
     weights: Weights | None,
     safe_actions: Data,
     earlier: History | None = None,
-    scale: Callable[..., Data] | Tabulated | None = None,
+    scale: Callable[..., Data] | None = None,
 ) -> Task:
-    """Check and convert what the user handed in."""
-    names, candidates = action_names(candidates), read_candidates(candidates)
+    """Check and convert what the user handed to the pure functions. Named columns are put in one
+    order: an action's as the candidates have them, and a context's as the history does."""
+    names, candidates = Names(action=action_names(candidates)), read_candidates(candidates)
+    constraints, runs = read_constraints(constraints), None
     if history is not None:
-        require_numbers(history)
-    constraints = read_constraints(constraints)
-    if weights is not None and not isinstance(weights, Weights):
-        raise ValueError("weights must be a cpcjax.Weights, such as Weights(context_ratio=...)")
-    if history is not None:
-        _refuse_other_order(names, history._names.action, "the candidates")
-        _refuse_other_order((weights or Weights())._names, history._names.context, "trial_contexts")
-        refuse_history_outside_limits(history, constraints)
-    shape = candidates.lower.shape if isinstance(candidates, Box) else candidates.shape[1:]
-    known = Names() if history is None else history._names
-    known = known._replace(action=names or known.action)
-    function = function_of("predictor", "context", "action")(predictor)
-    safe_actions = by_name(safe_actions, known.action, "safe_actions")
-    safe_actions = None if safe_actions is None else finite(safe_actions, "safe_actions")
-    weights = name_the_baseline(weights or Weights(), known.action, math.prod(shape))
-    task = Task(candidates, history, constraints, function, weights, safe_actions, known)
-    scale = function_of("scale", "context", "action")(scale)
-    return replace(task, earlier=read_runs(earlier, known), scale=scale)
-
-
-def _refuse_other_order(names: Labels, in_history: Labels, what: str) -> None:
-    """The pure functions read columns by position. A trial has put them in order by now."""
-    if names and in_history and names != in_history and sorted(names) == sorted(in_history):
-        raise ValueError(
-            f"the columns of {what} are {list(names)}, and the history's are {list(in_history)}: "
-            "put them in one order"
-        )
+        runs, own = read_history(history, names)
+        names = own._replace(action=names.action or own.action)
+        refuse_outside_limits(runs.outcome, constraints, "history outcome", runs.used, own.outcome)
+    return Task(
+        candidates=candidates,
+        history=runs,
+        constraints=constraints,
+        predictor=function_of("predictor", "context", "action")(predictor),
+        weights=read_weights(weights, names, math.prod(action_shape(candidates))),
+        safe_actions=None
+        if safe_actions is None
+        else finite(by_name(safe_actions, names.action, "safe_actions"), "safe_actions"),
+        names=names,
+        earlier=read_earlier(earlier, names),
+        scale=function_of("scale", "context", "action")(scale),
+    )

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._tables.cells import CellError, as_matrix
+from cpcjax._messages import InputError, warn
+from cpcjax._tables.cells import as_matrix
 from cpcjax._tables.read import DATE_CURE, as_series, is_date, named_columns, read_column
-from cpcjax._warn import warn
 
 # Whatever a user may hand in for numbers: one, a list, an array, a series or a frame.
 Data = Any
@@ -78,7 +78,7 @@ def finite(value: Data, name: str) -> Numbers:
             columns = named_columns(value)
             name += f" {columns[rest[0]][0]!r}" if columns else f", column {rest[0]},"
         found = f"{name} has a missing or infinite value"
-        raise CellError(found, row, "fill it in, or drop the row")
+        raise InputError(found, "fill it in, or drop the row", row)
     return array
 
 

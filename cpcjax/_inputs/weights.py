@@ -1,19 +1,17 @@
 """How the history differs from the baseline in the trial's population."""
 
-import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from cpcjax._inputs.columns import Labels, by_name, reorder
-from cpcjax._inputs.functions import RowFunction, Tabulated, function_of
-from cpcjax._inputs.raw import RawTable
-from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
-from cpcjax._tables.cells import Table
-from cpcjax._tables.read import as_mapping, column_names, read_any
+from cpcjax._inputs.columns import Names, by_name
+from cpcjax._inputs.functions import RowFunction, function_of
+from cpcjax._inputs.raw import Given
+from cpcjax._inputs.values import Data, Numbers, finite
+from cpcjax._tables.read import as_mapping
 
 # How many of (context, action) each one takes.
 WEIGHT_FUNCTIONS = {"baseline_propensity": 2, "logging_propensity": 2, "context_ratio": 1}
@@ -44,17 +42,15 @@ class Weights(eqx.Module):
     baseline_propensity: RowFunction | None
     logging_propensity: RowFunction | None
     context_ratio: RowFunction | None
-    trial_contexts: Data
     baseline_action: Data
-    _names: Labels = eqx.field(static=True, repr=False)
-    _raw: RawTable | None = eqx.field(repr=False)  # `trial_contexts`, if it has text or gaps
+    _contexts: Given | None
 
     def __init__(
         self,
         *,
-        baseline_propensity: Callable[..., Data] | Tabulated | None = None,
-        logging_propensity: Callable[..., Data] | Tabulated | None = None,
-        context_ratio: Callable[..., Data] | Tabulated | None = None,
+        baseline_propensity: Callable[..., Data] | None = None,
+        logging_propensity: Callable[..., Data] | None = None,
+        context_ratio: Callable[..., Data] | None = None,
         trial_contexts: Data = None,
         baseline_action: Data = None,
     ) -> None:
@@ -76,47 +72,61 @@ class Weights(eqx.Module):
             logging_propensity
         )
         self.context_ratio = function_of("context_ratio", "context")(context_ratio)
-        self.trial_contexts, self._names, self._raw = None, column_names(trial_contexts), None
-        if trial_contexts is None:
-            return
-        table = None
-        if is_concrete(trial_contexts):
-            table = read_any(trial_contexts, "context", "trial_contexts")
-        if table and (raw := RawTable.of(table)).cells is not None:
-            self._raw = raw
-        try:
-            self.trial_contexts = finite(trial_contexts, "trial_contexts")
-        except ValueError:
-            if not table:
-                raise
-            self.trial_contexts = trial_contexts  # Only a trial can read this.
+        self._contexts = (
+            None
+            if trial_contexts is None
+            else Given.read(trial_contexts, "context", "trial_contexts")
+        )
+
+    @property
+    def trial_contexts(self) -> Data:
+        if self._contexts is None or (numbers := self._contexts.spelled()) is not None:
+            return self._contexts and numbers
+        return {name: cells.tolist() for name, cells in self._contexts.table("context").items()}
+
+
+def require_weights(weights: object) -> Weights:
+    if not isinstance(weights, Weights | None):
+        raise ValueError("weights must be a cpcjax.Weights, such as Weights(context_ratio=...)")
+    return weights or Weights()
+
+
+class Weighting(NamedTuple):
+    """`Weights` once its tables are encoded. A named baseline has its propensity function too."""
+
+    baseline_propensity: RowFunction | None = None
+    logging_propensity: RowFunction | None = None
+    context_ratio: RowFunction | None = None
+    trial_contexts: Numbers | None = None
+    baseline_action: Numbers | None = None
 
     @property
     def are_given(self) -> bool:
         """Whether any row will be weighted."""
-        return any(
-            getattr(self, name) is not None
-            for name in (*WEIGHT_FUNCTIONS, "trial_contexts", "baseline_action")
-        )
+        return any(part is not None for part in self)
+
+    def naming(self, baseline_action: Data, size: int) -> "Weighting":
+        """With baselines that each take one of these actions, if any are given."""
+        if baseline_action is None:
+            return self
+        rows = finite(baseline_action, "baseline_action")
+        if not rows.size or rows.size % size:
+            raise ValueError(
+                f"baseline_action must be rows of {size} numbers, not shape {rows.shape}"
+            )
+        rows = rows.reshape(-1, size)
+        takes = function_of("baseline_action", "context", "action")(_Takes(rows))
+        return self._replace(baseline_propensity=takes, baseline_action=rows)
 
 
-def contexts_of(weights: Weights) -> Table | Data:
-    """`trial_contexts` as the user gave them, in a form that an encoder can read."""
-    given = weights.trial_contexts
-    if weights._raw is not None:
-        return weights._raw.table(given, ())
-    if weights._names and isinstance(given, np.ndarray):
-        return dict(zip(weights._names, given.reshape(len(given), -1).T, strict=True))
-    return given
-
-
-def match_contexts(weights: Weights, names: Labels) -> Weights:
-    """The weights, with the named columns of `trial_contexts` in the order of `names`."""
-    if not (names and weights._names and {*names} <= {*weights._names}):
-        return weights
-    columns = reorder(weights.trial_contexts, weights._names, names, "trial_contexts")
+def read_weights(weights: Weights | None, names: Names, size: int) -> Weighting:
+    """For the pure functions, with named columns in the order of `names`."""
+    weights, what = require_weights(weights), "trial_contexts"
+    given = weights._contexts
+    contexts = None if given is None else given.in_order(names.context, what).numbers(what)
     functions = {name: getattr(weights, name) for name in WEIGHT_FUNCTIONS}
-    return Weights(**functions, trial_contexts=columns, baseline_action=weights.baseline_action)
+    usual = by_name(weights.baseline_action, names.action, "baseline_action")
+    return Weighting(**functions, trial_contexts=contexts).naming(usual, size)
 
 
 class _Takes(eqx.Module):
@@ -126,22 +136,3 @@ class _Takes(eqx.Module):
 
     def __call__(self, context: Array | None, action: Array) -> Array:
         return jnp.isclose(jnp.ravel(action), self.baselines, rtol=1e-6, atol=1e-12).all(axis=1)
-
-
-def name_the_baseline(weights: Weights, names: Labels, size: int) -> Weights:
-    """The weights with numbers alone, and a named baseline as its propensity function."""
-    read = copy.copy(weights)
-    object.__setattr__(read, "_raw", None)
-    if weights.trial_contexts is not None:
-        object.__setattr__(read, "trial_contexts", finite(weights.trial_contexts, "trial_contexts"))
-    if weights.baseline_action is not None:
-        rows = finite(by_name(weights.baseline_action, names, "baseline_action"), "baseline_action")
-        if not rows.size or rows.size % size:
-            raise ValueError(
-                f"baseline_action must be rows of {size} numbers, not shape {rows.shape}"
-            )
-        rows = rows.reshape(-1, size)
-        takes = function_of("baseline_action", "context", "action")(_Takes(rows))
-        object.__setattr__(read, "baseline_action", rows)
-        object.__setattr__(read, "baseline_propensity", takes)
-    return read

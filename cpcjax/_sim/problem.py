@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from numbers import Real
 from typing import NamedTuple
@@ -16,11 +16,12 @@ from cpcjax._inputs.candidates import action_names, read_candidates
 from cpcjax._inputs.columns import Labels, Names, by_name
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.functions import UserFunction, function_of
-from cpcjax._inputs.history import History, match_names
+from cpcjax._inputs.history import History, read_history
 from cpcjax._inputs.precision import check_precision
+from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.task import Task, read_task
 from cpcjax._inputs.values import Data, finite, numbers, require_count
-from cpcjax._inputs.weights import Weights, match_contexts
+from cpcjax._inputs.weights import Weights
 
 
 class _Size(eqx.Module):
@@ -79,16 +80,16 @@ class Problem(eqx.Module):
     _names: Labels = eqx.field(static=True, default=None, repr=False)  # of the action's columns
 
     def __post_init__(self) -> None:
-        """Order named columns: actions as the candidates do, and contexts as the history does."""
+        """The candidates become an array, so named actions are put in their order first."""
         names = self._names = action_names(self.candidates) or self._names
         self.candidates, history = read_candidates(self.candidates), self.history
         if isinstance(history, History):
-            history = self.history = match_names(history, Names(action=names), strict=False)
-            names = names or history._names.action
-            if isinstance(self.weights, Weights):
-                self.weights = match_contexts(self.weights, history._names.context)
+            actions = history._action.in_order(names, "history action")
+            self.history = ordered = eqx.tree_at(lambda x: x._action, history, actions)
+            runs, own = read_history(ordered, Names())
+            names = names or own.action
             dtype = jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.candidates)[0].dtype)
-            check_precision(self.candidates, history, dtype)
+            check_precision(self.candidates, runs, dtype)
         if self.safe_actions is not None:
             self.safe_actions = finite(
                 by_name(self.safe_actions, names, "safe_actions"), "safe_actions"
@@ -169,7 +170,7 @@ def draw_scenes(problem: Problem, task: Task, key: Array, steps: Array) -> Scene
     return jax.vmap(draw)(jax.random.split(key, len(steps)), steps)
 
 
-def as_history(scenes: Scene, times: Array | None = None) -> History:
+def as_history(scenes: Scene, times: Array | None = None) -> Runs:
     """What the baselines saw in these scenes. With several, each row counts for its own alone."""
     rows, count = scenes.objectives.shape
 
@@ -179,7 +180,7 @@ def as_history(scenes: Scene, times: Array | None = None) -> History:
     def repeated(column: Array | None) -> Array | None:
         return None if column is None else jnp.repeat(column, count, axis=0)
 
-    return History(
+    return Runs(
         context=repeated(scenes.context),
         action=flat(scenes.baselines),
         outcome=flat(scenes.outcomes),
@@ -206,5 +207,5 @@ def draw_task(problem: Problem, key: Array, steps: int) -> tuple[Task, Scene]:
     scenes = draw_scenes(problem, task, key, times)
     if task.history is None:
         history = as_history(jax.tree.map(lambda x: x[:rows], scenes), times[:rows])
-        task = eqx.tree_at(lambda t: t.history, task, history, is_leaf=lambda x: x is None)
+        task = replace(task, history=history)
     return task, jax.tree.map(lambda x: x[rows:], scenes)

@@ -23,6 +23,7 @@ from cpcjax._inputs.values import Data, as_key, is_concrete
 from cpcjax._math.arrays import same_action
 from cpcjax._math.batching import when
 from cpcjax._math.promotion import usual_promotion
+from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._sim.problem import (
     Problem,
@@ -42,7 +43,6 @@ from cpcjax._step import step
 from cpcjax._step.state import State
 from cpcjax._step.status import raise_for_status
 from cpcjax._streams import Stream
-from cpcjax._warn import warn
 from cpcjax.gp._kernels import holds_own_code
 
 METHODS = ("cpc", "oracle", "bo")

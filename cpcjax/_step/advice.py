@@ -12,15 +12,19 @@ from cpcjax._guard.monitors.regions import CELLS
 from cpcjax._guard.monitors.shift import ShiftMonitor
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.layout import Layout
+from cpcjax._messages import phrase
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 
 LEAST_ROUND = 4  # a smaller one that falls back is not worth a warning
 RENEW = "recalibrate on fresh baseline outcomes from the present population"
-NAME_THE_BASELINE = (
-    "a history of several treatments is not the baseline's unless it mixes them alike, so keep the "
-    "rows of its own action or name it in Weights(baseline_action=...)"
-)
+
+
+def name_the_baseline() -> str:
+    return (
+        "a history of several treatments is not the baseline's unless it mixes them alike, so keep "
+        "the rows of its own action or name it "
+    ) + phrase("in Weights(baseline_action=...)", "with --baseline")
 
 
 def column_labels(layout: Layout) -> list[str]:
@@ -83,7 +87,7 @@ def _shift(monitor: ShiftMonitor, labels: list[str]) -> tuple[str | None, str]:
         where = f"at {low:.4g}" if low == high else f"between {low:.4g} and {high:.4g}"
         where = {0: f"below {high:.4g}", CELLS - 1: f"above {low:.4g}"}.get(cell, where)
     cure = (
-        f"{NAME_THE_BASELINE}, or {RENEW}"
+        f"{name_the_baseline()}, or {RENEW}"
         if column < support.action_size
         else f"{RENEW}, or reweight"
     )

@@ -14,16 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._guard import renewal
+from cpcjax._guard import charge, renewal
 from cpcjax._guard.confirm import excludes_the_same, is_frozen, with_policy
 from cpcjax._guard.confirmation import wording
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.exclusion import Exclusion, read_exclusion
-from cpcjax._inputs.history import History
+from cpcjax._inputs.history import History, read_history
 from cpcjax._inputs.precision import check_precision
-from cpcjax._inputs.rows import read_fresh
+from cpcjax._inputs.rows import Runs, read_fresh
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import read_task
 from cpcjax._inputs.tracing import freeze
@@ -40,24 +40,25 @@ from cpcjax._inputs.values import (
 from cpcjax._inputs.weights import Weights
 from cpcjax._math import arrays
 from cpcjax._math.promotion import usual_promotion
+from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._search.interface import has_a_model
 from cpcjax._search.posterior import Beliefs
 from cpcjax._step import estimates, step
 from cpcjax._step.advice import explain_alarm
+from cpcjax._step.estimates import Units
 from cpcjax._step.state import State
 from cpcjax._step.status import refuse_halted
-from cpcjax._warn import warn
 
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
-_recommend, _reweight = jax.jit(estimates.recommend), jax.jit(renewal.reweight)
+_recommend, _reweight = jax.jit(estimates.recommend_for), jax.jit(renewal.reweight)
 _recalibrate = jax.jit(renewal.recalibrate, static_argnames="train_rows")
 _recommend_for_history = jax.jit(estimates.recommend_for_history)
 _confirm, _verdict = jax.jit(step.confirm), jax.jit(step.verdict)
 _freeze = jax.jit(step.freeze, static_argnames="reads_context")
 _beliefs = jax.jit(step.beliefs)
-_hold, _as_taken = jax.jit(step.hold), jax.jit(step.as_taken)
+_hold, _as_taken = jax.jit(step.hold), jax.jit(charge.as_taken)
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 Missing = Literal["worst", "random"]
@@ -104,7 +105,7 @@ def init(
             candidates, history, constraints, predictor, weights, safe_actions, earlier, scale
         )
     )
-    blurred = check_precision(task.candidates, history, task.dtype)
+    blurred = check_precision(task.candidates, task.history, task.dtype)
     state = _init(task, settings, as_key(seed))
     if blurred is not False:
         state = replace(state, guard=state.guard.halted(Reason.INVALID_HISTORY, when=blurred))
@@ -260,7 +261,7 @@ def recommend(
         warn_if_turned_down(_verdict(state, True))
     if context is None and layout.context is not None and state.guard.calibration is not None:
         return _recommend_for_history(state, baselines, excluded)
-    return _recommend(state, layout.read_context(context), baselines, excluded)
+    return _recommend(state, Units(layout.read_context(context), baselines, {}, excluded))
 
 
 @_in_its_precision
@@ -449,6 +450,12 @@ def recalibrate(state: State, history: History) -> State:
     first history had propensities, these rows may be logged in the same way, and are then weighted
     too. Inside a scan, the fresh rows must not outnumber the old.
     """
+    layout = state.guard.layout
+    return recalibrate_on(state, read_history(history, layout.names, layout.needs_names)[0])
+
+
+def recalibrate_on(state: State, history: Runs) -> State:
+    """`recalibrate`, on rows that are encoded already."""
     guard = state.guard
     fresh = read_fresh(history, guard.layout, guard.constraints, guard.dtype)
     check_precision(None, history, guard.dtype)

@@ -31,7 +31,7 @@ SAMPLE = 128  # units that stand for the history
 
 
 class Units(NamedTuple):
-    """Some units to average over."""
+    """Some units, or without the leading axis one of them."""
 
     contexts: Float[Numbers, "n c"]
     baselines: Float[Numbers, "n m d"]
@@ -84,12 +84,16 @@ def _offer(guard: Guard, situation: permit.Situation, suggestion: Suggestion) ->
     return permit.permit(guard, situation, terms, suggestion, is_step=False)
 
 
-def recommend(
-    state: State, context: Numbers, baselines: Numbers, excluded: Exclusion | None = None
-) -> Proposal:
+def situated(state: State, unit: Units) -> tuple[State, permit.Situation]:
+    """For one of some units: the state with its values of the user's functions, and its bound."""
+    state = replace(state, guard=state.guard.with_values(unit.values))
+    return state, step.situate(state, unit.contexts, unit.baselines, unit.excluded)
+
+
+def recommend_for(state: State, unit: Units) -> Proposal:
     """The best action for one unit. It is not a step, so it has its own β and spends nothing."""
-    guard, situation = state.guard, step.situate(state, context, baselines, excluded)
-    terms = confirm.recommendation_terms(guard, situation)
+    state, situation = situated(state, unit)
+    guard, terms = state.guard, confirm.recommendation_terms(state.guard, situation)
     proposal = _offer(guard, situation, step.policy(state, situation))
     if not search.has_a_model(step.choice(guard)):
         return proposal
@@ -97,60 +101,35 @@ def recommend(
     return _with_gain(proposal, _as_interval(guard, found), 0)
 
 
-def _for_unit(state: State, unit: Units) -> State:
-    return replace(state, guard=state.guard.with_values(unit.values))
+def policy_for(state: State, unit: Units) -> Float[Array, " d"]:
+    """The action that the policy takes for a unit, before the guard has judged it."""
+    return step.policy(*situated(state, unit)).action
 
 
-def recommend_each(state: State, units: Units) -> Proposal:
-    """`recommend` for every one of the units."""
-    return jax.lax.map(
-        lambda unit: recommend(
-            _for_unit(state, unit), unit.contexts, unit.baselines, unit.excluded
-        ),
-        units,
-    )
-
-
-def policy_for_each(state: State, units: Units) -> Float[Array, "n d"]:
-    """The action that the policy takes for each unit, before the guard has judged it."""
-
-    def one(unit: Units) -> Array:
-        own = _for_unit(state, unit)
-        situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
-        return step.policy(own, situation).action
-
-    return jax.lax.map(one, units)
-
-
-def prospects_for_each(state: State, units: Units, actions: Float[Array, "a d"]) -> Prospects:
-    """What the model expects of offering these actions to each unit.
+def prospects_for(state: State, unit: Units, actions: Float[Array, "a d"]) -> Prospects:
+    """What the model expects of offering these actions to a unit.
 
     Where the guard would refuse an action, the unit gets the baseline's, and so neither gains nor
     is harmed.
     """
-
-    def one(unit: Units) -> Prospects:
-        guard = (own := _for_unit(state, unit)).guard
-        situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
-        terms = confirm.recommendation_terms(guard, situation)
-        found = search.estimate(step.choice(guard), own.search, terms, actions)
-        loses = guard.averaged[:, None] & (found.gain[1:] < -guard.omega[:, None])
-        harm = jnp.where(loses.any(axis=0), 1, jnp.nan_to_num(1 - found.chance, nan=1))
-        terms = terms._replace(beta=jnp.where(confirm.has_spent_its_flags(guard), jnp.inf, 0))
-        allows = partial(permit.is_allowed, guard.ledgers, terms, situation.baselines)
-        is_offered = jax.vmap(allows)(actions) & ~permit.is_excluded(guard, situation, actions)
-        gain = jnp.where(is_offered, jnp.nan_to_num(found.gain[0]), 0)
-        return Prospects(gain, found.is_safe | ~is_offered, harm)
-
-    return jax.lax.map(one, units)
+    own, situation = situated(state, unit)
+    guard = own.guard
+    terms = confirm.recommendation_terms(guard, situation)
+    found = search.estimate(step.choice(guard), own.search, terms, actions)
+    loses = guard.averaged[:, None] & (found.gain[1:] < -guard.omega[:, None])
+    harm = jnp.where(loses.any(axis=0), 1, jnp.nan_to_num(1 - found.chance, nan=1))
+    terms = terms._replace(beta=jnp.where(confirm.has_spent_its_flags(guard), jnp.inf, 0))
+    allows = partial(permit.is_allowed, guard.ledgers, terms, situation.baselines)
+    is_offered = jax.vmap(allows)(actions) & ~permit.is_excluded(guard, situation, actions)
+    gain = jnp.where(is_offered, jnp.nan_to_num(found.gain[0]), 0)
+    return Prospects(gain, found.is_safe | ~is_offered, harm)
 
 
 def _survey(state: State, units: Units) -> tuple[permit.Situation, Terms]:
     """Every unit's situation and terms. A unit with no bound is replaced by one that has."""
 
     def one(unit: Units) -> tuple[permit.Situation, Terms]:
-        own = _for_unit(state, unit)
-        situation = step.situate(own, unit.contexts, unit.baselines, unit.excluded)
+        own, situation = situated(state, unit)
         return situation, confirm.recommendation_terms(own.guard, situation)
 
     each = jax.lax.map(one, units)

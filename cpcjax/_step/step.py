@@ -26,11 +26,9 @@ from cpcjax._guard.permit import Situation
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.promises.ledger import Observed
 from cpcjax._guard.state import Guard
-from cpcjax._inputs import earlier
 from cpcjax._inputs.arrange import Inputs, arrange
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
@@ -100,7 +98,7 @@ def _brief(task: Task, inputs: Inputs, settings: Settings, key: Array, is_usual:
         first=first,
         constraints=inputs.constraints,
         settings=settings,
-        earlier=earlier.as_rows(task.earlier, inputs.layout, inputs.constraints, task.dtype),
+        earlier=inputs.earlier,
         is_usual=is_usual.any(axis=1),
         blocks=task.blocks,
         has_other_treatments=inputs.weights.baseline_propensity is not None,
@@ -132,24 +130,29 @@ def ask(
     *,
     situation: Situation | None = None,
     is_guarded: Array | bool = True,
+    searches: Array | bool = False,
 ) -> Proposal:
     """The suggestion, or else the search's, if the guard allows it; otherwise the fallback.
 
     A simulator may hand in a `situation` that it has computed ahead, and may lift the guard.
+    Where `searches` holds, the suggestion is only a placeholder, and the search is asked.
     """
     guard, situation = state.guard, situation or situate(state, context, baselines, excluded)
     terms = permit.assess(guard, situation)._replace(is_guarded=is_guarded)
 
     own = _for_the_search(guard, terms)
 
-    def explore() -> Suggestion:
-        if suggestion is not None:
-            return search.as_suggestion(suggestion, terms)
+    def searched() -> Suggestion:
         return when(
             permit.has_choice(guard, terms) & ~permit.is_control(guard, terms),
             lambda _: search.suggest(choice(guard), state.search, own),
             search.stay(terms),
         )
+
+    def explore() -> Suggestion:
+        if suggestion is None:
+            return searched()
+        return when(searches, lambda _: searched(), search.as_suggestion(suggestion, terms))
 
     def frozen() -> Suggestion:
         return policy(state, situation)
@@ -197,17 +200,11 @@ def tell(
     outcome: Array,
     *,
     situation: Situation | None = None,
-    forgive_rounding: Array | bool = True,
-    lipschitz: Lipschitz | None = None,
 ) -> tuple[State, Feedback]:
-    """Charge the step's outcome, and let the search learn from it.
-
-    The last two arguments judge a stored step by the rules under which it was first told.
-    """
+    """Charge the step's outcome, and let the search learn from it."""
     before, placement = state.guard, situation and situation.placement
     objective, outcome = objective.astype(before.dtype), before.signs * outcome.astype(before.dtype)
-    observed = Observed(outcome, forgive_rounding=forgive_rounding, lipschitz=lipschitz)
-    guard, feedback = charge.charge(before, proposal, objective, observed, placement)
+    guard, feedback = charge.charge(before, proposal, objective, Observed(outcome), placement)
     seen = Observation(
         step=before.issued if proposal.step is None else proposal.step,
         context=jnp.ravel(proposal.context),
@@ -282,16 +279,6 @@ def require_a_policy(guard: Guard) -> None:
             "your search recommends nothing, so there is no policy to confirm: give it "
             "Search(recommend=...), or name the action in confirm(action=...)"
         )
-
-
-def as_taken(guard: Guard, proposal: Proposal, action: Array) -> Proposal:
-    """The proposal, with the action that the user says was taken."""
-    return charge.as_taken(guard, proposal, action)
-
-
-def with_action(guard: Guard, proposal: Proposal, action: Array) -> Proposal:
-    """The same, for an action whose rounding has been undone already."""
-    return charge.with_action(guard, proposal, action)
 
 
 def terms_at(state: State, context: Array, baselines: Array) -> Terms:

@@ -9,10 +9,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from cpcjax._host.debugging import without_debugging
+from cpcjax._host.executables import uses_x64
 from cpcjax._host.files import PathLike, as_path
-from cpcjax._host.programs import uses_x64
-from cpcjax._host.threads import one_blas_thread
+from cpcjax._host.process import one_blas_thread, without_debugging
 from cpcjax._math.promotion import usual_promotion
 from cpcjax._reasons import Reason
 from cpcjax._sim.run import warn_of_failed_runs

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from cpcjax._host import codec
-from cpcjax._host.debugging import without_debugging
+from cpcjax._host.process import without_debugging
 from cpcjax._inputs import limits
 from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.tracing import without_addresses

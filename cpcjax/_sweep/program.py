@@ -10,11 +10,9 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from cpcjax._host.compiler import options
-from cpcjax._host.cutting import Results, at_once
-from cpcjax._host.executables import Signature, as_array, signature
-from cpcjax._host.recent import remembered
-from cpcjax._host.stages import BLOCKS_THE_POOL, Staged
+from cpcjax._host.executables import Signature, as_array, options, signature
+from cpcjax._host.programs import remembered
+from cpcjax._host.stages import BLOCKS_THE_POOL, Results, Staged, at_once
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import draw, prepare, simulate
@@ -87,7 +85,7 @@ def _for_a_cpu(given: Signature, mode: Mode, code: str) -> ChunkRunner:
         found = [staged([group, *leaves]) for group in groups]
         return {name: np.concatenate([x[name] for x in found])[: len(seeds)] for name in found[0]}
 
-    return ChunkRunner(call, staged.plan.thread_safe)
+    return ChunkRunner(call, staged.thread_safe)
 
 
 @remembered

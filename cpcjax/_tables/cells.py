@@ -1,9 +1,11 @@
-"""A column together with its type, and the error that points at one of its cells."""
+"""A column together with its type."""
 
 import math
 from typing import Literal, NamedTuple
 
 import numpy as np
+
+from cpcjax._messages import InputError
 
 Cell = str | float | int | bool | None  # None is a gap
 # "text" is any column whose values are labels and not amounts: words, codes made of digits, an
@@ -12,17 +14,6 @@ Kind = Literal["real", "integer", "boolean", "text"]
 
 LARGEST_EXACT = 2**53  # beyond this, a float cannot hold every whole number
 CATEGORY, ORDERED_CATEGORY = "category", "ordered category"  # values of `Cells.dtype`
-
-
-class CellError(ValueError):
-    """One cell is wrong. The parts are kept apart, so that a caller can word the place its way."""
-
-    def __init__(self, found: str, row: int, cure: str) -> None:
-        super().__init__(found, row, cure)
-        self.found, self.row, self.cure = found, row, cure
-
-    def __str__(self) -> str:
-        return f"{self.found} in row {self.row}: {self.cure}"
 
 
 class Cells(NamedTuple):
@@ -71,10 +62,10 @@ class Cells(NamedTuple):
         found = [math.nan if cell is None else as_number(cell) for cell in self.values]
         if None in found:
             row = found.index(None)
-            raise CellError(
+            raise InputError(
                 f"{what} is {self.values[row]!r}",
-                row,
                 "this column takes real numbers, so correct the value",
+                row,
             )
         return np.array(found, float)
 

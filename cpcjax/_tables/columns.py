@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from cpcjax._messages import warn
 from cpcjax._tables import spelling
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import ColumnEncoder, Encoder, level_of
@@ -21,7 +22,6 @@ from cpcjax._tables.grids import RECALCULATE, CalculatedZero, Raw, Unreadable
 from cpcjax._tables.pages import Page, holds_number
 from cpcjax._tables.read import DATE_CURE, is_date, read_column
 from cpcjax._tables.spelling import EXCEL_DIGITS, evenly_spaced, is_gap, read_number, tidy
-from cpcjax._warn import warn
 
 _CODE = re.compile(rf"0\d+|\d{{{EXCEL_DIGITS + 1},}}")  # such as 007, or too long to be an amount
 _ERROR = re.compile(r"#[¡¿]?([^\W\d_]{3,}(/0)?[!?]|##+)|Err:5\d\d")  # in any language

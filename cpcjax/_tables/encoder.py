@@ -18,11 +18,11 @@ from typing import Any
 
 import numpy as np
 
+from cpcjax._messages import InputError
 from cpcjax._tables.cells import (
     CATEGORY,
     LARGEST_EXACT,
     Cell,
-    CellError,
     Cells,
     Kind,
     Table,
@@ -130,7 +130,7 @@ class ColumnEncoder:
         values = cells.numbers(what)
         if (bad := np.flatnonzero(np.isinf(values) | (self.log & (values <= 0)))).size:
             need = "finite and above 0, as its scale is logarithmic" if self.log else "finite"
-            raise CellError(f"{what} is {values[bad[0]]}", int(bad[0]), f"it must be {need}")
+            raise InputError(f"{what} is {values[bad[0]]}", f"it must be {need}", int(bad[0]))
         gaps = np.isnan(values)
         values = np.where(gaps, float(self.typical or 0), np.log(values) if self.log else values)
         return np.column_stack([values, gaps][: 1 + self.has_gaps]), gaps & (not self.has_gaps)
@@ -248,7 +248,7 @@ class Encoder:
                 row, levels = int(is_new.argmax()), list(column.values or column.levels)
                 found = "missing" if cells.gaps[row] else repr(cells.tolist()[row])
                 cure = f"use one of {levels[:20]}" if levels else "fill it in"
-                raise CellError(f"{place} is {found}", row, cure)
+                raise InputError(f"{place} is {found}", cure, row)
             parts.append(numbers)
             any_new |= is_new
         return np.column_stack(parts + [any_new] * self.marks_unseen).astype(float)

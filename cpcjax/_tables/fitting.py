@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from cpcjax._tables.cells import Cell, Cells, Table, as_number
+from cpcjax._messages import warn
+from cpcjax._tables.cells import Cells, Table, as_number
 from cpcjax._tables.encoder import ColumnEncoder, Encoder, level_of
-from cpcjax._warn import warn
 
 MOST_LEVELS = 500  # of one column
 MOST_WIDTH = 2000  # floats in one encoded row
@@ -56,10 +57,14 @@ def _checked(encoder: Encoder, what: str) -> Encoder:
 def _fit_column(name: str, cells: Cells, what: str, is_open: bool) -> ColumnEncoder:
     what = f"{what} {name!r}"
     if cells.kind == "text":
-        given = [cell for cell in cells.tolist() if is_open or cell is not None]
-        counts = Counter(map(level_of, given))
+        given = cells.tolist()
+        counts: Counter[Any] = Counter(
+            given if set(map(type, given)) <= {str} else map(level_of, given)
+        )
+        if not is_open:
+            del counts[None]
         if not _are_amounts(counts, cells, what, is_open):
-            return _fit_levels(name, cells, given, counts, is_open)
+            return _fit_levels(name, cells, counts, is_open)
         cells = Cells(cells.numbers(what), "real")
     known = cells.numbers(what)[~cells.gaps]
     return ColumnEncoder(
@@ -73,10 +78,12 @@ def _fit_column(name: str, cells: Cells, what: str, is_open: bool) -> ColumnEnco
 
 
 def _fit_levels(
-    name: str, cells: Cells, given: list[Cell], counts: Counter[str | None], is_open: bool
+    name: str, cells: Cells, counts: Counter[str | None], is_open: bool
 ) -> ColumnEncoder:
     """Levels are sorted, so that the order of the rows does not matter."""
-    own = {level_of(cell): cell for cell in reversed([*given, *cells.categories])}
+    given = [*cells.tolist(), *cells.categories]
+    distinct = dict.fromkeys(zip(map(type, given), given, strict=True))
+    own = {level_of(cell): cell for _, cell in reversed(distinct)}
     declared = [level_of(cell) for cell in cells.categories] if is_open else []
     unseen = [level for level in declared if level not in counts][: MOST_LEVELS - len(counts)]
     ranks = _ranks([*counts, *unseen]) if is_open else {}

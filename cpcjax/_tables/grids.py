@@ -16,9 +16,9 @@ from itertools import chain, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cpcjax._messages import warn
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.spelling import decode, has_another_alphabet
-from cpcjax._warn import warn
 
 MOST_BYTES = 256 * 2**20  # of a CSV file, or of a workbook once it is unpacked
 MOST_PACKED_BYTES = 32 * 2**20

@@ -16,20 +16,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpcjax._messages import warn
 from cpcjax._tables import read, spelling
 from cpcjax._tables.cells import Cells
 from cpcjax._tables.faults import Faults, quoted
 from cpcjax._tables.grids import Grid, Raw, read_grids
 from cpcjax._tables.spelling import name_key, tidy
-from cpcjax._warn import warn
 
 HEADER_SEARCH = 50  # rows that are looked through for the header
 _UNIT = re.compile(r"\(.*\)|\[.*\]|%|units?:?", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 
 
-class TooManyRowsError(ValueError):
-    """The file has more rows than the caller can use. The rest of it was not read."""
+class MissingColumnsError(ValueError):
+    """A table lacks the columns `names`."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = names
 
 
 @dataclass(frozen=True)
@@ -90,8 +94,8 @@ class Page:
 def _require(what: str, names: Sequence[str], found: Sequence[str]) -> None:
     if missing := [name for name in names if name not in found]:
         has = ", ".join(map(quoted, [name for name in found if name][:30]))
-        raise ValueError(
-            f"{what} lacks {missing}: it needs the columns {list(names)}, and has {has}"
+        raise MissingColumnsError(
+            f"{what} lacks {missing}: it needs the columns {list(names)}, and has {has}", missing
         )
 
 
@@ -176,9 +180,10 @@ def _find_header(path: Path, needed: Sequence[str], optional: Sequence[str]) -> 
     best = max(headers, key=lambda x: (x.matches, len(x.names)), default=None)
     if best is None or not best.matches:
         has = ", ".join(map(quoted, list(filter(None, best.names))[:30])) if best else ""
-        raise ValueError(
+        raise MissingColumnsError(
             f"{path} has no header with the columns {list(needed or optional)}: "
-            + (f"check the names, as its widest row at the top is {has}" if has else "it is empty")
+            + (f"check the names, as its widest row at the top is {has}" if has else "it is empty"),
+            needed,
         )
     titles = [x.grid.title for x in headers if x.grid.title and x.matches == best.matches]
     if len(titles) > 1 and set(map(name_key, needed)) <= set(map(name_key, best.names)):
@@ -192,11 +197,8 @@ def _find_header(path: Path, needed: Sequence[str], optional: Sequence[str]) -> 
 def open_page(
     path: Path, needed: Sequence[str], optional: Sequence[str] = (), most_rows: int | None = None
 ) -> Page:
-    """The table in a CSV file or a workbook that has the `needed` columns.
-
-    Raises:
-        TooManyRowsError: As soon as the table passes `most_rows`.
-    """
+    """The table in a CSV file or a workbook that has the `needed` columns. One of more than
+    `most_rows` is refused before the rest of it is read."""
     header, wanted = _find_header(path, needed, optional), [*needed, *optional]
     names, faults = _named(str(path), header.names, wanted), Faults(str(path), is_file=True)
     _require(str(path), needed, names)
@@ -204,7 +206,7 @@ def open_page(
     body = _unmerged(_body(header, names, faults), header.grid, names, merged)
     rows = dict(islice(body, most_rows and most_rows + 2))
     if most_rows and len(rows) > most_rows + 1:  # one may be a row of units
-        raise TooManyRowsError(f"{path} has more than {most_rows:,} rows: pass it in parts")
+        raise ValueError(f"{path} has more than {most_rows:,} rows: pass it in parts")
     cells = {name: [row[i] for row in rows.values()] for i, name in enumerate(names) if name}
     found = tuple(name for name in wanted if name in cells)
     page = Page(str(path), cells, list(rows), found, faults, True, header.grid.separator, merged)

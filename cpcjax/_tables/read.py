@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpcjax._tables.cells import CATEGORY, ORDERED_CATEGORY, Cell, CellError, Cells, Kind, Table
+from cpcjax._messages import InputError
+from cpcjax._tables.cells import CATEGORY, ORDERED_CATEGORY, Cell, Cells, Kind, Table
 
 if TYPE_CHECKING:
     import narwhals
@@ -213,7 +214,7 @@ def as_cell(value: Any, row: int, what: str) -> Cell:
     if is_gap(value):
         return None
     if is_date(value) or type(value).__name__ == "Period":
-        raise CellError(f"{what} is {value!r}", row, DATE_CURE)
+        raise InputError(f"{what} is {value!r}", DATE_CURE, row)
     if type(value).__name__ == "Interval":  # a band from `pandas.cut`
         return str(value)
     if getattr(value, "shape", None) == ():
@@ -227,7 +228,9 @@ def as_cell(value: Any, row: int, what: str) -> Cell:
         return int(value) if value.as_tuple().exponent == 0 else as_cell(float(value), row, what)
     if isinstance(value, Real):
         return float(value)
-    raise CellError(f"{what} is {value!r}", row, "a cell must hold text or one of the real numbers")
+    raise InputError(
+        f"{what} is {value!r}", "a cell must hold text or one of the real numbers", row
+    )
 
 
 def _from_python(values: list[Any], what: str) -> Cells:

@@ -1,10 +1,18 @@
 """A live experiment: the host's side of `ask` and `tell`.
 
-trial      the public class, which only routes calls
-design     what is fixed at the start, and `encoders` for its tables
-reading    the user's values on their way in and out, and `batches` and `results` for sheets
-earlier    runs from before the trial, and `excluding` for the actions that a step leaves out
-functions  the user's predictor and weights, which are called on the host
-store/     the events, their file, and the state that replaying them gives
-plan/, log, plot, report/   what a person reads before and after
+`trial.Trial` and the command are two faces of one service, which is the functions of these modules
+on a `Record`:
+
+opening     create a record, or load one
+asking      decide on some units, with `sheets` for a table of them
+telling     results, corrections and renewals, with `results` for a sheet that comes back
+confirming  freeze a `rule`, and read the verdict; `finishing` has the model's estimates
+plan/, log, plot, report/   what a person reads before and after, in the same `words`
+
+Below those:
+
+design      what is fixed at the start, with `encoders` for its tables, and `earlier` runs
+reading     one unit's values on their way in and out, and `excluding` for what it must not get
+functions   the user's predictor and weights, which are called on the host
+store/      the events, their file, and the state that replaying them gives
 """

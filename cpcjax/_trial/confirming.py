@@ -4,35 +4,37 @@ import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from cpcjax._guard import confirm
+from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._host import codec, programs
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.search import Search
+from cpcjax._inputs.values import Data
+from cpcjax._messages import phrase, warn
 from cpcjax._reasons import Reason
-from cpcjax._records import Arm
+from cpcjax._records import Arm, Proposal
 from cpcjax._step import estimates, step
 from cpcjax._step.api import (
+    fills_gaps,
     refuse_action_with_exclusion,
     refuse_late_confirmation,
+    warn_if_turned_down,
     warn_of_second_confirmation,
 )
 from cpcjax._trial import finishing
-from cpcjax._trial.excluding import Excluded
+from cpcjax._trial.excluding import Excluded, read_excluded
 from cpcjax._trial.finishing import matches
-from cpcjax._trial.reading import Request
+from cpcjax._trial.reading import Request, plain_record
 from cpcjax._trial.rule import fitting, tree
 from cpcjax._trial.rule.rule import Rule, describe
+from cpcjax._trial.store import compiled, replay
 from cpcjax._trial.store.events import Ask, Confirm, Correct, Tell
-from cpcjax._warn import warn
-
-if TYPE_CHECKING:
-    from cpcjax._trial.store.record import Record
+from cpcjax._trial.store.record import Record
 
 KNOWN_UNITS = 256  # from the history, and as many from the steps, to which a rule is fitted
 MOST_ACTIONS = 64  # among which its leaves choose
@@ -46,7 +48,7 @@ MOVED = (
 _typical_units = partial(estimates.typical_units, size=KNOWN_UNITS)
 
 
-def frozen(record: "Record") -> Confirm | None:
+def frozen(record: Record) -> Confirm | None:
     """The latest freeze, if any. Release 0.3.0 stored no event for one under `confirm_at`."""
     if event := next((x for x in reversed(record.events) if isinstance(x, Confirm)), None):
         return event
@@ -55,13 +57,13 @@ def frozen(record: "Record") -> Confirm | None:
     return Confirm(action=None) if start is not None and issued > start else None
 
 
-def as_rule(record: "Record", event: Confirm) -> Rule | None:
+def as_rule(record: Record, event: Confirm) -> Rule | None:
     """The event's policy for people, or None if that is a search's recommendation."""
     design = record.design
     return event.tree and describe(event.tree, design.context_encoder, design.action_encoder)
 
 
-def rule(record: "Record") -> Rule:
+def rule(record: Record) -> Rule:
     """The rule that is frozen, or else the one that `confirm` would freeze."""
     if found := as_rule(record, frozen(record) or propose(record, None, None)):
         return found
@@ -71,7 +73,7 @@ def rule(record: "Record") -> Rule:
     )
 
 
-def propose(record: "Record", action: np.ndarray | None, excluded: Excluded | None) -> Confirm:
+def propose(record: Record, action: np.ndarray | None, excluded: Excluded | None) -> Confirm:
     """The event that freezes this action, or else the best rule. A user's search has no model to
     fit a rule to, so there the search itself is frozen."""
     event = Confirm(action=action, excluded=excluded and excluded.boxes)  # type: ignore[arg-type]
@@ -99,7 +101,7 @@ def warn_if_idle(event: Confirm) -> None:
         )
 
 
-def freeze(record: "Record", action: np.ndarray | None, excluded: Excluded | None) -> None:
+def freeze(record: Record, action: np.ndarray | None, excluded: Excluded | None) -> None:
     """`Trial.confirm`."""
     boxes, state = excluded.boxes if excluded else None, record.now.state
     refuse_action_with_exclusion(action, boxes)
@@ -112,7 +114,8 @@ def freeze(record: "Record", action: np.ndarray | None, excluded: Excluded | Non
     is_same = old is not None and _is_the_same_rule(record, old, new)
     warn_of_second_confirmation(state, is_same)
     if not is_same:
-        record.confirm(new)
+        record.commit([new], replay.apply(record.now, new))
+        record.has_moved = False
         warn_if_idle(new)
 
 
@@ -123,7 +126,7 @@ def _was_asked_alike(old: Confirm, action: np.ndarray | None, boxes: Exclusion |
     return np.array_equal(old.action, action)
 
 
-def _is_outdated(record: "Record", old: Confirm) -> bool:
+def _is_outdated(record: Record, old: Confirm) -> bool:
     """Whether to choose the policy again: it has moved, or a result behind it was corrected."""
     if old.rule is None:
         return record.has_moved
@@ -132,13 +135,13 @@ def _is_outdated(record: "Record", old: Confirm) -> bool:
     return any(isinstance(x, Correct) and x.index < told for x in record.events[place:])
 
 
-def _is_the_same_rule(record: "Record", old: Confirm, new: Confirm) -> bool:
+def _is_the_same_rule(record: Record, old: Confirm, new: Confirm) -> bool:
     rules = [as_rule(record, event) for event in (old, new)]
     cases = [[(case.conditions, case.action) for case in x.cases] for x in rules if x]
     return len(cases) == 2 and cases[0] == cases[1]
 
 
-def _refuse_to_confirm(record: "Record", action: np.ndarray | None) -> None:
+def _refuse_to_confirm(record: Record, action: np.ndarray | None) -> None:
     """Refuse a confirmation that could gather no evidence, or an action that is not on offer."""
     guard = record.now.state.guard
     if record.now.pending is not None:
@@ -158,7 +161,7 @@ def _refuse_to_confirm(record: "Record", action: np.ndarray | None) -> None:
     if not record.design.offers(action) and not matches(action, listed).any():
         raise ValueError(
             f"{named} is not one of this trial's candidates, and no step has taken it: confirm one "
-            "of the actions that effects() or recommend() gives"
+            f"of the actions that {phrase('effects() or recommend() gives', 'cpcjax status lists')}"
         )
     usual = [np.ravel(done.proposal.baseline_action) for done in record.now.steps]
     if guard.calibration is not None:
@@ -171,7 +174,7 @@ def _refuse_to_confirm(record: "Record", action: np.ndarray | None) -> None:
         )
 
 
-def _salt(record: "Record", event: Confirm) -> int:
+def _salt(record: Record, event: Confirm) -> int:
     """A hash of the design and the policy, for the confirmation's coins.
 
     Without it, two trials would put one list of units in the same arms, and a lasting effect of the
@@ -188,7 +191,7 @@ def _salt(record: "Record", event: Confirm) -> int:
     return int.from_bytes(digest.digest()[:4], "big")
 
 
-def _known_units(record: "Record", excluded: Excluded | None) -> tuple[list[Request], np.ndarray]:
+def _known_units(record: Record, excluded: Excluded | None) -> tuple[list[Request], np.ndarray]:
     """Distinct units from the history and from the steps, and each one's share of them all."""
     guard, asks = record.guard, [done.proposal for done in record.now.steps]
     chosen = np.linspace(0, len(asks) - 1, min(len(asks), KNOWN_UNITS)).astype(int)
@@ -201,14 +204,13 @@ def _known_units(record: "Record", excluded: Excluded | None) -> tuple[list[Requ
     distinct, times = np.unique(rows, axis=0, return_counts=True)
     size = record.design.widths[0]
     requests = [
-        Request(row[:size], row[size:].reshape(count, -1), None, None, None, excluded)
-        for row in distinct
+        Request(row[:size], row[size:].reshape(count, -1), excluded=excluded) for row in distinct
     ]
     return requests, times / times.sum()
 
 
 def _expected(
-    record: "Record", action: np.ndarray | None, excluded: Excluded | None
+    record: Record, action: np.ndarray | None, excluded: Excluded | None
 ) -> fitting.Expected:
     """What the model expects of this action, or else of those that it recommends for some unit."""
     (requests, weights), state = _known_units(record, excluded), record.now.state
@@ -216,19 +218,19 @@ def _expected(
     for_each = partial(finishing.for_each, record, state=state, once=True)
     actions = np.reshape(() if action is None else action, (-1, record.design.widths[1]))
     if action is None:
-        wanted = for_each(estimates.policy_for_each, requests)
+        wanted = for_each(compiled.applying_the_policy, requests)
         moves = ~np.array(
             [matches(x, y.baselines[0]) for x, y in zip(wanted, requests, strict=True)]
         )
         if moves.any():
             actions = _varied(_rounded(record, wanted[moves]), weights[moves])
     padded = np.resize(actions, (MOST_ACTIONS, actions.shape[1]))
-    found = (x[:, : len(actions)] for x in for_each(estimates.prospects_for_each, requests, padded))
+    found = (x[:, : len(actions)] for x in for_each(compiled.foreseeing, requests, padded))
     contexts = np.array([request.context for request in requests])
     return fitting.Expected(contexts, weights, actions, *found)
 
 
-def _rounded(record: "Record", actions: np.ndarray) -> np.ndarray:
+def _rounded(record: Record, actions: np.ndarray) -> np.ndarray:
     """In a box, actions of few digits, which a person can copy."""
     if not isinstance(box := record.design.candidates, Box):
         return actions
@@ -251,16 +253,16 @@ def _varied(actions: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return distinct[chosen]
 
 
-def asked_since(record: "Record") -> list[Ask]:
+def asked_since(record: Record) -> list[Ask]:
     """The proposals of the present confirmation, told or not."""
     now, comparison = record.now, record.guard.comparison
     assert comparison is not None
-    asks = [*(x.ask for x in now.steps), *now.awaited.values(), *filter(None, [now.pending])]
+    asks = [*(x.ask for x in now.steps), *now.waiting]
     start = int(comparison.start)
     return [x for x in asks if int(np.asarray(x.proposal.step or 0)) >= start]
 
 
-def has_moved(record: "Record") -> bool:
+def has_moved(record: Record) -> bool:
     """Whether a frozen search now recommends other actions than the file shows that it did."""
     if frozen(record) is None or record.guard.has_a_rule or not record.functions_are_sound():
         return False
@@ -268,8 +270,8 @@ def has_moved(record: "Record") -> bool:
     asks = [x.proposal for x in asked_since(record) if x.proposal.arm]
     if not asks:
         return False
-    units = [Request(np.ravel(x.context), np.asarray(x.baselines), None, None, None) for x in asks]
-    actions = finishing.for_each(record, estimates.policy_for_each, units, once=True)
+    units = [Request(np.ravel(x.context), np.asarray(x.baselines)) for x in asks]
+    actions = finishing.for_each(record, compiled.applying_the_policy, units, once=True)
     slack = 1e-6 * np.abs(actions).max(axis=0)
     return any(
         np.all(np.abs(action - np.ravel(x.action)) <= slack) == (x.arm == Arm.CONTROL)
@@ -277,12 +279,40 @@ def has_moved(record: "Record") -> bool:
     )
 
 
-def depends_on_the_unit(record: "Record") -> bool:
-    """Whether a policy is frozen that may give different units different actions."""
-    return (event := frozen(record)) is not None and not isinstance(event.tree, tree.Leaf)
+def verdict(record: Record, missing: str = "worst") -> Verdict:
+    """On the results so far, with a warning if something limits an adoption."""
+    found = record.verdict(fills_gaps(missing))
+    for doubt in doubts(record) if found.is_adopted else ():
+        warn(doubt)
+    return plain_record(found)
 
 
-def doubts(record: "Record") -> Iterator[str]:
+def to_recommend(record: Record) -> Record:
+    """The record, after a warning if its policy has been turned down or has moved."""
+    if frozen(record):
+        warn_if_turned_down(record.verdict())
+    if record.has_moved:
+        warn(MOVED)
+    return record
+
+
+def recommend(record: Record, context: Data, baseline_action: Data, exclude: Data) -> Proposal:
+    """`Trial.recommend`."""
+    reader = to_recommend(record).reader
+    if context is not None or reader.guard.layout.context is None:
+        return finishing.recommend(
+            record, reader.request(context, baseline_action, exclude=exclude)
+        )
+    baselines = reader.baselines(baseline_action)
+    if (event := frozen(record)) is not None and not isinstance(event.tree, tree.Leaf):
+        warn(
+            "the frozen policy depends on the unit, so this is the model's best single action, "
+            "which no verdict is about: give a context to get the policy's action"
+        )
+    return finishing.recommend_overall(record, baselines, read_excluded(exclude, record.design))
+
+
+def doubts(record: Record) -> Iterator[str]:
     """What limits the verdict of a confirmation that froze a search, or that is of format 3."""
     if record.has_moved:
         yield MOVED

@@ -1,9 +1,8 @@
 """A trial's design: all that is fixed at its start, as plain values."""
 
-import copy
 import zlib
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax
@@ -13,29 +12,25 @@ from cpcjax._guard.promises.budget import Fixed
 from cpcjax._host import codec, programs
 from cpcjax._inputs import limits, space
 from cpcjax._inputs.arrange import shuffled, split_history
-from cpcjax._inputs.candidates import Box, is_astray
-from cpcjax._inputs.columns import Names, in_order
-from cpcjax._inputs.constraints import Constraint, read_constraints, relative
+from cpcjax._inputs.candidates import Box, is_astray, read_candidates
+from cpcjax._inputs.columns import Names
+from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits, relative
 from cpcjax._inputs.functions import Tabulated
-from cpcjax._inputs.history import (
-    History,
-    columns_of,
-    match_names,
-    refuse_history_outside_limits,
-    require_history,
-)
+from cpcjax._inputs.history import History, require_history
 from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
+from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.shuffle import table_hash
-from cpcjax._inputs.task import Task, read_task
+from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Data, Numbers, refuse_text
-from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
+from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weighting, Weights, require_weights
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.read import numbered
-from cpcjax._trial import padding
 from cpcjax._trial.encoders import Encoders, fit_encoders
-from cpcjax._trial.functions import Functions, Values
+from cpcjax._trial.functions import NO_FUNCTIONS, Functions, Values
 from cpcjax._trial.repeats import warn_of_repeated_units
+
+SHORT = 2048  # up to so many rows, twice as many cost next to nothing
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,11 +49,11 @@ class Design:
         lipschitz_in_own_units: False for a trial of format 1 or 2, which applied its Lipschitz
             constants to the encoded columns.
         may_pursue: False for those trials too, so that they keep the Ŷ that they started with.
-        is_padded: Whether the programs get a padded history (see `padding`). False for those too.
-        earlier: The context, action, outcome and objective of earlier runs, for the search alone.
+        is_padded: Whether the programs get a padded history (see `_padded`). False for those too.
+        earlier: Earlier runs of any actions, for the search alone.
         blocks: For a `Space`, which of the action's columns must change together (see `Brief`).
         objective_is_outcome: Whether the objective is the one outcome, negated if minimised.
-        sheet: How the command names the columns of this trial's sheets (see `batches`).
+        sheet: How the command names the columns of this trial's sheets (see `sheets`).
         salt: A hash of the tables, for the keys of the coins and the shuffles. It is None before
             format 4 and under the paper's rules, which keep the ones that they had.
     """
@@ -70,7 +65,7 @@ class Design:
     safe_actions: np.ndarray | None
     trial_contexts: Numbers | None
     names: Names
-    history: History | None
+    history: Runs | None
     values: Values
     encoders: Encoders
     baseline_action: Numbers | None
@@ -79,7 +74,7 @@ class Design:
     lipschitz_in_own_units: bool = True
     may_pursue: bool = True
     is_padded: bool = False
-    earlier: dict[str, np.ndarray] | None = None
+    earlier: Runs | None = None
     blocks: tuple[int, ...] | None = None
     objective_is_outcome: bool = False
     sheet: dict[str, codec.Json] | None = None
@@ -104,24 +99,15 @@ class Design:
         """How many encoded columns a context and an action have."""
         return len(self.context_encoder.labels), len(self.action_encoder.labels)
 
+    @property
+    def outcome_names(self) -> tuple[str, ...]:
+        """What a sheet calls the outcome's columns."""
+        return self.names.outcome or numbered("outcome", len(self.constraints))
+
     @cached_property
     def lipschitz(self) -> Lipschitz | None:
         """The user's Lipschitz constants, placed on the encoded columns."""
         return read_lipschitz(self.constraints, self.action_encoder, float)
-
-    @cached_property
-    def misapplied_lipschitz(self) -> Lipschitz | None:
-        """The constants by which an older release judged this trial's steps, if they were wrong."""
-        if self.lipschitz is None or self.lipschitz_in_own_units:
-            return None
-        encoder = self.action_encoder
-        former = read_lipschitz(self.constraints, Encoder.of_reals(encoder.labels), float)
-        assert former is not None
-        # A category with a single level cannot change, so its constant never mattered.
-        fixed = [group[0] for group in encoder.one_hot_groups if len(group) == 1]
-        then, now = (np.delete(x.constants, fixed, axis=1) for x in (former, self.lipschitz))
-        is_same = np.array_equal(then, now, equal_nan=True) and not self.lipschitz.is_log.any()
-        return None if is_same else former
 
     def offers(self, action: np.ndarray) -> bool:
         """Whether the action is a candidate, lies in the box, or is a member of the space."""
@@ -155,25 +141,19 @@ class Design:
             )
         return found
 
-    def with_objective(self, history: History, what: str = "the history") -> History:
-        """The history, with its objective filled in if that is the outcome."""
-        if not self.objective_is_outcome or history.outcome.size != len(history.outcome):
-            return history
-        given = (
-            np.full(len(history.outcome), np.nan)
-            if history.objective is None
-            else history.objective
-        )
-        filled = copy.copy(history)
-        vars(filled).update(objective=self.settled_objective(given, history.outcome, what))
-        return filled
+    def with_objective(self, runs: Runs, what: str = "the history") -> Runs:
+        """The runs, with their objective filled in if that is the outcome."""
+        if not self.objective_is_outcome or runs.outcome.size != runs.size:
+            return runs
+        given = np.full(runs.size, np.nan) if runs.objective is None else runs.objective
+        return replace(runs, objective=self.settled_objective(given, runs.outcome, what))
 
-    def usual_action(self, history: History | None) -> np.ndarray | None:
+    def usual_action(self, history: Runs | None) -> np.ndarray | None:
         """The baselines' actions if `Weights` named them, or else the history's if it has one."""
         width = len(self.action_encoder.labels)
         if self.baseline_action is not None:
             return np.reshape(self.baseline_action, (-1, width)).astype(float)
-        if history is None or not len(history.action):
+        if history is None or not history.size:
             return None
         actions, usual = np.reshape(history.action, (-1, width)).astype(float), []
         mask = np.ones(len(actions)) if history.mask is None else np.asarray(history.mask)
@@ -183,68 +163,30 @@ class Design:
             usual.append(own[0])
         return np.array(usual)
 
-    def task(self) -> Task:
-        """The tables and promises, as the compiled code takes them."""
+    def task(self, functions: Mapping[str, Data] | None = None) -> Task:
+        """The tables and promises, as the compiled code takes them. It gets the values of the
+        user's functions, unless the `functions` themselves are given."""
         history, values = self.history, self.values
         if history is not None and self.is_padded:
-            history, values = padding.padded(history, values)
-        tables = {name: Tabulated(rows) for name, rows in values.items()}
-        weights = Weights(
-            **{name: tables.get(name) for name in WEIGHT_FUNCTIONS},
-            trial_contexts=self.trial_contexts,
-            baseline_action=self.baseline_action,
+            history, values = _padded(history, values)
+        given = functions or {name: Tabulated(rows) for name, rows in values.items()}
+        weights = Weighting(
+            **{x: given.get(x) for x in WEIGHT_FUNCTIONS}, trial_contexts=self.trial_contexts
         )
-        task = read_task(
-            self.candidates,
-            history,
-            self.constraints,
-            tables.get("predictor"),
-            weights,
-            self.safe_actions,
-            scale=tables.get("scale"),
-        )
-        task = replace(task, names=self.names, needs_names=True, lipschitz=self.lipschitz)
-        task = replace(task, earlier=self.earlier, blocks=self.blocks)  # type: ignore[arg-type]
-        return replace(task, ridge_only=not self.may_pursue)
-
-    def to_entry(self) -> codec.Json:
-        """The design as JSON. In the file the encoders are called the "vocabulary"."""
-        entry = {field.name: getattr(self, field.name) for field in fields(self)}
-        del entry["fixed"]  # a trial adds its own, as "epsilon" and "eta"
-        entry["vocabulary"] = vars(entry.pop("encoders"))
-        return codec.encode(entry | {"names": self.names._asdict()})
-
-    @classmethod
-    def from_entry(cls, entry: codec.Json, settings: Settings | None) -> "Design":
-        """The stored design. The ε, η and margins that it had stay, whatever a release prefers."""
-        if settings is not None and codec.encode(settings) != entry["settings"]:
-            raise ValueError(
-                "these are not the trial's settings, which cannot change: pass the same"
-            )
-        try:
-            settings = settings or codec.decode(entry["settings"])
-        except codec.NeedsCodeError:
-            raise ValueError(
-                "this trial's settings hold a function, and functions are never stored: "
-                "pass the same settings to Trial.load"
-            ) from None
-        stored = codec.decode(entry | {"settings": None})
-        if settings._fixed_beta is None:
-            epsilon = np.where(stored["epsilon"].all(), stored["epsilon"], np.nan)
-            stored["fixed"] = Fixed(epsilon, np.asarray(stored["eta"], float))
-        names, encoders = Names(**stored["names"]), stored.get("vocabulary")
-        stored |= {
-            "encoders": Encoders.of_names(names) if encoders is None else Encoders(**encoders),
-            "lipschitz_in_own_units": stored.get("lipschitz_in_own_units", False),
-            "may_pursue": stored.get("may_pursue", False),
-            "baseline_action": stored.get("baseline_action"),
-            "settings": settings,
-            "account": stored.get("account"),
-            "names": names,
-            "history": stored["history"] and History(**stored["history"]),
-        }
-        return cls(
-            **{field.name: stored[field.name] for field in fields(cls) if field.name in stored}
+        return Task(
+            candidates=self.candidates,
+            history=history,
+            constraints=self.constraints,
+            predictor=given.get("predictor"),
+            scale=given.get("scale"),
+            weights=weights.naming(self.baseline_action, self.widths[1]),
+            safe_actions=self.safe_actions,
+            names=self.names,
+            needs_names=True,
+            lipschitz=self.lipschitz,
+            earlier=self.earlier,
+            blocks=self.blocks,
+            ridge_only=not self.may_pursue,
         )
 
 
@@ -252,62 +194,57 @@ def make_design(
     candidates: Data,
     history: History | None,
     settings: Settings,
-    seed: int,
-    constraints: Constraint | Sequence[Constraint] | None,
-    functions: Functions,
-    weights: Weights | None,
-    safe_actions: Data,
+    *,
+    seed: int = 0,
+    constraints: Constraint | Sequence[Constraint] | None = None,
+    functions: Functions = NO_FUNCTIONS,
+    weights: Weights | None = None,
+    safe_actions: Data = None,
     objective: str | None = None,
 ) -> Design:
     """Encode the tables, split the history, and call the user's functions on it."""
     refuse_text("seed", seed)
     if not -(2**63) <= seed < 2**63:
         raise ValueError(f"the seed {seed} is too long: choose one with at most 18 digits")
-    if history is not None:
-        require_history(history)
-    _refuse_other_objective(objective, len(read_constraints(constraints)))
+    history = None if history is None else require_history(history)
+    if history is None and functions.given:
+        raise ValueError("a predictor, a scale or weights need a history to calibrate on: give one")
+    constraints, weights = read_constraints(constraints), require_weights(weights)
+    _refuse_other_objective(objective, len(constraints))
     tied = space.blocks(candidates) if isinstance(candidates, space.Space) else None
     encoders, candidates = fit_encoders(candidates, history, safe_actions, seed)
-    history = history and encoders.encode_history(history)
-    safe_actions = encoders.encode(safe_actions, "action", "safe_actions")
-    task = read_task(candidates, None, constraints, None, encoders.encode_weights(weights), None)
-    names = Names() if history is None else history._names
-    names = names._replace(action=encoders.action.labels if encoders.action else None)
-    values: Values = {}
-    if history is not None:
-        predictor = functions.given.get("predictor")
-        task = replace(task, history=match_names(history, names), predictor=predictor)
-        refuse_history_outside_limits(history, task.constraints)
-        limits.refuse_over_limit(task.run_bytes(settings))
-        if history.context is not None and history.mask is None and any(relative(task.constraints)):
-            warn_of_repeated_units(np.asarray(history.context))
-        history = _split(task, settings, seed)
-        values = functions.evaluate(history.context, history.action, encoders)
-    elif functions.given:
-        raise ValueError("a predictor, a scale or weights need a history to calibrate on: give one")
-    if safe_actions is not None:
-        safe_actions = np.asarray(in_order(safe_actions, names.action, "safe_actions"), float)
-    given, blocks = task.weights, None
-    if tied is not None and encoders.action is not None:
-        blocks = tuple(tied[x.name] for x in encoders.action.columns for _ in x.labels)
+    actions = encoders.action
+    names = encoders.names._replace(outcome=history._outcome.names if history else None)
     design = Design(
         seed=int(seed),
         settings=settings,
-        constraints=task.constraints,
-        candidates=jax.tree.map(lambda x: np.asarray(x, float), task.candidates),
-        safe_actions=safe_actions,
-        trial_contexts=given.trial_contexts,
+        constraints=constraints,
+        candidates=jax.tree.map(lambda x: np.asarray(x, float), read_candidates(candidates)),
+        history=encoders.encode_history(history, names.outcome) if history else None,
+        safe_actions=encoders.encode_actions(safe_actions, "safe_actions"),
+        trial_contexts=encoders.encode_rows(weights._contexts, "context", "trial_contexts"),
+        baseline_action=encoders.encode_actions(weights.baseline_action, "baseline_action"),
         names=names,
-        history=history,
-        values=values,
+        values={},
         encoders=encoders,
-        baseline_action=given.baseline_action,
-        blocks=blocks,
-        is_padded=padding.can_be_padded(settings),
+        blocks=tuple(tied[x.name] for x in actions.columns for _ in x.labels)
+        if tied and actions
+        else None,
         objective_is_outcome=objective is not None,
     )
+    if (past := design.history) is not None:
+        refuse_outside_limits(
+            past.outcome, constraints, "history outcome", past.used, names.outcome
+        )
+        limits.refuse_over_limit((task := design.task(functions.given)).run_bytes(settings))
+        if past.context is not None and past.mask is None and any(relative(constraints)):
+            warn_of_repeated_units(np.asarray(past.context))
+        past = design.with_objective(_split(past, task, settings, seed))
+        design = replace(
+            design, history=past, values=functions.evaluate(past.context, past.action, encoders)
+        )
     salt = _salt(design) if settings._switches.salts_coins else None
-    return replace(design, history=history and design.with_objective(history), salt=salt)
+    return replace(design, salt=salt, is_padded=can_be_padded(settings))
 
 
 def _salt(design: Design) -> int:
@@ -333,16 +270,49 @@ def _refuse_other_objective(objective: object, outcomes: int) -> None:
         )
 
 
-def _split(task: Task, settings: Settings, seed: int) -> History:
-    """The task's history with its training rows first, and each row's time spelled out."""
-    assert task.history is not None
+def _split(history: Runs, task: Task, settings: Settings, seed: int) -> Runs:
+    """The history in float64, with its training rows first and each row's time spelled out."""
     shuffle = partial(programs.call, shuffled, once=True)
     order, train_rows = split_history(task, settings, jax.random.key(seed), shuffle)
-    history, index = task.history, slice(None) if order is None else np.asarray(order)
-    columns = columns_of(history)
     if history.time is None:
-        columns["time"] = np.arange(-len(history.action), 0.0)
+        history = replace(history, time=np.arange(-history.size, 0.0))
     if history.action[:1].size == np.prod(task.action_shape):
-        columns["action"] = history.action.reshape(-1, *task.action_shape)
-    kept = {name: np.asarray(x, float)[index] for name, x in columns.items() if x is not None}
-    return History(**kept, train_rows=train_rows)
+        history = replace(history, action=history.action.reshape(-1, *task.action_shape))
+    history = jax.tree.map(lambda column: np.asarray(column, float), history)
+    return replace(
+        history[slice(None) if order is None else np.asarray(order)], train_rows=train_rows
+    )
+
+
+def can_be_padded(settings: Settings) -> bool:
+    """The paper's rules are kept to the last bit, and a user's search need not heed the mask. A
+    drift or a changepoint puts new rows in the place of old ones, so there the length matters."""
+    others = settings.search, settings.drift, settings.changepoint
+    return settings._switches.pads_history and all(x is None for x in others)
+
+
+def padded_length(rows: int) -> int:
+    """The next power of two, or for a long history the next quarter of the way to it."""
+    if rows < 2:
+        return rows
+    power = 1 << (rows - 1).bit_length()
+    unit = power if rows <= SHORT else power // 8
+    return -(-rows // unit) * unit
+
+
+def _padded(history: Runs, values: Values) -> tuple[Runs, Values]:
+    """The history, and the user's functions on it, with a round number of rows in each part.
+
+    A program is compiled for fixed shapes, which takes seconds, and this lets histories of nearly
+    the same length share theirs. The rows that are added repeat the last one with a mask of 0, so
+    they have no weight in any fit, quantile or check.
+    """
+    training = history.train_rows or 0
+    parts = [part for part in np.split(np.arange(history.size), [training]) if len(part)]
+    if not parts:
+        return history, values
+    index = np.concatenate([np.pad(x, (0, padded_length(len(x)) - len(x)), "edge") for x in parts])
+    mask = np.ones(len(index), bool) if history.mask is None else np.asarray(history.mask)[index]
+    mask[1:][index[1:] == index[:-1]] = False
+    longer = replace(history[index], mask=mask, train_rows=padded_length(training))
+    return longer, {name: x[index] for name, x in values.items()}

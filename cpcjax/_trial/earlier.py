@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpcjax._inputs.earlier import refuse_too_many
-from cpcjax._inputs.history import History, Part
+from cpcjax._inputs.columns import Names
+from cpcjax._inputs.history import History, refuse_too_many_earlier
+from cpcjax._inputs.rows import Runs
+from cpcjax._messages import warn
 from cpcjax._tables.cells import Cell, Cells, Table, as_number
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from cpcjax._tables.read import numbered, read_by_position, read_column
 from cpcjax._trial.design import Design
-from cpcjax._trial.encoders import columns_given
 from cpcjax._trial.store.record import Record
-from cpcjax._warn import warn
 
 
 class Source(NamedTuple):
@@ -32,37 +32,39 @@ class Source(NamedTuple):
 
 def from_history(history: History, design: Design) -> Source:
     """The rows that are not padding."""
-    refuse_too_many(count := len(history.action))
-    history = design.with_objective(history, "earlier")
-    mask = np.ones(count) if history.mask is None else np.asarray(history.mask)
-    rows = np.flatnonzero(mask if mask.ndim == 1 else mask.any(axis=1))
-    parts: tuple[Part, ...] = "context", "action"
-    tables = [columns_given(history, x) or _table(getattr(history, x), None, x) for x in parts]
-    tables.append(_table(history.outcome, history._names.outcome, "outcome"))
-    context, action, outcome = ({k: x.take(rows) for k, x in table.items()} for table in tables)
-    objective = np.full(count, np.nan) if history.objective is None else history.objective
+    refuse_too_many_earlier(count := len(history.outcome))
+    runs = design.with_objective(
+        history._runs(None, history._action.cells, history._outcome), "earlier"
+    )
+    rows = np.arange(count) if runs.used is None else np.flatnonzero(runs.used)
+    parts = history._context, history._action, history._outcome
+    context, action, outcome = (
+        {name: x.take(rows) for name, x in given.table(part).items()} if given else {}
+        for part, given in zip(Names._fields, parts, strict=True)
+    )
+    objective = np.full(count, np.nan) if runs.objective is None else runs.objective
     return Source(context, action, outcome, np.asarray(objective, float)[rows])
 
 
 def from_record(record: Record) -> Source:
     """The trial's own earlier runs, and then each step that it was told, as last corrected."""
     design, steps = record.design, sorted(record.now.steps, key=lambda step: step.number)
-    before = design.earlier or {}
-    refuse_too_many(len(steps) + len(before.get("action", ())))
+    before = design.earlier
+    refuse_too_many_earlier(len(steps) + (before.size if before else 0))
     if not steps and not before:
         raise ValueError("the earlier trial has no results: tell them first, or leave it out")
 
     def joined(part: str, own: Sequence[object]) -> np.ndarray:
-        return np.array([*before.get(part, ()), *own], float)
+        return np.array([*getattr(before, part, ()), *own], float)
 
     encoder = design.context_encoder
-    contexts = encoder.rows(before["context"]) if before and encoder.columns else []
+    contexts = encoder.rows(np.asarray(before.context)) if before and encoder.columns else []
     contexts += record.reader.contexts([step.ask for step in steps])
     outcomes = joined("outcome", [step.result.outcome for step in steps])
     return Source(
         {name: read_column([row[name] for row in contexts], name) for name in encoder.names},
         design.action_encoder.decode(joined("action", [step.action for step in steps])),
-        _table(outcomes, design.names.outcome, "outcome"),
+        read_by_position(outcomes, design.outcome_names, "outcome"),
         joined("objective", [step.result.objective for step in steps]),
         _goal(design),
     )
@@ -72,23 +74,15 @@ def _goal(design: Design) -> str | None:
     if design.sheet:
         name, is_lowered = design.sheet["objective"], design.sheet["sign"] < 0
     elif design.objective_is_outcome:
-        name, is_lowered = (design.names.outcome or ["outcome"])[0], design.constraints[0].minimize
+        name, is_lowered = design.outcome_names[0], design.constraints[0].minimize
     else:
         return None
     return f"the {'lowest' if is_lowered else 'highest'} {name!r}"
 
 
-def _table(numbers: object, names: Sequence[str] | None, part: str) -> Table:
-    if numbers is None:
-        return {}
-    width = int(np.prod(np.shape(numbers)[1:]))  # type: ignore[call-overload]
-    return read_by_position(np.asarray(numbers, float), names or numbered(part, width), part)
-
-
-def encode(source: Source, design: Design) -> dict[str, np.ndarray] | None:
+def encode(source: Source, design: Design) -> Runs | None:
     """The runs as this trial's floats. Those that it has no floats for are left out."""
-    names = design.names.outcome or numbered("outcome", len(design.constraints))
-    outcome = _matched(source.outcome, names, "outcome")
+    outcome = _matched(source.outcome, design.outcome_names, "outcome")
     if not design.objective_is_outcome and len({source.goal, _goal(design), None}) > 2:
         raise ValueError(
             f"the earlier trial looked for {source.goal}, and this one looks for {_goal(design)}: "
@@ -113,12 +107,12 @@ def encode(source: Source, design: Design) -> dict[str, np.ndarray] | None:
         )
     if not is_kept.any():
         return None
-    runs = {part: _encoded(x, tables[part], is_kept) for part, x in encoders.items()}
+    context, action = (_encoded(x, tables[part], is_kept) for part, x in encoders.items())
     outcomes = np.column_stack([cells.numbers("") for cells in outcome.values()])[is_kept]
     objective = source.objective[is_kept]
     if design.objective_is_outcome:
         objective = design.objective_of(outcomes)
-    return runs | {"outcome": outcomes, "objective": objective}
+    return Runs(action, outcomes, context, objective)
 
 
 def _some(values: list[Cell]) -> str:

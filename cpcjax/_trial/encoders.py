@@ -1,16 +1,16 @@
 """A trial's two encoders, for its contexts and its actions, and how they are fitted."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cpcjax._inputs import space
 from cpcjax._inputs.candidates import Box, action_names
-from cpcjax._inputs.columns import Labels, Names
-from cpcjax._inputs.history import History, Part, require_history, table_of, with_numbers
-from cpcjax._inputs.values import Data
-from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights, contexts_of
+from cpcjax._inputs.columns import Labels, Names, in_order
+from cpcjax._inputs.history import History, require_history
+from cpcjax._inputs.raw import Given, Part
+from cpcjax._inputs.rows import Runs
+from cpcjax._inputs.values import Data, finite
 from cpcjax._tables.cells import Cells, Kind, Table, as_matrix, with_long_codes
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.fitting import fit_actions, fit_contexts
@@ -23,8 +23,6 @@ from cpcjax._tables.read import (
     read_table,
 )
 
-PARTS: tuple[Part, ...] = ("context", "action")
-
 
 @dataclass(frozen=True)
 class Encoders:
@@ -33,10 +31,10 @@ class Encoders:
     context: Encoder | None = None
     action: Encoder | None = None
 
-    @classmethod
-    def of_names(cls, names: Names) -> "Encoders":
-        """For a trial of format 1, which stored names and no types."""
-        return cls(*(x and Encoder.of_reals(x) for x in (names.context, names.action)))  # type: ignore[arg-type]
+    @property
+    def names(self) -> Names:
+        """The labels of the encoded columns."""
+        return Names(*(x.labels if x else None for x in (self.context, self.action)))
 
     def coded(self, part: Part) -> Encoder | None:
         """The part's encoder, unless it leaves the user's numbers as they are."""
@@ -49,52 +47,39 @@ class Encoders:
             return value
         return coded.encode(coded.read(value, what), what)
 
-    def encode_history(self, history: History) -> History:
-        """The history with its context and its action as this trial's floats."""
-        require_history(history)
-        for part in PARTS:
-            what, table = f"history {part}", columns_given(history, part)
-            numbers, encoder = getattr(history, part), getattr(self, part)
-            names: Labels = getattr(history._names, part)
-            is_numeric = table is None or names == tuple(table)
-            if encoder is None and not is_numeric:
-                raise ValueError(f"{what} has text or gaps, and the trial's has numbers alone")
-            if encoder is not None and not (encoder.is_plain and is_numeric):
-                table = table or encoder.read(numbers, what)
-                numbers, names = encoder.encode(table, what), encoder.labels
-            history = with_numbers(history, part, numbers, names)
-        return history
+    def encode_history(self, history: History, outcomes: Labels) -> Runs:
+        """The history as this trial's floats, with its outcomes in the order of these names."""
+        context = self.encode_rows(require_history(history)._context, "context", "history context")
+        action = self.encode_rows(history._action, "action", "history action")
+        return history._runs(
+            context, action, history._outcome.in_order(outcomes, "history outcome", True)
+        )
 
-    def encode_weights(self, given: Weights | None) -> Weights | None:
-        """The weights with their contexts and their named baseline as this trial's floats."""
-        if not isinstance(given, Weights):
-            return given
-        contexts = self._rows(contexts_of(given), "context", "trial_contexts")
-        usual = self._rows(given.baseline_action, "action", "baseline_action")
-        functions = {name: getattr(given, name) for name in WEIGHT_FUNCTIONS}
-        return Weights(**functions, trial_contexts=contexts, baseline_action=usual)
-
-    def _rows(self, value: Data, part: Part, what: str) -> Data:
-        """`encode`, which also puts the named columns of plain numbers in order."""
-        if not is_table(value):
-            return self.encode(value, part, what)
+    def encode_rows(self, given: Given | None, part: Part, what: str) -> Data:
+        """Plain numbers keep their shape, and are only put in order."""
         encoder: Encoder | None = getattr(self, part)
-        if encoder is not None:
-            return encoder.encode(encoder.read(value, what), what)
-        table = read_table(value, what) or {}
-        if len(table) > 1 and part == "action" and isinstance(value, Mapping):
-            raise ValueError(
-                f"{what} has names, but the history has none: give its values in order"
-            )
-        return as_matrix(table, what)
+        if given is None:
+            return None
+        if (encoder is None or encoder.is_plain) and given.spelled() is not None:
+            return given.in_order(encoder.names if encoder else None, what, strict=True).spelled()
+        if encoder is None:
+            raise ValueError(f"{what} has text or gaps, and the trial's has numbers alone")
+        return encoder.encode(_named(given, part) or encoder.read(given.cells, what), what)
+
+    def encode_actions(self, value: Data, what: str) -> np.ndarray | None:
+        """Whole actions that the user names, such as the baseline's, as rows of floats."""
+        if value is None:
+            return None
+        if self.action is not None and is_table(value := as_mapping(value)):
+            value = self.action.encode(self.action.read(value, what), what)
+        else:
+            value = in_order(self.encode(value, "action", what), self.names.action, what)
+        return np.asarray(finite(value, what), float)
 
 
-def columns_given(history: History | None, part: Part) -> Table | None:
+def _named(given: Given | None, part: Part) -> Table | None:
     """The history's columns, if they have names or text."""
-    if history is None:
-        return None
-    numbers, names = getattr(history, part), getattr(history._names, part)
-    return table_of(history, part) or (names and read_by_position(numbers, names, part))
+    return given.table(part) if given and given.types else None
 
 
 def fit_encoders(
@@ -105,11 +90,11 @@ def fit_encoders(
     The history decides how contexts are encoded. The candidates decide the action's columns and
     types, and an action may also take any level that the history or `safe_actions` has.
     """
-    contexts, past = None, columns_given(history, "action")
-    if history is not None and (columns := columns_given(history, "context")):
+    contexts, past = None, _named(history._action if history else None, "action")
+    if history and history._context and (columns := _named(history._context, "context")):
         contexts = fit_contexts(columns, "history context")
-        contexts = _with_shape(contexts, is_scalar=getattr(history.context, "ndim", 0) == 1)
-    past_numbers = history.action if history and len(history.action) else None
+        contexts = _with_shape(contexts, is_scalar=history._context.cells.ndim == 1)
+    past_numbers = history._action.cells if history and len(history.outcome) else None
     logs: list[str] = []
     others: list[Table] = []
     if isinstance(candidates, space.Space):

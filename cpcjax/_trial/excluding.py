@@ -10,6 +10,7 @@ from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion, Rule, as_boxes, read_rules
 from cpcjax._inputs.space import Range
 from cpcjax._inputs.values import Data
+from cpcjax._messages import phrase
 from cpcjax._tables.cells import Cell, as_number
 from cpcjax._trial.design import Design
 
@@ -65,8 +66,8 @@ def _refuse_stray_number(design: Design, name: str, value: Cell | Range) -> None
     if not np.any(distances <= np.maximum(slack * (not column.log), 1e-12 * np.abs(own))):
         raise ValueError(
             f"exclude has {value!r} for {name!r}, and no candidate has that value. The nearest is "
-            f"{own[distances.argmin()]:.13g}: use a candidate's value, or cpcjax.Range(low, high) "
-            "for all the values between two"
+            f"{own[distances.argmin()]:.13g}: use a candidate's value, or "
+            f"{phrase('cpcjax.Range(low, high)', 'LOW..HIGH')} for all the values between two"
         )
 
 

@@ -9,64 +9,49 @@ from jaxtyping import PyTree
 
 from cpcjax._host import programs
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.values import Data
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
 from cpcjax._step import estimates
 from cpcjax._step.estimates import Units
 from cpcjax._step.state import State
 from cpcjax._tables.cells import Cell
-from cpcjax._tables.read import count_unread_rows
-from cpcjax._trial import excluding
 from cpcjax._trial.excluding import Excluded
 from cpcjax._trial.reading import Request
+from cpcjax._trial.store import compiled
+from cpcjax._trial.store.compiled import Loop
 from cpcjax._trial.store.events import Ask
+from cpcjax._trial.store.record import Record
 
 if TYPE_CHECKING:
     import pandas
 
-    from cpcjax._trial.store.record import Record
-
 MOST_LISTED = 50  # candidates; of more, `effects` lists only the best few
 BEST_FEW = 12
-MOST_UNITS = 1_000_000
 MOST_TRIED = 32  # of the actions taken, how many of the most frequent are estimated
-AT_ONCE = 64  # units are padded to a multiple of this, so that one program serves every table
 GAIN_COLUMNS = ("gain", "gain_model_low", "gain_model_high")
 
 
-def _as_units(record: "Record", requests: Sequence[Request]) -> Units:
-    """The units with the values of the user's functions, which only the host can compute."""
-    if not record.functions_are_sound():
-        raise ValueError(str(Reason.CHANGED_FUNCTION))
-    values = jax.tree.map(lambda *rows: np.array(rows), *record.evaluate(requests))
-    contexts, baselines = ([getattr(x, part) for x in requests] for part in Request._fields[:2])
-    each = excluding.padded([request.excluded for request in requests], record.design)
-    excluded = jax.tree.map(lambda *rows: np.array(rows), *each)
-    return Units(np.array(contexts), np.array(baselines), values, excluded)
-
-
 def for_each(
-    record: "Record",
-    function: Callable[..., PyTree],
+    record: Record,
+    loop: Loop,
     requests: Sequence[Request],
-    *rest: np.ndarray,
+    *shared: np.ndarray,
     state: State | None = None,
     once: bool = False,
 ) -> PyTree:
-    """Call a function of a state and some `Units` on all these units, and join its results."""
-    now, each = record.now, []
-    for start in range(0, len(requests), AT_ONCE):
-        some = requests[start : start + AT_ONCE]
-        given = state or now.state, _as_units(record, [*some, *[some[0]] * (AT_ONCE - len(some))])
-        each.append(
-            jax.device_get(programs.call(function, *given, *rest, keep=now.keep, once=once))
-        )
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(requests)], *each)
+    """What one of the trial's loops says of all these units."""
+    record.require_sound_functions()
+    return compiled.run(loop, *record.units(requests, state), *shared, once=once)[1]
+
+
+def recommend(record: Record, request: Request) -> Proposal:
+    """The search's best action for this unit. It is no step, so nothing is stored."""
+    (found,) = compiled.rows_of(compiled.run(compiled.recommending, *record.units([request]))[1])
+    return record.reader.proposal(Ask(proposal=found, given=request.given))
 
 
 def past_units(
-    record: "Record",
+    record: Record,
     baselines: np.ndarray | None,
     sample: Callable[..., Units] = estimates.typical_units,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -77,8 +62,8 @@ def past_units(
     else:  # with thresholds alone the guard keeps no rows, and the history may have none
         asks = [step.proposal for step in record.now.steps]
         contexts, own = (np.array([getattr(x, n) for x in asks]) for n in ("context", "baselines"))
-        if history is not None and len(history.action):
-            own = np.reshape(history.action, (len(history.action), 1, -1))
+        if history is not None and history.size:
+            own = np.reshape(history.action, (history.size, 1, -1))
             contexts = own[:, 0, :0] if history.context is None else np.asarray(history.context)
         if not len(own):
             raise ValueError(
@@ -91,34 +76,26 @@ def past_units(
 
 
 def _typical_units(
-    record: "Record", baselines: np.ndarray | None, excluded: Excluded | None
+    record: Record, baselines: np.ndarray | None, excluded: Excluded | None
 ) -> Units:
-    units = past_units(record, baselines)
-    return _as_units(record, [Request(*x, None, None, None, excluded) for x in units])
+    record.require_sound_functions()
+    requests = [Request(*x, excluded=excluded) for x in past_units(record, baselines)]
+    return jax.tree.map(lambda *rows: np.array(rows), *record.units(requests)[1])
 
 
-def recommend_overall(
-    record: "Record", baselines: np.ndarray, excluded: Excluded | None
-) -> Proposal:
+def recommend_overall(record: Record, baselines: np.ndarray, excluded: Excluded | None) -> Proposal:
     """The best single action for units like the history's. The proposal has no context."""
     units, now = _typical_units(record, baselines, excluded), record.now
-    found = programs.call(estimates.recommend_overall, now.state, units, keep=now.keep)
+    found = programs.call(estimates.recommend_overall, now.state, units)
     found = jax.device_get(found)._replace(context=units.contexts[0])
     return record.reader.proposal(Ask(proposal=found))._replace(context=np.zeros(0))  # type: ignore[arg-type]
 
 
-def refuse_too_many(units: Data) -> None:
-    if (count := count_unread_rows(units)) > MOST_UNITS:
-        raise ValueError(
-            f"units has {count:,} rows, over the limit of {MOST_UNITS:,}: pass the table in parts"
-        )
-
-
-def recommendations(record: "Record", requests: Sequence[Request], id: str) -> "pandas.DataFrame":
+def recommendations(record: Record, requests: Sequence[Request], id: str) -> "pandas.DataFrame":
     """A row for each unit, with its recommended action and the model's estimate of the gain."""
     if not requests:
         raise ValueError("units has no rows: give a row for each unit to recommend for")
-    reader, proposals = record.reader, for_each(record, estimates.recommend_each, requests)
+    reader, proposals = record.reader, for_each(record, compiled.recommending, requests)
     actions = reader.design.action_encoder.decode(proposals.action.reshape(len(requests), -1))
     notes = {
         "is_fallback": proposals.is_fallback.tolist(),
@@ -141,7 +118,7 @@ def _sheet(*parts: dict[str, list[Cell]]) -> "pandas.DataFrame":
     return Sheet(columns)
 
 
-def taken(record: "Record") -> np.ndarray:
+def taken(record: Record) -> np.ndarray:
     """The action of every step that has been told, as rows."""
     width = len(record.design.action_encoder.labels)
     return np.reshape([step.action for step in record.now.steps], (-1, width))
@@ -152,7 +129,7 @@ def matches(action: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def estimate_effects(
-    record: "Record", baselines: np.ndarray | None, excluded: Excluded | None
+    record: Record, baselines: np.ndarray | None, excluded: Excluded | None
 ) -> tuple[estimates.Effects, np.ndarray]:
     """The actions worth listing, best for the objective first, and how often each was taken."""
     units, now, past = _typical_units(record, baselines, excluded), record.now, taken(record)
@@ -161,9 +138,7 @@ def estimate_effects(
         past[~record.design.is_astray(past, usual)], axis=0, return_counts=True
     )
     frequent = np.vstack([tried[np.argsort(-counts)], units.baselines[:, 0]])[:MOST_TRIED]
-    found = jax.device_get(
-        programs.call(estimates.effects, now.state, units, frequent, keep=now.keep)
-    )
+    found = jax.device_get(programs.call(estimates.effects, now.state, units, frequent))
     is_known = np.arange(len(found.actions)) < len(found.actions) - MOST_TRIED + len(tried)
     listed = np.flatnonzero(is_known & ~found.is_excluded)
     distinct = listed[np.unique(found.actions[listed], axis=0, return_index=True)[1]]
@@ -177,11 +152,11 @@ def estimate_effects(
 
 
 def effects(
-    record: "Record", baselines: np.ndarray | None, excluded: Excluded | None
+    record: Record, baselines: np.ndarray | None, excluded: Excluded | None
 ) -> "pandas.DataFrame":
     """Each action's estimated gain in every target."""
     found, tried = estimate_effects(record, baselines, excluded)
-    prefixes = ["", *(f"{name}_" for name in record.reader.outcome_names)]
+    prefixes = ["", *(f"{name}_" for name in record.design.outcome_names)]
     figures = {
         "tried": tried.tolist(),
         **{

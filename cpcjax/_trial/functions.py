@@ -7,14 +7,13 @@ Python code, and why what they returned can be stored.
 import copy
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cpcjax._inputs.values import Data, Numbers, numbers
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
-from cpcjax._step.state import State
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.encoders import Encoders
@@ -75,6 +74,9 @@ class Functions:
                     f"{where}: make the function return a finite number {least}"
                 )
         return values
+
+
+NO_FUNCTIONS = Functions({})
 
 
 class _Row(np.ndarray):
@@ -148,8 +150,3 @@ def _model_inputs(
     if missing := [name for name in wanted if name not in table]:
         raise ValueError(f"the predictor needs the columns {missing}: give History named columns")
     return as_frame({name: table[name] for name in wanted})
-
-
-def with_values(state: State, values: Values) -> State:
-    """The state, with the user's functions tabulated for the rows that it is about to see."""
-    return replace(state, guard=state.guard.with_values(values))

@@ -8,16 +8,17 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from cpcjax._guard import charge
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._inputs.columns import Labels
 from cpcjax._inputs.constraints import refuse_outside_limits
 from cpcjax._inputs.values import Data, Numbers, read_row
 from cpcjax._math.arrays import Tree
+from cpcjax._messages import InputError, phrase
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
-from cpcjax._step import step
-from cpcjax._tables.cells import LARGEST_EXACT, Cell, CellError, as_rows
+from cpcjax._tables.cells import LARGEST_EXACT, Cell, as_rows
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.read import is_date, is_gap
 from cpcjax._trial.design import Design
@@ -42,9 +43,9 @@ class Request(NamedTuple):
 
     context: np.ndarray
     baselines: np.ndarray
-    suggestion: np.ndarray | None
-    id: Id | None
-    given: tuple[Cell, ...] | None
+    suggestion: np.ndarray | None = None
+    id: Id | None = None
+    given: tuple[Cell, ...] | None = None
     excluded: Excluded | None = None
     sheet: dict[str, Data] | None = None
 
@@ -61,12 +62,12 @@ def read_id(value: object) -> Id:
         and float(value).is_integer()
     ):
         if abs(value) >= (2**24 if isinstance(value, np.float32) else LARGEST_EXACT):  # type: ignore[operator]
-            raise ValueError(
-                f"the id {value!r} is a float that is too long to have kept its last digits: read "
-                "the ids as text or as whole numbers"
+            raise InputError(
+                f"the id {value!r} is a float that is too long to have kept its last digits",
+                "read the ids as text or as whole numbers",
             )
         return int(float(value))
-    raise ValueError(f"an id must be text or a whole number, not {value!r}")
+    raise InputError(f"an id must be text or a whole number, not {value!r}", "correct the id")
 
 
 def floats_lose_something(encoder: Encoder, contexts: np.ndarray) -> bool:
@@ -86,13 +87,6 @@ class Reader:
     design: Design
     guard: Guard
     usual: np.ndarray | None = None
-
-    @property
-    def outcome_names(self) -> list[str]:
-        """What a sheet calls the outcome's columns."""
-        count = len(self.guard.constraints)
-        numbered = ["outcome"] if count == 1 else [f"outcome_{k}" for k in range(count)]
-        return list(self.design.names.outcome or numbered)
 
     def request(
         self,
@@ -125,7 +119,10 @@ class Reader:
             if self.usual is None or len(self.usual) != self.guard.layout.baselines:
                 raise ValueError(
                     "the history has no single action to take for the baseline's: say what the "
-                    "baseline would do, with baseline_action=..."
+                    "baseline would do, with "
+                    + phrase(
+                        "baseline_action=...", "--baseline or in the units' columns baseline_COLUMN"
+                    )
                 )
             return self.usual
         encoded = self.design.encoders.encode(actions, "action", "baseline_action")
@@ -146,8 +143,8 @@ class Reader:
         outcome = np.asarray(self.guard.layout.read_outcome(outcome, len(constraints)), float)
         try:
             refuse_outside_limits(outcome[None], constraints, "outcome")
-        except CellError as error:
-            raise ValueError(f"{error.found}: {error.cure}") from None
+        except InputError as error:
+            raise InputError(error.found, error.cure) from None
         return Tell(
             id=asked.id,
             objective=float(read_row(objective, (), "objective")[0]),
@@ -169,7 +166,7 @@ class Reader:
         """The action that the user reports. One that was rounded for show is made exact again."""
         if action is None or np.array_equal(action, np.ravel(asked.proposal.action)):
             return action
-        return np.ravel(programs.call(step.as_taken, self.guard, asked.proposal, action).action)
+        return np.ravel(programs.call(charge.as_taken, self.guard, asked.proposal, action).action)
 
     def contexts(self, asks: Sequence[Ask]) -> list[dict[str, Cell]]:
         """The context of each proposal, by name and as it was given."""

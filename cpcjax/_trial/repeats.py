@@ -7,7 +7,7 @@ small for a new one.
 
 import numpy as np
 
-from cpcjax._warn import warn
+from cpcjax._messages import warn
 
 MOST_ROWS = 5000  # that are looked at
 LEAST_VALUES = 8  # of a column that measures something; fewer are settings, which do repeat

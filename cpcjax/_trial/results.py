@@ -13,6 +13,7 @@ import numpy as np
 
 from cpcjax._inputs.constraints import is_outside
 from cpcjax._inputs.values import Data
+from cpcjax._messages import InputError, phrase, verb
 from cpcjax._tables import columns
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import could_become
@@ -21,12 +22,13 @@ from cpcjax._tables.faults import MOST_LINES, quoted
 from cpcjax._tables.grids import Raw, Unreadable
 from cpcjax._tables.pages import Page
 from cpcjax._tables.spelling import evenly_spaced, is_gap, read_boolean, read_number, tidy
-from cpcjax._trial import batches
-from cpcjax._trial.batches import CODE
+from cpcjax._trial import sheets
 from cpcjax._trial.reading import Reader
+from cpcjax._trial.sheets import CODE
 from cpcjax._trial.store.events import Ask, Correct, Id, Tell
 from cpcjax._trial.store.record import Record
 from cpcjax._trial.store.replay import Step
+from cpcjax._trial.words import some_ids
 
 _ROUNDING = 1e-8  # A spreadsheet saves about nine digits of a number in a CSV file.
 
@@ -53,7 +55,7 @@ class _Names(NamedTuple):
     id: str
     objective: str | None
     sign: int
-    outcomes: list[str]
+    outcomes: tuple[str, ...]
     actions: tuple[str, ...]
 
     @property
@@ -76,12 +78,12 @@ def read_results(
         may_undo: Whether it may go back to a value that was corrected. In a sheet, that is more
             likely a cell which nobody has brought up to date.
     """
-    reader, ids = record.reader, list(dict.fromkeys([id, batches.id_name(record.events)]))
+    reader, ids = record.reader, list(dict.fromkeys([id, sheets.id_name(record.events)]))
     page, names = _open(reader, results, ids, objective)
     # The usual sheet has no need of the earlier steps, of which there are more in every round.
     is_new = _holds_only_awaited(page, names.id, record)
     asks, done = (
-        (batches.awaited(record), ()) if is_new else (batches.asks_of(record), record.now.steps)
+        (sheets.awaited(record), ()) if is_new else (sheets.asks_of(record), record.now.steps)
     )
     by_code = _find_codes(page, asks)
     typed = [page.cells[name] for name in names.measured if name not in names.actions]
@@ -133,7 +135,7 @@ def read_results(
                 place,
                 f"id {ask.id!r} has been told or given up, and "
                 f"{' and '.join(_changes(result, step.result, step, names))}",
-                "use correct to amend it, or put the old value back",
+                f"use {verb('correct')} to amend it, or put the old value back",
             )
     page.faults.refuse()
     return found._replace(gaps=dict(found.gaps))
@@ -141,21 +143,19 @@ def read_results(
 
 def _open(reader: Reader, results: Data, ids: list[str], objective: str) -> tuple[Page, _Names]:
     """The page, and which of the possible names its columns have."""
-    name, sign = batches.objective_column(reader)
+    name, sign = sheets.objective_column(reader)
     if objective not in ("objective", name) and name is not None:
         name, sign = objective, 1
-    outcomes, actions = reader.outcome_names, reader.design.action_encoder.names
+    outcomes, actions = reader.design.outcome_names, reader.design.action_encoder.names
     contexts = reader.design.context_encoder.names  # These help to show the decimal mark.
     possible = [*ids, *filter(None, [name]), *outcomes, "outcome", *actions, CODE, *contexts]
-    page = batches.as_page(
-        results, "results", (), list(dict.fromkeys(possible)), batches.MOST_UNITS
-    )
+    page = sheets.as_page(results, "results", (), list(dict.fromkeys(possible)), sheets.MOST_UNITS)
     if len(outcomes) == 1 and outcomes[0] not in page.cells and "outcome" in page.cells:
-        outcomes = ["outcome"]
+        outcomes = ("outcome",)
     id = next((x for x in ids if x in page.cells), ids[-1])
     names = _Names(id, name, sign, outcomes, actions if set(actions) & set(page.cells) else ())
     page.require(list(dict.fromkeys([id, *names.measured, *names.actions])))
-    return replace(page, labels=[*ids, *batches.text_columns(reader)]), names
+    return replace(page, labels=[*ids, *sheets.text_columns(reader)]), names
 
 
 def _holds_only_awaited(page: Page, id: str, record: Record) -> bool:
@@ -193,7 +193,7 @@ def _find_rows(
     page: Page, name: str, by_code: list[Ask | None], asks: Sequence[Ask], record: Record
 ) -> list[Ask | None]:
     """Each row's proposal, or None where its id is a bad cell."""
-    cells: Sequence[Raw] = page.cells[name] if page.is_file else batches.read_ids(page, name)
+    cells: Sequence[Raw] = page.cells[name] if page.is_file else sheets.read_ids(page, name)
     finder, found = _Finder(asks, record, cells if page.is_file else None), []
     rows: dict[int, int] = {}
     for place, (cell, coded) in enumerate(zip(cells, by_code, strict=True)):
@@ -203,14 +203,14 @@ def _find_rows(
                 ask = finder.find(cell, coded, name)
             if ask is not None and (first := rows.setdefault(ask.number, place)) != place:
                 twice = f"id {ask.id!r} is there twice, also in row {page.rows[first]}"
-                raise _IdError(twice, "keep one of the rows")
+                raise InputError(twice, "keep one of the rows")
             if ask is not None and coded is not None and ask is not coded:
-                raise _IdError(
+                raise InputError(
                     f"id {ask.id!r} has the {CODE} of id {coded.id!r}",
                     "restore the row, as one column may have been sorted without the others",
                 )
-        except _IdError as error:
-            page.fault(place, *error.args)
+        except InputError as error:
+            page.fault(place, error.found, error.cure)
             ask = None
         found.append(ask)
     return found
@@ -257,10 +257,6 @@ def _could_be(sent: Cell, cell: Raw) -> bool:
     return any(abs(x - sent) <= max(0.51 * 10.0**-decimals, 1e-5 * abs(sent)) for x in readings)
 
 
-class _IdError(ValueError):
-    """Raised with what was found, and the cure."""
-
-
 class _Finder:
     """Finds the proposal that an id stands for, after a spreadsheet may have changed it.
 
@@ -282,7 +278,7 @@ class _Finder:
     def find(self, cell: Raw, coded: Ask | None, name: str) -> Ask:
         if cell is None or isinstance(cell, Unreadable):
             found = cell.found if cell else "empty"
-            raise _IdError(f"{name!r} is {found}", "fill in the unit's id, or drop the row")
+            raise InputError(f"{name!r} is {found}", "fill in the unit's id, or drop the row")
         text = evenly_spaced(str(cell))
         if coded and (text == evenly_spaced(str(coded.id)) or could_become(str(coded.id), cell)):
             return coded
@@ -298,11 +294,11 @@ class _Finder:
             alike = alike if len(alike) < 2 else [x for x in alike if x.id == cell] or alike
         if len(alike) > 1:
             ids = [x.id for x in alike]
-            raise _IdError(f"id {quoted(cell)} could be any of {ids}", "read the ids as text")
+            raise InputError(f"id {quoted(cell)} could be any of {ids}", "read the ids as text")
         if not alike:
             is_rounded = number is not None and abs(number) >= 1e11
             cure = f"a spreadsheet may have rounded it, so keep the {CODE} column or use .xlsx"
-            raise _IdError(
+            raise InputError(
                 f"id {quoted(cell)} was never asked",
                 cure if is_rounded else "correct the id, or drop the row",
             )
@@ -426,12 +422,8 @@ def _correction(new: Tell, step: Step, index: int, names: _Names) -> Correct:
 
 def describe_correction(step: Step, reader: Reader) -> str:
     """How the step's latest result differs from the one before."""
-    names = _Names("", *batches.objective_column(reader), reader.outcome_names, ())
+    names = _Names("", *sheets.objective_column(reader), reader.design.outcome_names, ())
     return " and ".join(_changes(step.result, step.versions[-2], step, names))
-
-
-def some_ids(ids: Sequence[Id | None]) -> str:
-    return ", ".join(map(repr, ids[:5])) + ", ..." * (len(ids) > 5)
 
 
 def describe_gaps(gaps: dict[str, list[Id]], outcomes: Sequence[str]) -> str:
@@ -448,5 +440,6 @@ def describe_gaps(gaps: dict[str, list[Id]], outcomes: Sequence[str]) -> str:
         )
     return (
         f"{'; '.join(parts)}. These rows are stored and no longer awaited. If the values exist, "
-        "add them with trial.correct(id=...). To keep a row awaited, leave all its results empty."
+        f"add them with {phrase('trial.correct(id=...)', 'cpcjax correct')}. To keep a row "
+        "awaited, leave all its results empty."
     )

@@ -1,50 +1,43 @@
-"""The public face of a live experiment. It routes each call to the reader and the record."""
+"""The public face of a live experiment. Each method hands its call to the trial's service."""
 
 import functools
 import threading
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Concatenate, ParamSpec, TypeVar, cast
 
 import jax
-import numpy as np
 
 from cpcjax._guard.confirmation.verdict import Verdict
-from cpcjax._host import codec, collector
-from cpcjax._host.debugging import without_debugging
 from cpcjax._host.files import PathLike, as_path
+from cpcjax._host.process import collector_paused, without_debugging
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.history import History, match_names
-from cpcjax._inputs.rows import read_fresh
+from cpcjax._inputs.history import History
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.values import Data, finite
+from cpcjax._inputs.values import Data
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.promotion import usual_promotion
-from cpcjax._reasons import Reason
+from cpcjax._messages import warn
 from cpcjax._records import Feedback, Proposal
-from cpcjax._step.api import Missing, fills_gaps, warn_if_turned_down
+from cpcjax._step.api import Missing, fills_gaps
 from cpcjax._step.state import State
-from cpcjax._trial import batches, confirming, finishing, reading
-from cpcjax._trial import earlier as earlier_runs
-from cpcjax._trial.design import Design, make_design
+from cpcjax._trial import asking, confirming, finishing, opening, reading, sheets, telling
+from cpcjax._trial.design import make_design
 from cpcjax._trial.excluding import read_excluded
 from cpcjax._trial.functions import Functions
 from cpcjax._trial.log import log
 from cpcjax._trial.plan.plan import Plan, make_plan
 from cpcjax._trial.plot import plot
 from cpcjax._trial.report import page
-from cpcjax._trial.report.summary import Summary, summarise
+from cpcjax._trial.report.summary import summarise
 from cpcjax._trial.results import describe_gaps, read_results
 from cpcjax._trial.rule.rule import Rule
-from cpcjax._trial.store import events, recognition, replay
 from cpcjax._trial.store.events import Id
-from cpcjax._trial.store.journal import Journal, refuse_existing
+from cpcjax._trial.store.journal import refuse_existing
 from cpcjax._trial.store.record import Record
-from cpcjax._version import __version__
-from cpcjax._warn import warn
+from cpcjax._trial.telling import UNCHANGED
 
 if TYPE_CHECKING:
     import pandas
@@ -52,7 +45,6 @@ if TYPE_CHECKING:
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
-_UNCHANGED: Data = ...  # the default of an argument for which None means "missing"
 
 
 @contextmanager
@@ -157,7 +149,6 @@ class Trial:
         objective: str | None = None,
         earlier: "History | Trial | None" = None,
         path: PathLike | None = None,
-        _sheet: dict[str, Data] | None = None,
     ) -> None:
         if path is not None:
             refuse_existing(as_path(path))
@@ -173,41 +164,22 @@ class Trial:
             candidates,
             history,
             settings,
-            seed,
-            constraints,
-            functions,
-            weights,
-            safe_actions,
-            objective,
+            seed=seed,
+            constraints=constraints,
+            functions=functions,
+            weights=weights,
+            safe_actions=safe_actions,
+            objective=objective,
         )
-        design = replace(design, sheet=_sheet)
-        if earlier is not None:
-            design = replace(design, earlier=earlier_runs.encode(_runs(earlier, design), design))
-        self._open(Record(design, functions, [], None, keep=path is not None))
         if not has_omega and any(
             c.threshold is None and c.omega is None for c in design.constraints
         ):
             warn("omega is 0, so most steps will fall back: pass the tolerance as omega=...")
-        if (stated := design.lipschitz) and np.isinf(stated.constants).all(axis=1).any():
-            warn(
-                "lipschitz applies to none of the action's columns, since a change of category has "
-                "no size. To say what any change of one can cost, name it: lipschitz="
-                f"{{{design.action_encoder.names[0]!r}: ...}}"
-            )
-        if path is not None:
-            guard = self._record.guard
-            chosen = {"epsilon": guard.epsilon, "eta": guard.schedule.eta}
-            design = replace(design, account=jax.device_get(guard.margins))
-            samples = recognition.sample_settings(design)
-            notes = {"samples": samples, "cpcjax": __version__, "at": events.now()}
-            notes["token"] = uuid.uuid4().hex  # so that no two trials start with the same entry
-            self._record.journal = Journal.create(
-                as_path(path), design.to_entry() | codec.encode(chosen | notes)
-            )
+        runs = earlier._latest() if isinstance(earlier, Trial) else earlier
+        self._open(opening.create(design, functions, runs, None if path is None else as_path(path)))
 
     @classmethod
     @_in_float64()
-    @collector.paused()
     def load(
         cls,
         path: PathLike,
@@ -233,37 +205,19 @@ class Trial:
         Raises:
             TrialFileError: If the file is missing, damaged, or from a newer release.
         """
-        journal = Journal(as_path(path))
-        first, *rest = journal.read()
-        design, functions = (
-            Design.from_entry(first, settings),
-            Functions.collect(predictor, weights, scale),
-        )
-        recognition.check_functions(design, functions, codec.decode(first["samples"]))
         trial = cls.__new__(cls)
-        trial._open(Record(design, functions, list(map(events.from_entry, rest)), journal))
-        if design.misapplied_lipschitz is not None:
-            warn(_explain_misapplied(trial._record))
-        if trial._record.has_moved:
-            warn(confirming.MOVED)
+        trial._open(
+            opening.load(as_path(path), Functions.collect(predictor, weights, scale), settings)
+        )
         return trial
 
     def _open(self, record: Record) -> None:
         self._record, self._lock = record, threading.RLock()
 
-    @property
-    def _reader(self) -> reading.Reader:
-        return self._record.reader
-
     @_one_call
     def _latest(self) -> Record:
         """The record to read from, with whatever another writer has added to the file."""
-        return self._record.latest()
-
-    def _to_write(self) -> Record:
-        """The record to change, unless another writer has overtaken it."""
-        self._record.refuse_if_behind()
-        return self._record
+        return opening.latest(self._record)
 
     @_one_call
     def backup(self, path: PathLike) -> None:
@@ -299,15 +253,11 @@ class Trial:
 
     @_in_float64()
     def __setstate__(self, state: tuple[Data, ...]) -> None:
-        self._open(Record(*state))
+        self._open(opening.resume(*state))
 
     @_one_call
-    def _summary(self, missing: str = "worst") -> Summary:
-        """Where the trial stands, for the command and for a notebook."""
-        return summarise(self._latest(), fills_gaps(missing))
-
     def _repr_html_(self) -> str:
-        return page.for_notebook(self._summary())
+        return page.for_notebook(summarise(self._latest()))
 
     def __repr__(self) -> str:
         journal, now = self._record.journal, self._latest().now
@@ -328,13 +278,12 @@ class Trial:
     def pending(self) -> Proposal | None:
         """The proposal with no id that awaits its `tell`, or None."""
         asked = self._latest().now.pending
-        return None if asked is None else self._reader.proposal(asked)
+        return None if asked is None else self._record.reader.proposal(asked)
 
     @property
     def awaited(self) -> dict[Id | None, Proposal]:
         """The proposals whose outcomes are awaited, by id, in the order in which you asked."""
-        asks = sorted(self._latest().now.awaited.values(), key=lambda asked: asked.number)
-        return {asked.id: self._reader.proposal(asked) for asked in asks}
+        return {x.id: self._record.reader.proposal(x) for x in sheets.awaited(self._latest())}
 
     @_one_call
     def ask(
@@ -369,17 +318,15 @@ class Trial:
             types. `action` is a number or an array like a candidate, or the same dict as `named`
             if the actions hold text or a logarithmic range.
         """
-        record = self._to_write()
-        request = self._reader.request(context, baseline_action, suggestion, id, exclude)
-        record.expect_asking()
-        if (asked := record.now.pending) is None or id is not None:
-            (asked,) = record.ask([request])
-        else:
-            asked = record.repeat(asked, request)
-        return self._reader.proposal(asked)
+        record = self._record.to_write()
+        request = record.reader.request(context, baseline_action, suggestion, id, exclude)
+        record.expect_asking(is_held=id is not None)
+        if (pending := record.now.pending) is not None and id is None:
+            return record.reader.proposal(asking.repeat(record, pending, request))
+        return record.reader.proposal(*asking.ask(record, [request]))
 
     @_one_call
-    @collector.paused()
+    @collector_paused()
     def ask_batch(
         self,
         units: Data,
@@ -414,20 +361,22 @@ class Trial:
             Fill in the results and pass it to `tell_batch`.
         """
         options = baseline_action, suggestion, id, exclude, exclude_each
-        return batches.proposals(self._reader, batches.ask(self._to_write(), units, *options), id)
+        return sheets.proposals(
+            self._record.reader, sheets.ask(self._record.to_write(), units, *options), id
+        )
 
     @_one_call
     def sheet(self) -> "pandas.DataFrame":
         """The sheet of all the awaited units, with the same proposals and columns as before."""
         record = self._latest()
-        asked = batches.awaited(record)
-        return batches.proposals(record.reader, asked, batches.id_name(asked))
+        asked = sheets.awaited(record)
+        return sheets.proposals(record.reader, asked, sheets.id_name(asked))
 
     @_one_call
     def tell(
         self,
         *,
-        objective: Data = _UNCHANGED,
+        objective: Data = UNCHANGED,
         outcome: Data,
         action: Data = None,
         id: Id | None = None,
@@ -446,19 +395,19 @@ class Trial:
         Returns:
             Whether the step was flagged, and by what margin.
         """
-        record = self._to_write()
-        if objective is _UNCHANGED and not record.design.objective_is_outcome:
+        record = self._record.to_write()
+        if objective is UNCHANGED and not record.design.objective_is_outcome:
             raise TypeError(
                 "tell needs objective=..., which may be None if it is missing. Where it is always "
                 'the outcome, make the trial with objective="outcome"'
             )
-        objective = None if objective is _UNCHANGED else objective
-        asked = record.find(None if id is None else reading.read_id(id))
-        result = self._reader.result(asked, objective, outcome, action)
-        return reading.plain_record(record.tell([result])[0].feedback)
+        objective = None if objective is UNCHANGED else objective
+        asked = telling.find(record, None if id is None else reading.read_id(id))
+        result = self._record.reader.result(asked, objective, outcome, action)
+        return reading.plain_record(telling.tell(record, [result])[0].feedback)
 
     @_one_call
-    @collector.paused()
+    @collector_paused()
     def tell_batch(
         self, results: Data, *, id: str = "id", objective: str = "objective"
     ) -> "pandas.DataFrame":
@@ -479,12 +428,12 @@ class Trial:
         Returns:
             The rows of the log for the steps that were told.
         """
-        record = self._to_write()
+        record = self._record.to_write()
         found = read_results(record, results, id, objective)
-        finished = record.tell(found.told)
+        finished = telling.tell(record, found.told)
         if found.gaps:
-            warn(describe_gaps(found.gaps, record.reader.outcome_names))
-        return log(finished, self._reader)
+            warn(describe_gaps(found.gaps, record.design.outcome_names))
+        return log(finished, self._record.reader)
 
     def give_up(self, id: Id | None = None) -> Feedback:
         """Stop waiting for an outcome. It is then missing, and counts as the worst it could be.
@@ -500,9 +449,9 @@ class Trial:
     def correct(
         self,
         *,
-        objective: Data = _UNCHANGED,
-        outcome: Data = _UNCHANGED,
-        action: Data = _UNCHANGED,
+        objective: Data = UNCHANGED,
+        outcome: Data = UNCHANGED,
+        action: Data = UNCHANGED,
         id: Id | None = None,
         step: int | None = None,
     ) -> Feedback:
@@ -519,25 +468,10 @@ class Trial:
             id: The id of the unit to amend.
             step: Or its `step` in the log.
         """
-        record, key = self._to_write(), None if id is None else str(reading.read_id(id))
-        found = [
-            i
-            for i, x in enumerate(record.now.steps)
-            if key in (None, str(x.ask.id)) and step in (None, x.number)
-        ]
-        if not found:
-            which = "yet" if id is None and step is None else "with that id or number"
-            raise ValueError(f"there is no step to correct {which}: call tell first")
-        done = record.now.steps[found[-1]]
-        old = done.result
-        if objective is _UNCHANGED:
-            objective = None if record.design.objective_is_outcome else old.objective
-        outcome = old.outcome if outcome is _UNCHANGED else outcome
-        taken = None if action is _UNCHANGED else action
-        new = self._reader.result(done.ask, objective, outcome, taken)
-        if action is _UNCHANGED:
-            new = replace(new, action=old.action, lipschitz_in_own_units=old.lipschitz_in_own_units)
-        (done,) = record.correct(events.Correct(**vars(new), index=found[-1]))
+        record = self._record.to_write()
+        (done,) = telling.correct(
+            record, telling.amendment(record, id, step, objective, outcome, action)
+        )
         return reading.plain_record(done.feedback)
 
     @_one_call
@@ -560,27 +494,7 @@ class Trial:
             A proposal, whose `gain` is the model's estimate of the gain in the objective, with the
             model's 95% interval. With a search of your own, `gain` is None.
         """
-        record = self._to_recommend()
-        if context is None and self._reader.guard.layout.context is not None:
-            baselines = record.reader.baselines(baseline_action)
-            if confirming.depends_on_the_unit(record):
-                warn(
-                    "the frozen policy depends on the unit, so this is the model's best single "
-                    "action, which no verdict is about: give a context to get the policy's action"
-                )
-            return finishing.recommend_overall(
-                record, baselines, read_excluded(exclude, record.design)
-            )
-        request = record.reader.request(context, baseline_action, exclude=exclude)
-        return self._reader.proposal(record.recommend(request))
-
-    def _to_recommend(self) -> Record:
-        """The record to read from, after a warning if its policy has been turned down."""
-        if confirming.frozen(record := self._latest()):
-            warn_if_turned_down(record.verdict())
-        if record.has_moved:
-            warn(confirming.MOVED)
-        return record
+        return confirming.recommend(self._latest(), context, baseline_action, exclude)
 
     @_one_call
     def recommend_batch(
@@ -609,11 +523,7 @@ class Trial:
             A frame with the ids, the action's columns, `is_fallback` and `reason`; and the model's
             `gain` in the objective, between `gain_model_low` and `gain_model_high`.
         """
-        finishing.refuse_too_many(units)
-        record = self._to_recommend()
-        requests = batches.read_requests(record.reader, units, baseline_action, None, id)
-        requests = batches.excluding(record.reader, requests, exclude, exclude_each)
-        return finishing.recommendations(record, requests, id)
+        return sheets.recommend(self._latest(), units, baseline_action, id, exclude, exclude_each)
 
     @_one_call
     def effects(self, *, baseline_action: Data = None, exclude: Data = None) -> "pandas.DataFrame":
@@ -635,7 +545,9 @@ class Trial:
             with its name in front. A gain is positive where the action is better, also for an
             outcome that is minimised. `is_safe` says whether the model would recommend the action.
         """
-        baselines = None if baseline_action is None else self._reader.baselines(baseline_action)
+        baselines = (
+            None if baseline_action is None else self._record.reader.baselines(baseline_action)
+        )
         record = self._latest()
         return finishing.effects(record, baselines, read_excluded(exclude, record.design))
 
@@ -677,7 +589,7 @@ class Trial:
             ValueError: If no steps are left, if the guard can allow no more moves, or if the action
                 is not on offer or is the baseline's own. The trial then stays as it was.
         """
-        record, encoded = self._to_write(), self._reader.action(action, "action")
+        record, encoded = self._record.to_write(), self._record.reader.action(action, "action")
         confirming.freeze(record, encoded, read_excluded(exclude, record.design))
 
     @_one_call
@@ -695,11 +607,7 @@ class Trial:
                 their limits or else within the values seen. "random" leaves them out, which is
                 sound only if their loss had nothing to do with how the units did.
         """
-        record = self._latest()
-        found = record.verdict(fills_gaps(missing))
-        for doubt in confirming.doubts(record) if found.is_adopted else ():
-            warn(doubt)
-        return reading.plain_record(found)
+        return confirming.verdict(self._latest(), missing)
 
     @_one_call
     def reweight(self, contexts: Data) -> None:
@@ -712,10 +620,7 @@ class Trial:
         Args:
             contexts: A table of contexts from the new population. It needs no outcomes.
         """
-        record = self._to_write()
-        contexts = record.design.encoders.encode(contexts, "context", "contexts")
-        contexts = self._reader.guard.layout.in_order(contexts, "context", "contexts")
-        record.renew(events.Reweight(contexts=np.asarray(finite(contexts, "contexts"), float)))
+        telling.reweight(self._record.to_write(), contexts)
 
     @_one_call
     def recalibrate(self, history: History) -> None:
@@ -727,23 +632,12 @@ class Trial:
         Args:
             history: Units of the new population that got the baseline's action.
         """
-        record, guard = self._to_write(), self._reader.guard
-        encoders = record.design.encoders
-        history = match_names(encoders.encode_history(history), record.design.names)
-        history = record.design.with_objective(history)
-        read_fresh(history, guard.layout, guard.constraints, guard.dtype)
-        if not record.functions_are_sound():
-            raise ValueError(str(Reason.CHANGED_FUNCTION))
-        record.renew(replay.recalibration(history, record.functions, guard.layout, encoders))
+        telling.recalibrate(self._record.to_write(), history)
 
     @_one_call
     def plan(self) -> Plan:
         """What the settings and the history allow, with any warnings. Print it before you start."""
-        record = self._latest()
-        design = record.design
-        return make_plan(
-            record.guard, record.population(), design.candidates, design.settings, design.history
-        )
+        return make_plan(self._latest())
 
     def log(self) -> "pandas.DataFrame":
         """A row for each step that has been told, in the order in which you asked.
@@ -775,7 +669,7 @@ class Trial:
         | `is_overridden` | Whether the action was neither the proposed one nor the baseline's. |
         | `corrected_from` | The results that corrections have replaced. |
         """
-        return log(self._latest().now.steps, self._reader)
+        return log(self._latest().now.steps, self._record.reader)
 
     @_one_call
     def report(self, path: PathLike, *, missing: Missing = "worst") -> None:
@@ -802,32 +696,3 @@ class Trial:
         if not record.now.steps:
             raise ValueError("there is nothing to plot yet: call ask and tell first")
         return plot(record.initial, record.events, record.design.action_encoder)
-
-
-def _runs(earlier: History | Trial, design: Design) -> earlier_runs.Source:
-    if isinstance(earlier, Trial):
-        return earlier_runs.from_record(earlier._latest())
-    if not isinstance(earlier, History):
-        raise ValueError(
-            "earlier must be a cpcjax.History(context=..., action=..., outcome=...) or a Trial: "
-            "open a stored one with Trial.load"
-        )
-    return earlier_runs.from_history(earlier, design)
-
-
-def _explain_misapplied(record: Record) -> str:
-    """The warning on opening a trial whose Lipschitz constant an older release misapplied."""
-    columns = record.design.action_encoder.columns
-    names = [column.name for column in columns if column.log or column.is_category]
-    is_waiting = bool(record.now.awaited or record.now.pending)
-    unfinished = (
-        " Proposals of the older release that still await their outcomes may be unsafe. Where it "
-        "is not too late, take the baseline's action instead, and say so with tell(action=...)."
-    )
-    return (
-        f"this trial was made by an older release, which misapplied lipschitz to {names}: it took "
-        "the slope of a logarithm, or gave a change of category a size. Steps that it took for "
-        "certain to be safe may not have been, so the promise does not cover them, and their flags "
-        "stay as they were counted. From now on the constant is in your own units, and a change of "
-        f"category is a risky step unless lipschitz names that column.{unfinished * is_waiting}"
-    )

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cpcjax._host import cache_folder
+from cpcjax._host import cache
 from cpcjax._host.files import PathLike, as_path, write_atomically
 from cpcjax._tables.spelling import decode, read_number, tidy
 
@@ -38,7 +38,7 @@ def load(data: PathLike | None) -> np.ndarray:
 
 def download() -> bytes:
     """The ratings file, from the cache or else from GroupLens, checked either way."""
-    cached = cache_folder.location() / "ml-100k" / "u.data"
+    cached = cache.location() / "ml-100k" / "u.data"
     if cached.is_file() and _is_genuine(content := cached.read_bytes()):
         return content
     try:
@@ -48,7 +48,7 @@ def download() -> bytes:
         raise ValueError(f"could not download MovieLens ({error}): {_by_hand()}") from None
     if not _is_genuine(content):
         raise ValueError(f"the download has the wrong checksum: {_by_hand()}")
-    if cache_folder.private_part("ml-100k") is not None:
+    if cache.private_part("ml-100k") is not None:
         with suppress(OSError):  # the ratings are in hand, whether or not they can be kept
             write_atomically(cached, content)
     return content

@@ -15,7 +15,7 @@ import pytest
 
 from cpcjax import Trial
 from cpcjax._app import rounds
-from cpcjax._trial.store.record import Record
+from cpcjax._trial import telling
 from tests.support import ROOT
 
 FILES = "--history past.csv --candidates options.csv"
@@ -254,14 +254,14 @@ def test_a_command_that_is_overtaken_starts_again(run, monkeypatch):
     run(INIT)
     run(f"ask t {units('a')} --out s.csv")
     fill("s.csv", slice(4))
-    tell = Record.tell
+    tell = telling.tell
 
-    def overtaken(self, results):
-        monkeypatch.setattr(Record, "tell", tell)
+    def overtaken(record, results):
+        monkeypatch.setattr(telling, "tell", tell)
         Trial.load("t").give_up("a7")
-        return tell(self, results)
+        return tell(record, results)
 
-    monkeypatch.setattr(Record, "tell", overtaken)
+    monkeypatch.setattr(telling, "tell", overtaken)
     run("tell t s.csv")
     assert list(Trial.load("t").awaited) == ["a4", "a5", "a6"]
 

@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import cpcjax
-from cpcjax._host import cache, collector, executables, outline, programs
+from cpcjax._host import cache, executables, outline, programs
+from cpcjax._host.process import collector_paused
 from cpcjax._inputs.task import read_task
 from cpcjax._math.regression import fit_regression
 from cpcjax._step import step
@@ -27,7 +28,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "programs"
 
 
-def as_a_new_process(function=fit_regression, arguments=ROWS, keep=True):
+def as_a_new_process(function=fit_regression, arguments=ROWS):
     """The result, and whether the function had to be traced."""
     traced = []
 
@@ -35,8 +36,8 @@ def as_a_new_process(function=fit_regression, arguments=ROWS, keep=True):
         traced.append(True)
         return function(*given)
 
-    program = programs.Program(watched, executables.signature(arguments))
-    return program.prepare(keep)(*arguments), bool(traced)
+    program = programs._program.__wrapped__(watched, executables.signature(arguments), False)
+    return program(list(map(executables.as_array, jax.tree.leaves(arguments)))), bool(traced)
 
 
 def assert_equal(a, b):
@@ -45,7 +46,6 @@ def assert_equal(a, b):
 
 
 def test_a_stored_program_is_loaded_and_gives_the_same(folder):
-    assert as_a_new_process(keep=False)[1] and not folder.exists()
     (first, traced), (second, traced_again) = as_a_new_process(), as_a_new_process()
     assert traced and not traced_again
     assert_equal(first, second)
@@ -183,14 +183,14 @@ def test_a_programs_name_describes_the_code_that_was_loaded(change, folder, tmp_
     """A copy of the package is changed after one process has imported it."""
     code = """
 import os, pathlib, sys, numpy as np
-from cpcjax._host import cache, collector, programs
+from cpcjax._host import cache, programs
 from cpcjax._math import probe
 if sys.argv[1] == "source":
     pathlib.Path(probe.__file__).write_text("def answer(x): return x + 20")
 if sys.argv[1] == "XLA_FLAGS":
     programs.call(probe.answer, 0)
     os.environ["XLA_FLAGS"] = ""
-print(programs.call(probe.answer, np.int32(0), keep=True), cache.name_for([]))
+print(programs.call(probe.answer, np.int32(0)), cache.name_for([]))
 """
     shutil.copytree(Path(cpcjax.__file__).parent, tmp_path / "cpcjax")
     (tmp_path / "cpcjax/_math/probe.py").write_text("def answer(x): return x + 1")
@@ -256,7 +256,7 @@ class TestPrivacy:
         assert len(list(folder.iterdir())) == 1
 
 
-def test_an_expected_program_is_compiled_once_and_fails_only_when_called(monkeypatch):
+def test_an_expected_program_is_compiled_once_and_fails_only_when_called(folder, monkeypatch):
     def double(x):
         return 2 * x
 
@@ -267,7 +267,7 @@ def test_an_expected_program_is_compiled_once_and_fails_only_when_called(monkeyp
     monkeypatch.setattr(executables, "compiled", lambda *x: calls.append(x) or compile(*x))
     shape = programs.expect(double, jax.ShapeDtypeStruct((3,), float))
     assert shape.shape == (3,) and programs.call(double, np.ones(3)).sum() == 6
-    assert programs.expect(double, np.ones(3)) is None and len(calls) == 1
+    assert programs.expect(double, np.ones(3)) == shape and len(calls) == 1
     monkeypatch.setattr(executables, "compiled", lambda *_: 1 / 0)
     programs.expect(triple, np.ones(3))
     with pytest.raises(ZeroDivisionError):
@@ -280,8 +280,8 @@ def test_an_expected_program_is_compiled_once_and_fails_only_when_called(monkeyp
 def test_the_collector_is_left_as_the_host_program_had_it(is_enabled):
     (gc.enable if is_enabled else gc.disable)()
     try:
-        with pytest.raises(KeyError), collector.paused():
-            with collector.paused():
+        with pytest.raises(KeyError), collector_paused():
+            with collector_paused():
                 pass
             assert not gc.isenabled()
             raise KeyError

@@ -1,5 +1,7 @@
 """A host program may forbid implicit broadcasting, type promotion or NaN in its own code."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import xarray
 
 import cpcjax
 from cpcjax import conformal, gp, problems, safe_set, schedule
-from cpcjax._host import recent
+from cpcjax._host import programs
 from tests.support import DOSES, DOSING, PRIOR, QUICK, dose_history, drive
 
 
@@ -59,21 +61,22 @@ def test_the_hosts_choice_is_back_afterwards():
 
 
 @pytest.mark.release
-def test_a_trial_decides_as_usual():
+def test_a_trial_decides_as_usual(monkeypatch):
     def actions():
         return drive(cpcjax.Trial(DOSES, dose_history(), QUICK), 3)
 
-    recent.forget()  # A program that is at hand would not be traced again.
+    monkeypatch.setenv("CPCJAX_CACHE", os.devnull)
+    programs.forget()  # A program that is at hand would not be traced again.
     jax.clear_caches()
     strict = strictly(actions)
-    recent.forget()
+    programs.forget()
     assert strict == actions()
 
 
 @pytest.mark.release
 def test_a_sweep_runs_on_its_threads_with_the_options_set_for_the_process():
     usual = cpcjax.sweep(DOSING, QUICK, seeds=4, chunk_size=2)
-    recent.forget()
+    programs.forget()
     jax.config.update("jax_numpy_rank_promotion", "raise")
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     try:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cpcjax._host import cache, cutting, executables, stages
+from cpcjax._host import cache, executables, stages
 
 SEEDS, TABLE = np.arange(3, dtype=np.int32), np.arange(4.0)
 
@@ -31,14 +31,14 @@ def as_a_new_process(tmp_path, monkeypatch):
     """Checks the results, and returns how many stages were compiled."""
     monkeypatch.setenv("CPCJAX_CACHE", str(tmp_path))
     compiled, calls = executables.compiled, []
-    monkeypatch.setattr(executables, "compiled", lambda x: calls.append(x) or compiled(x))
+    monkeypatch.setattr(executables, "compiled", lambda *x: calls.append(x) or compiled(*x))
 
     def run(function, is_ours=False):
         calls.clear()
         staged = stages.Staged(function, executables.signature((SEEDS, TABLE)), True, is_ours)
         found = staged([SEEDS, TABLE])
         for seed in SEEDS:
-            for name, value in cutting.at_once(function, seed, TABLE).items():
+            for name, value in stages.at_once(function, seed, TABLE).items():
                 np.testing.assert_allclose(found[name][seed], value)
         return len(calls)
 
@@ -59,7 +59,7 @@ def test_a_stage_that_calls_python_is_never_stored(as_a_new_process):
 
 def test_our_own_program_is_found_without_tracing(as_a_new_process, monkeypatch):
     assert as_a_new_process(simulation(), is_ours=True) == 3
-    monkeypatch.setattr(stages, "cut", None)
+    monkeypatch.setattr(stages, "cut", lambda *_: pytest.fail("it was traced"))
     assert as_a_new_process(simulation(), is_ours=True) == 0
 
 

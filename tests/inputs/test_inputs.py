@@ -9,6 +9,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Box, Constraint, History, Reason, Settings, Trial
+from cpcjax._inputs.task import read_task
 from tests.support import DOSES, DOSING, GIVEN_PRIORS, PRIOR, dose_history
 
 QUICK = Settings(steps=30, alpha=0.3, omega=0.3, **GIVEN_PRIORS)
@@ -27,9 +28,10 @@ def test_a_box_with_names_is_matched_to_the_history():
         Trial(Box(box.lower, [1, 200]), NAMED, QUICK)
 
 
-def test_the_pure_functions_refuse_columns_in_another_order():
-    with pytest.raises(ValueError, match="one order"):
-        cpcjax.init(pd.DataFrame({"a": [0, 1], "b": [100, 200]}), NAMED, QUICK)
+def test_the_pure_functions_put_the_historys_actions_in_the_candidates_order():
+    task = read_task(pd.DataFrame({"a": [0, 1], "b": [100, 200]}), NAMED, None, None, None, None)
+    assert NAMED._action.names == ("b", "a") and task.names.action == ("a", "b")
+    np.testing.assert_array_equal(task.history.action, NAMED.action[:, ::-1])
 
 
 @pytest.mark.slow

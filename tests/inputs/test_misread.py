@@ -11,6 +11,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Changepoint, Constraint, History, Problem, Reason, Trial, Weights
+from cpcjax._inputs.task import read_task
 from tests.support import CLINIC, CLINIC_SETTINGS, DOSES, DOSING, QUICK, clinic, dose_history, noise
 
 FRAME = pd.DataFrame({"age": np.linspace(40, 60, 400)})
@@ -62,7 +63,9 @@ def test_a_problem_matches_its_frames_by_name():
     problem = replace(problem, history=history)
     assert problem.history.action[0].tolist() == [0.5, 150]
     assert np.asarray(problem.safe_actions).tolist() == [[0, 100]]
-    np.testing.assert_array_equal(problem.weights.trial_contexts, history.context)
+    task = read_task(actions, history, None, None, problem.weights, None)
+    np.testing.assert_array_equal(task.weights.trial_contexts, history.context)
+    assert task.history.action[0].tolist() == [0.5, 150]
 
 
 @pytest.mark.slow

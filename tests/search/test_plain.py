@@ -10,6 +10,7 @@ from scipy import stats
 
 from benchmarks import families, scores, tables, worlds
 from cpcjax import Constraint, History, Settings, Trial
+from cpcjax._trial import telling
 from cpcjax._trial.report import charts
 from cpcjax._trial.store.events import Correct
 from tests.search.support import adaptive
@@ -136,7 +137,7 @@ def test_after_results_are_corrected_only_the_policy_under_test_stays_as_it_was(
         for i, step in enumerate(trial._record.now.steps)
         if step.action[0] == 30
     ]
-    trial._record.correct(*corrections)  # as `cpcjax correct` does, in one replay
+    telling.correct(trial._record, *corrections)  # as `cpcjax correct` does, in one replay
     assert len(corrections) == (log["action"] == 30).sum()
     assert trial.rule() == frozen and trial.effects()["mg"][0] != 30
     trial.confirm()

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from cpcjax import Constraint, History, Range, Space
 from cpcjax._host import codec
-from cpcjax._inputs.history import require_numbers, table_of
+from cpcjax._inputs.columns import Names
+from cpcjax._inputs.history import read_history
 from cpcjax._inputs.lipschitz import read_lipschitz
 from cpcjax._tables.cells import as_rows
 from cpcjax._tables.encoder import Encoder
@@ -45,7 +46,7 @@ LIBRARIES = [
 def test_every_cell_comes_back_with_its_type(columns, library):
     columns = {f"x{i}": cells for i, cells in enumerate(columns)}
     history = History(context=library(columns), action=1, outcome=np.zeros(ROWS))
-    table = table_of(history, "context")
+    table = history._context.table("context")
     encoder = codec.decode(codec.encode(fit_contexts(table, "context")))
     expected = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     assert repr(as_rows(table)) == repr(encoder.rows(encoder.encode(table, ""))) == repr(expected)
@@ -106,13 +107,13 @@ def test_digits_that_are_read_as_numbers_say_so():
     history = History(context={"site": ["101", "205"]}, action=1, outcome=[0, 1])
     assert history.context.tolist() == [[101], [205]]
     with pytest.warns(UserWarning, match=r"\['site'\], and it is read as numbers here"):
-        require_numbers(history)
+        read_history(history, Names())
 
 
 def test_a_history_with_text_is_still_a_pytree():
     history = History(context={"site": ["b", "a", "c"]}, action="usual", outcome=[0, 1, 2])
     rest = jax.jit(lambda whole: jax.tree.map(lambda column: column[1:], whole))(history)
-    assert table_of(rest, "context")["site"].tolist() == ["a", "c"]
+    assert rest._context.table("context")["site"].tolist() == ["a", "c"]
 
 
 SPACE = Space(

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from cpcjax._app.starting import Layout, read_candidates, read_runs
 from cpcjax._tables import grids, write
 from cpcjax._tables.columns import could_become
-from cpcjax._tables.pages import TooManyRowsError, open_page
+from cpcjax._tables.pages import open_page
 from cpcjax._tables.spelling import evenly_spaced
 
 LONG = "1234567890123456789"
@@ -301,7 +301,7 @@ def test_files_past_a_limit_are_refused_unread(save, monkeypatch):
         open_page(
             save(edited(workbook(TABLE), b"<sheetData>", b"<sheetData>" + b" " * 2**20)), ["y"]
         )
-    with pytest.raises(TooManyRowsError, match="more than 10 rows"):  # and not the open quote
+    with pytest.raises(ValueError, match="more than 10 rows"):  # and not the open quote
         open_page(save("a\n" + "x\n" * 99 + '"'), ["a"], most_rows=10)
 
 

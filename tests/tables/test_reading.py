@@ -11,6 +11,8 @@ import pyarrow as pa
 import pytest
 
 from cpcjax import Box, Constraint, History, Range, Settings, Space, Trial, init, sweep
+from cpcjax._inputs.columns import Names
+from cpcjax._inputs.history import read_history
 from tests.support import DOSING, QUICK
 
 OUTCOME = np.array([1.0, 2.0, 4.0])
@@ -53,7 +55,7 @@ def test_tables_of_numbers(library):
     numbers = library({"age": [50, 60, 70], "kg": [61.5, 70.0, 82.0]})
     history = History(context=numbers, action=library({"mg": [20]}), outcome=numbers)
     assert history.context.tolist() == history.outcome.tolist() == [[50, 61.5], [60, 70], [70, 82]]
-    assert history._names == (("age", "kg"), ("mg",), ("age", "kg"))
+    assert read_history(history, Names())[1] == (("age", "kg"), ("mg",), ("age", "kg"))
 
 
 @pytest.mark.parametrize(

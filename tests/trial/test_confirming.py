@@ -14,7 +14,7 @@ import cpcjax
 from cpcjax import Constraint, History, Rules, Trial
 from cpcjax._trial import confirming
 from cpcjax._trial import design as designs
-from tests.support import LEVEL, ROOT
+from tests.support import LEVEL, ROOT, summary_of
 from tests.trial.clinics import AVERAGE, SAMPLED, TRIED, Clinic
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:only .* units leave")]
@@ -183,7 +183,7 @@ def test_too_many_flags_do_not_show_that_a_policy_is_unsafe():
     trial = BETTER.play(confirmed(BETTER, constraints=None, omega=10.0), 10)
     found = trial.verdict()
     assert found.has_too_many_flags and not found.is_unsafe and found.decision == "undecided"
-    for text in str(found), str(trial._summary()):
+    for text in str(found), str(summary_of(trial)):
         text = " ".join(text.split())
         assert "cannot be shown safe at this omega" in text and "the promise on average" in text
         assert "not safe enough" not in text and "Reject" not in text
@@ -316,9 +316,9 @@ def test_a_proposal_that_a_correction_withdraws_is_counted():
     trial.ask(context={"age": 50})
     trial.tell(objective=40, outcome=40)
     trial.ask(context={"age": 60})
-    assert "withdrawn" not in str(trial._summary())
+    assert "withdrawn" not in str(summary_of(trial))
     trial.correct(objective=41)
-    assert "withdrawn 1 proposal" in str(trial._summary())
+    assert "withdrawn 1 proposal" in str(summary_of(trial))
 
 
 def sample(name, tmp_path):
@@ -357,7 +357,7 @@ def test_a_recommendation_that_has_moved_since_its_freeze_gains_no_more_evidence
     before = trial.verdict()
     after = SAMPLED.play(trial, 1).verdict()
     assert after.objective == before.objective and after.steps == before.steps + 20
-    assert "now gives other actions" in " ".join(str(trial._summary()).split())
+    assert "now gives other actions" in " ".join(str(summary_of(trial)).split())
     with pytest.warns(UserWarning, match="starts afresh"):
         trial.confirm(action=TRIED)
     assert SAMPLED.play(trial, 1).verdict().evidence > 0

@@ -8,12 +8,11 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings, Trial, Weights
-from cpcjax._host import codec, outline, recent
+from cpcjax._host import outline, programs
 from cpcjax._search import interface
-from cpcjax._trial import padding
-from cpcjax._trial.design import Design
-from cpcjax._trial.store import asking, record
-from cpcjax._trial.store.start import Start
+from cpcjax._trial import design as designs
+from cpcjax._trial.store import formats
+from cpcjax._trial.store.compiled import Start
 from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_mean
 
 
@@ -23,9 +22,9 @@ def test_a_few_more_rows_or_reopening_need_no_new_program(compilations, tmp_path
     compilations.clear()
     drive(Trial.load(tmp_path / "a"), 2, start=2)
     assert not compilations
-    known = set(recent._programs)
+    known = set(programs._programs)
     drive(Trial(DOSES, dose_history(408), settings), 2)
-    new = {function.__name__ for _, (function, *_) in set(recent._programs) - known}
+    new = {function.__name__ for _, (function, *_) in set(programs._programs) - known}
     assert new <= {"shuffled"}  # the order of the rows, which compiles in a moment
 
 
@@ -47,7 +46,7 @@ def test_padding_changes_no_bound_plan_or_decision(case, monkeypatch):
         return rows, figures, trial.log()[["action", "bound", "is_flagged"]].astype(float)
 
     rows, figures, log = run()
-    monkeypatch.setattr(padding, "can_be_padded", lambda settings: False)
+    monkeypatch.setattr(designs, "can_be_padded", lambda settings: False)
     fewer, plain_figures, plain_log = run()
     assert rows > fewer and log["action"].nunique() > 1
     np.testing.assert_allclose(figures, plain_figures, rtol=1e-6)
@@ -55,10 +54,10 @@ def test_padding_changes_no_bound_plan_or_decision(case, monkeypatch):
 
 
 def test_the_papers_rules_and_a_users_search_get_the_rows_as_they_are():
-    assert padding.can_be_padded(Settings())
+    assert designs.can_be_padded(Settings())
     for options in ({"preset": "paper"}, {"search": fixed_action(0.0)}):
-        assert not padding.can_be_padded(Settings(**options))
-    lengths = map(padding.padded_length, (0, 1, 2, 200, 256, 257, 2048, 2049, 10**6))
+        assert not designs.can_be_padded(Settings(**options))
+    lengths = map(designs.padded_length, (0, 1, 2, 200, 256, 257, 2048, 2049, 10**6))
     assert list(lengths) == [0, 1, 2, 256, 256, 512, 2048, 2560, 2**20]
 
 
@@ -69,26 +68,26 @@ def test_a_trial_of_an_older_format_keeps_its_predictor():
     context = rng.uniform(size=(400, 8))
     outcome = -12 * np.abs(context[:, 0] - context[:, 4]) + rng.normal(0, 0.1, 400)
     trial = Trial(DOSES, cpcjax.History(context=context, action=0.8, outcome=outcome), QUICK)
-    entry = trial._record.design.to_entry() | codec.encode({"epsilon": np.full(1, 0.02), "eta": 1})
+    entry = formats.design_entry(trial._record.design, trial._record.guard)
     older = {name: x for name, x in entry.items() if name not in ("may_pursue", "is_padded")}
     with jax.enable_x64(True):
-        new, old = (Start(Design.from_entry(x, None), keep=False) for x in (entry, older))
+        new, old = (Start(formats.read_design(x, None)) for x in (entry, older))
     assert len(old.guard.calibration.rows) == 200 and old.guard.calibration.scores.std() > 0.5
     assert new.guard.calibration.scores[:200].std() < 0.3
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["weights", "confidence"])
-def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case, monkeypatch):
+def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case, tmp_path, monkeypatch):
     """They must be the very programs that `ask` then needs, or they are compiled for nothing."""
-    monkeypatch.setattr(record, "expect_asking", asking.expect_asking)  # conftest turns it off
-    recent.forget()
+    monkeypatch.setenv("CPCJAX_CACHE", str(tmp_path))
+    programs.forget()
     trial = Trial(DOSES, dose_history(), omega=0.4, **CASES[case])
     with jax.enable_x64(True):
-        trial._record.expect_asking()
-    known = set(recent._programs)
+        trial._record._start.expect_asking(is_held=True)
+    known = set(programs._programs)
     trial.ask(context=0.5, baseline_action=0.8, id="first")
-    assert set(recent._programs) == known
+    assert set(programs._programs) == known
 
 
 @pytest.mark.release

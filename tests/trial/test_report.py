@@ -14,7 +14,9 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, History, Settings, Trial
-from cpcjax._trial.report import charts, page, words
+from cpcjax._trial import words
+from cpcjax._trial.report import charts, page
+from tests.support import summary_of
 from tests.trial import test_given as given
 
 # Markup of several kinds, in a level, in each column's name, and in the ids.
@@ -146,7 +148,7 @@ def test_the_bound_on_the_loss_counts_awaited_steps_at_their_worst(adopted):
     trial = copy.copy(adopted)
     trial.ask_batch(patients(10, 99)[0].assign(id=range(10)))
     feedback = trial.tell(id=3, outcome=2.0)
-    (account,) = trial._summary().promises
+    (account,) = summary_of(trial).promises
     assert account.held > 0 and "at their worst" in account.standing
     assert account.spent + account.held == pytest.approx(-150 * feedback.gain_bound)
     assert f" {words.number(abs(150 * feedback.gain_bound))}" in account.standing
@@ -159,7 +161,9 @@ def fresh():
 
 def test_the_summary_counts_what_happened(fresh):
     trial = copy.copy(fresh)
-    assert trial._summary().stage == "not started" and "room for 60 units" in str(trial._summary())
+    assert summary_of(trial).stage == "not started" and "room for 60 units" in str(
+        summary_of(trial)
+    )
     for id in range(6):
         trial.ask(context=given.UNIT, id=id, exclude={"mg": 30} if id == 4 else None)
     trial.tell(id=0, outcome=99.0)
@@ -167,7 +171,7 @@ def test_the_summary_counts_what_happened(fresh):
     with pytest.warns(UserWarning, match="does not cover"):
         trial.tell(id=2, outcome=10.0, action=given.USUAL | {"mg": 40})
     trial.give_up(3)
-    found = json.loads(json.dumps(trial._summary().as_json(), allow_nan=False))
+    found = json.loads(json.dumps(summary_of(trial).as_json(), allow_nan=False))
     assert [found[x] for x in ("told", "awaited", "left", "moved")] == [4, 2, 54, 4]
     (account,) = found["promises"]
     assert [account[x] for x in ("spent", "held", "allowed")] == [2, 1, trial.state.budget]
@@ -203,7 +207,7 @@ def test_an_alarm_is_at_the_top(fresh, tmp_path):
     top, rest = shown(written(trial, tmp_path)).split("The promise, and how much")
     assert "A check has failed. The baseline's outcome is now better" in top
     assert "supplier = birch, mg = 30" in top and "with no model" in rest
-    assert trial._summary().verdict.decision == trial.verdict().decision != "adopt"
+    assert summary_of(trial).verdict.decision == trial.verdict().decision != "adopt"
 
 
 @pytest.mark.slow

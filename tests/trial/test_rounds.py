@@ -40,7 +40,7 @@ def test_a_sorted_batch_raises_no_alarm(preset, monkeypatch, tmp_path):
         return any("unlike" in str(warning.message) for warning in caught)
 
     assert not all(map(alarms, range(3))) and alarms(0, older_by=20)
-    in_order = "cpcjax._trial.store.record.Record._shuffled", lambda self, x: range(len(x))
+    in_order = "cpcjax._trial.asking._shuffled", lambda record, x: range(len(x))
     monkeypatch.setattr(*in_order)
     assert all(map(alarms, range(3)))
 

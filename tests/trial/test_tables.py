@@ -143,7 +143,8 @@ def test_bad_batches_name_the_row_and_column_and_store_nothing(tmp_path):
 )
 def test_columns_that_are_no_context(column, message):
     with pytest.raises(ValueError, match=message):
-        History(context=pd.DataFrame({"x": column, "site": "Leeds"}), action=1, outcome=noise(2000))
+        units = pd.DataFrame({"x": column, "site": "Leeds"})
+        Trial([0, 1], History(context=units, action=1, outcome=noise(2000)), omega=1)
 
 
 @pytest.mark.parametrize(

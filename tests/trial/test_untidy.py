@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 import cpcjax
 from cpcjax import History, Trial
 from cpcjax._tables.frames import Sheet
+from cpcjax._trial.design import make_design
+from cpcjax._trial.opening import create
 from cpcjax._trial.repeats import warn_of_repeated_units
 from tests.support import CLINIC_SETTINGS, noise
 from tests.tables.test_files import workbook
@@ -66,7 +69,8 @@ def test_earlier_runs_of_another_outcome_or_objective_are_refused():
         context={"age": AGES}, action={"drug": "usual"}, outcome={"impurity": noise()}
     )
     with pytest.raises(ValueError, match=r"the highest 'impurity', and this one .* lowest 'price'"):
-        Trial(DRUGS, history, omega=2, earlier=before, _sheet={"objective": "price", "sign": -1})
+        design = make_design(DRUGS, history, CLINIC_SETTINGS)
+        create(replace(design, sheet={"objective": "price", "sign": -1}), runs=before._record)
     runs = History(action=np.ones(400), outcome={"yield": noise()})
     with pytest.raises(ValueError, match=r"earlier outcome has the columns \['yield'\], but"):
         cpcjax.init(
@@ -75,7 +79,7 @@ def test_earlier_runs_of_another_outcome_or_objective_are_refused():
             CLINIC_SETTINGS,
             earlier=runs,
         )
-    assert len(start("impurity", earlier=before)._record.design.earlier["action"]) == 4
+    assert start("impurity", earlier=before)._record.design.earlier.size == 4
 
 
 def test_units_that_were_measured_many_times_are_pointed_out_and_ordinary_ties_are_not():
@@ -112,7 +116,8 @@ def test_a_table_is_refused_by_what_it_would_take_once_encoded():
             begin([0.0, 1.0], wide, CLINIC_SETTINGS)
     levels = np.resize([f"level {i}" for i in range(490)], 90_000).tolist()
     with pytest.raises(ValueError, match="90,000 rows of 1,961 columns and levels"):
-        History(context=dict.fromkeys("abcd", levels), action=0.0, outcome=np.zeros(90_000))
+        units = dict.fromkeys("abcd", levels)
+        Trial([0, 1], History(context=units, action=0.0, outcome=np.zeros(90_000)), omega=1)
     with pytest.raises(ValueError, match="100,000 points of 1,920 parameters and levels"):
         cpcjax.Space(dict.fromkeys("abcd", levels[:480]), points=100_000)
 

@@ -109,7 +109,7 @@ def make_weigher(inputs: Inputs, training: Rows, may_reweight: bool) -> Weigher:
     """Fit what is not known, on the training rows alone."""
     weights, candidates, layout = inputs.weights, inputs.candidates, inputs.layout
     if weights.baseline_action is not None:  # only its own propensity matters
-        candidates = weights.baseline_action
+        candidates = jnp.asarray(weights.baseline_action)
     calibration = inputs.rows[inputs.train_rows :]
     logging: RowFunction | Propensity | None = weights.logging_propensity
     if weights.baseline_propensity is not None and logging is None:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cpcjax._messages import phrase
+
 if TYPE_CHECKING:
     from cpcjax._guard.confirmation.verdict import Verdict
 
@@ -17,9 +19,10 @@ def before_confirming(verdict: "Verdict") -> str:
     if np.isinf(needed):
         return f"{text} With these settings, no number of steps is likely to give one."
     return (
-        f"{text} To get one, call confirm while about {needed:,.0f} steps are left; this trial has "
-        f"{left:,} left. That many would adopt a policy that is better by one standard deviation "
-        "of the noise, and a smaller gain needs more."
+        f"{text} To get one, {phrase('call confirm', 'run cpcjax confirm')} while about "
+        f"{needed:,.0f} steps are left; this trial has {left:,} left. That many would adopt a "
+        "policy that is better by one standard deviation of the noise, and a smaller gain needs "
+        "more."
     )
 
 
@@ -168,7 +171,8 @@ def _gaps(verdict: "Verdict") -> str:
         "where it has none, as any value seen."
     )
     if verdict.decision == "undecided":
-        text += ' Add any that you can get. If they were lost by chance, use missing="random".'
+        option = phrase('missing="random"', "--missing random")
+        text += f" Add any that you can get. If they were lost by chance, use {option}."
     return text
 
 

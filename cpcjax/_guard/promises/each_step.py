@@ -106,10 +106,9 @@ class FlagLedger(Ledger):
 
     def slack(self, decision: Decision, observed: Observed, is_trusted: Array) -> Array:
         """q. A trusted step counts as equal to the baseline, so against it q is ω."""
-        q = rounding.slack(observed.outcome, decision.bound, self.omega, observed.forgive_rounding)
+        q = rounding.slack(observed.outcome, decision.bound, self.omega)
         if self.lipschitz is not None and decision.baselines is not None:
-            constants = observed.lipschitz or self.lipschitz
-            least = least_slack(constants, self.omega, decision.baselines, decision.action)
+            least = least_slack(self.lipschitz, self.omega, decision.baselines, decision.action)
             q = jnp.where(jnp.isfinite(q), jnp.maximum(q, least), jnp.where(least >= 0, least, q))
         return jnp.where(is_trusted & np.array(self.is_relative), self.omega, q)
 

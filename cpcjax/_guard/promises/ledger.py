@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._records import Feedback, Terms
 
 
@@ -51,9 +50,6 @@ class Observed(NamedTuple):
 
     outcome: Float[Array, " k"]  # NaN where it is missing
     is_far: Bool[Array, ""] | bool = False  # the history has no rows like this step's
-    # A stored step is judged by the rules under which it was told, so that its flag never changes.
-    forgive_rounding: Bool[Array, ""] | bool = True
-    lipschitz: Lipschitz | None = None
 
 
 class Ledger(eqx.Module):

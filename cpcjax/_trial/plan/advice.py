@@ -3,7 +3,8 @@
 import numpy as np
 
 from cpcjax._guard.state import Guard
-from cpcjax._inputs.history import History
+from cpcjax._inputs.rows import Runs
+from cpcjax._messages import phrase
 from cpcjax._trial.plan.margins import Margins
 from cpcjax._trial.plan.promises import Promise, Rehearsals
 
@@ -12,7 +13,7 @@ MOST_FALLBACKS = 0.2  # in a trial that keeps moving
 NOTABLE_FAILURES = 0.01  # a share of the history's rows
 
 
-def of_thresholds(guard: Guard, history: History | None) -> list[str]:
+def of_thresholds(guard: Guard, history: Runs | None) -> list[str]:
     """A fallback is never flagged, so the promise cannot keep it from failing a threshold."""
     if history is None or not len(history.outcome):
         return []
@@ -67,12 +68,13 @@ def is_empty(rehearsals: Rehearsals, k: int) -> bool:
 def of_empty_promises(rehearsals: Rehearsals) -> list[str]:
     """A warning for each constraint whose promise for each step `is_empty`."""
     guard = rehearsals.guard
+    average = phrase("Constraint(average=True, limits=...)", "--average with --limits")
     names = guard.layout.names.outcome or range(len(guard.constraints))
     return [
         f"even the worst outcome{f' of column {name!r}' * (len(names) > 1)} in the history can "
         "never be flagged, as the better ones are too rare to raise the bound. An action that "
         "always gave the worst would keep the promise for each step: use the promise on average, "
-        "Constraint(average=True, limits=...), which counts what is lost"
+        f"{average}, which counts what is lost"
         for k, name in enumerate(names)
         if guard.bounded[k] and is_empty(rehearsals, k)
     ]

@@ -2,7 +2,6 @@
 
 import html
 import math
-import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -12,13 +11,11 @@ import numpy as np
 from cpcjax._guard import confirm
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
-from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.history import History
-from cpcjax._inputs.settings import Settings
+from cpcjax._trial import words
 from cpcjax._trial.plan import advice, margins, preflight
 from cpcjax._trial.plan.promises import Promise, Rehearsals, resampled
+from cpcjax._trial.store.record import Record
 
-WIDTH = 96
 HEADING = "The least omega that keeps such an action moving, now and after one change:"
 PROMISES = "for each step", "on average", "with lipschitz"
 
@@ -83,12 +80,8 @@ class Plan:
 
     def __str__(self) -> str:
         before, after = self._paragraphs()
-        paragraphs = *map(_fill, before), _table(self.promises), *map(_fill, after)
+        paragraphs = *map(words.fill, before), _table(self.promises), *map(words.fill, after)
         return "\n\n".join(filter(None, paragraphs))
-
-
-def _fill(text: str) -> str:
-    return textwrap.fill(text, WIDTH, break_on_hyphens=False)
 
 
 def _flags(plan: Plan) -> str:
@@ -177,31 +170,27 @@ def _sizes(guard: Guard) -> tuple[jax.Array, jax.Array]:
     return guard.effective_sample_size.min(), confirm.steps_to_keep(guard)
 
 
-def make_plan(
-    guard: Guard,
-    population: object,
-    candidates: np.ndarray | Box,
-    settings: Settings | None = None,
-    history: History | None = None,
-) -> Plan:
-    """The plan of a trial with this guard, as from its first step.
+def make_plan(record: Record, at_first: bool = False) -> Plan:
+    """The plan of this trial, as from its first step: with the calibration that it has now, or
+    with `at_first` the one that it started with.
 
-    `population` holds unlabelled contexts of the trial, if any are known. `settings` are those
-    that the user gave, in which an ε or η that is left open stays open for every ω that is tried.
+    An ε or η that the user left open stays open for every ω that is tried.
     """
+    design, guard = record.design, record.initial.state.guard if at_first else record.guard
+    population = design.trial_contexts if at_first else record.population()
     rehearsals = None
     if guard.calibration is not None and len((rows := resampled(guard)).weight):
-        rehearsals = Rehearsals(guard, settings or guard.settings, rows)
+        rehearsals = Rehearsals(guard, design.settings, rows)
         rehearsals.expect()
     programs.expect(_sizes, guard, once=True)
     bound, doubts = margins.measure(guard), preflight.doubts(guard, population)
-    warnings = [*doubts, *advice.of_thresholds(guard, history)]
+    warnings = [*doubts, *advice.of_thresholds(guard, design.history)]
     if guard.settings._fixed_beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
     promises: tuple[Promise, ...] = ()
     fallbacks, first_round, change = math.nan, math.nan, ""
     if rehearsals is not None:
-        promises, found = rehearsals.compare(candidates), rehearsals.as_it_is()
+        promises, found = rehearsals.compare(design.candidates), rehearsals.as_it_is()
         is_empty, k = advice.is_empty(rehearsals, rehearsals.k), rehearsals.k
         change = advice.best_change(rehearsals, promises, float(found.fallback_share), is_empty)
         # A move that is certain needs neither a bound nor a flag, so the rehearsal leaves it out.

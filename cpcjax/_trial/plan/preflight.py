@@ -8,7 +8,7 @@ from jax import Array
 from cpcjax._guard.monitors import overlap
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.values import Data
-from cpcjax._step.advice import NAME_THE_BASELINE, column_labels, describe_point, explain_alarm
+from cpcjax._step.advice import column_labels, describe_point, explain_alarm, name_the_baseline
 
 MOST_CONTEXTS = 512
 NOTABLE = 0.1  # a share of the steps, or of the rows
@@ -60,7 +60,7 @@ def _several_treatments(support: overlap.Support, whose: str) -> str | None:
     recurring = counts[counts > 1]
     if recurring.sum() <= len(actions) / 2 or recurring.max() > (1 - NOTABLE) * len(actions):
         return None
-    return f"{whose} holds {len(counts)} different actions: {NAME_THE_BASELINE}"
+    return f"{whose} holds {len(counts)} different actions: {name_the_baseline()}"
 
 
 @jax.jit

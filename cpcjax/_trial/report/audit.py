@@ -12,14 +12,14 @@ from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.rules import as_rules
 from cpcjax._tables.encoder import ColumnEncoder
+from cpcjax._trial import words
 from cpcjax._trial.design import Design
-from cpcjax._trial.report import words
 from cpcjax._trial.report.promises import called, objective_of
-from cpcjax._trial.report.words import counted, listed, number
 from cpcjax._trial.store import events
 from cpcjax._trial.store.journal import Journal
 from cpcjax._trial.store.record import Record
 from cpcjax._trial.store.replay import Step
+from cpcjax._trial.words import counted, listed, number
 from cpcjax._version import __version__
 
 MOST_CORRECTIONS = 200  # that are listed, the latest first
@@ -73,7 +73,7 @@ def facts(record: Record) -> Facts:
     baselines = ["Given with each unit."]
     if usual is not None:
         baselines = list(map(words.action, design.action_encoder.rows(usual)))
-    earlier = [] if design.earlier is None else [len(design.earlier["action"])]
+    earlier = [] if design.earlier is None else [design.earlier.size]
     safe = [] if design.safe_actions is None else design.action_encoder.rows(design.safe_actions)
     excluded = Counter(
         x.excluded for x in record.events if isinstance(x, events.Ask) and x.excluded
@@ -125,7 +125,7 @@ def _history(record: Record) -> list[str]:
     design, history = record.design, record.design.history
     if history is None:
         return []
-    lines = [f"{counted(len(history.action), 'row')}."]
+    lines = [f"{counted(history.size, 'row')}."]
     if train := history.train_rows:
         lines[0] += f" Of those, {train:,} were set aside to fit the model of the baseline."
     if names := design.context_encoder.names:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cpcjax._trial.report import words
+from cpcjax._trial import words
 from cpcjax._trial.report.promises import Account, called, objective_of
 from cpcjax._trial.store.record import Record
 

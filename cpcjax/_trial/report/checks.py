@@ -10,9 +10,10 @@ from cpcjax._reasons import Reason
 from cpcjax._step.advice import explain_alarm
 from cpcjax._trial import confirming
 from cpcjax._trial.report.promises import Account
-from cpcjax._trial.report.words import counted, listed, sentence
+from cpcjax._trial.store.formats import misapplied_lipschitz
 from cpcjax._trial.store.record import Record
 from cpcjax._trial.store.replay import Step, count_withdrawn
+from cpcjax._trial.words import counted, listed, sentence
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def warnings(record: Record, accounts: Sequence[Account]) -> Iterator[str]:
             f"Corrections have withdrawn {counted(withdrawn, 'proposal')} that had been seen. If "
             "that changed which unit came next, the coin did not decide alone who was a control."
         )
-    if record.design.misapplied_lipschitz is not None:
+    if misapplied_lipschitz(record.design) is not None:
         yield (
             "An older release misapplied this trial's Lipschitz constant, so the promise does not "
             "cover the steps that it took for certain to be safe."

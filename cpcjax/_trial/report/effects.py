@@ -6,8 +6,8 @@ import numpy as np
 
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.search import Search
-from cpcjax._trial import finishing
-from cpcjax._trial.report import charts, words
+from cpcjax._trial import finishing, words
+from cpcjax._trial.report import charts
 from cpcjax._trial.report.promises import called, objective_of
 from cpcjax._trial.store.record import Record
 

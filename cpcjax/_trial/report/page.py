@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cpcjax._host.files import write_atomically
+from cpcjax._trial import words
 from cpcjax._trial.plan.plan import make_plan
-from cpcjax._trial.report import audit, charts, words
+from cpcjax._trial.report import audit, charts
 from cpcjax._trial.report.effects import effects
 from cpcjax._trial.report.summary import Summary, summarise
 from cpcjax._trial.store import events
@@ -64,11 +65,10 @@ def _refuse_other_file(path: Path) -> None:
 
 
 def _render(record: Record, fills_gaps: bool) -> str:
-    design, summary = record.design, summarise(record, fills_gaps)
+    summary = summarise(record, fills_gaps)
     gain = None
     if summary.verdict is not None and np.isfinite(summary.verdict.objective.low):
         (gain,) = charts.spans(np.array([list(vars(summary.verdict.objective).values())]))
-    given = design.trial_contexts, design.candidates, design.settings, design.history
     return (
         _templates()
         .get_template("report.html")
@@ -80,7 +80,7 @@ def _render(record: Record, fills_gaps: bool) -> str:
             gain=gain,
             effects=effects(record),
             timelines=charts.timelines(record),
-            foreseen=make_plan(record.initial.state.guard, *given).warnings,
+            foreseen=make_plan(record, at_first=True).warnings,
             corrections=audit.corrections(record),
             facts=audit.facts(record),
         )

@@ -7,10 +7,9 @@ import jax
 import numpy as np
 
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._tables.read import numbered
 from cpcjax._trial.design import Design
-from cpcjax._trial.report.words import counted, number, percent, text
 from cpcjax._trial.store.record import Record
+from cpcjax._trial.words import counted, number, percent, text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,13 +37,9 @@ class Account:
     standing: str
 
 
-def outcome_names(design: Design) -> tuple[str, ...]:
-    return design.names.outcome or numbered("outcome", len(design.constraints))
-
-
 def called(design: Design) -> list[str]:
     """Each outcome's name, as it is written within a sentence."""
-    names = outcome_names(design)
+    names = design.outcome_names
     return [text(x) for x in names] if names != ("outcome",) else ["the outcome"]
 
 
@@ -107,7 +102,7 @@ def _each_step(record: Record) -> Account:
         standing += f" The results that are awaited could add {held:,} more."
     return Account(
         kind="each step",
-        outcomes=tuple(outcome_names(design)[k] for k in ks),
+        outcomes=tuple(design.outcome_names[k] for k in ks),
         promise=promise,
         allowed=budget,
         spent=flags,
@@ -131,7 +126,7 @@ def _average(record: Record, k: int, is_sound: bool) -> Account:
     standing = f"That allows a total loss of {number(allowed)}. "
     bound = spent + held  # it holds for all the steps asked, and not for just any part of them
     moves = [not step.feedback.is_fallback for step in now.steps]
-    moves += [not x.proposal.is_fallback for x in (*now.awaited.values(), now.pending) if x]
+    moves += [not x.proposal.is_fallback for x in now.waiting]
     if not any(moves):
         standing += (
             "No unit has left the baseline, so nothing is lost. The margins for chance take up "
@@ -153,7 +148,7 @@ def _average(record: Record, k: int, is_sound: bool) -> Account:
         standing += f" That counts the awaited results at their worst, a cost of {number(held)}."
     return Account(
         kind="average",
-        outcomes=(outcome_names(design)[k],),
+        outcomes=(design.outcome_names[k],),
         promise=promise,
         allowed=allowed,
         spent=spent,

@@ -1,7 +1,6 @@
 """Where a trial stands, as plain values and sentences. It needs no model, so it is quick."""
 
 import math
-import textwrap
 from collections import Counter
 from dataclasses import asdict, dataclass
 from typing import Literal
@@ -13,15 +12,14 @@ from cpcjax._host.codec import Json
 from cpcjax._reasons import Reason
 from cpcjax._records import Arm
 from cpcjax._tables.cells import Cell
-from cpcjax._trial import confirming
-from cpcjax._trial.report import checks, promises, words
+from cpcjax._trial import confirming, words
+from cpcjax._trial.report import checks, promises
 from cpcjax._trial.report.checks import Check
 from cpcjax._trial.report.promises import Account
-from cpcjax._trial.report.words import counted
 from cpcjax._trial.store.events import Ask
 from cpcjax._trial.store.record import Record
+from cpcjax._trial.words import counted
 
-WIDTH = 96
 BY_CHOICE = "NOT_AS_PROPOSED"  # stands for a reason where the user took the baseline's action
 
 Stage = Literal["not started", "searching", "confirming", "finished"]
@@ -125,12 +123,7 @@ class Summary:
             ["Why steps took the baseline's action:", *reasons] if reasons else [],
             *([f"warning: {doubt}"] for doubt in doubts),
         ]
-        return "\n\n".join("\n".join(map(_fill, lines)) for lines in paragraphs if any(lines))
-
-
-def _fill(line: str) -> str:
-    indent = "    " * line.startswith(" ")
-    return textwrap.fill(line, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+        return "\n\n".join("\n".join(map(words.fill, lines)) for lines in paragraphs if any(lines))
 
 
 def _plain(value: object) -> Json:
@@ -144,7 +137,7 @@ def _plain(value: object) -> Json:
 def summarise(record: Record, fills_gaps: bool = True) -> Summary:
     """Call it as a trial calls everything, with 64-bit floats enabled."""
     now, steps = record.now, record.design.settings.steps
-    waiting = [*now.awaited.values(), *filter(None, [now.pending])]
+    waiting = now.waiting
     told, tests, verdict = len(now.steps), checks.checks(record), _answer(record, fills_gaps)
     accounts = promises.accounts(record, all(check.status != "alarm" for check in tests))
     fallbacks = _fallbacks(record, waiting)

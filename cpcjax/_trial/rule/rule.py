@@ -3,14 +3,15 @@
 import html
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
-from cpcjax._trial.report import words
-from cpcjax._trial.rule.tree import Node, Path, is_above, leaves
+from cpcjax._trial import words
+from cpcjax._trial.rule.tree import Branch, Node, is_above, leaves
 
 
 class Case(NamedTuple):
@@ -60,22 +61,17 @@ class Rule:
         return f"<ul>{''.join(f'<li>{html.escape(x)}</li>' for x in self._sentences())}</ul>"
 
 
-def _exactly(cell: object) -> str:
-    """Whoever applies the rule by hand needs every digit. A terminal must act on none of it."""
-    shown = f"{cell:.15g}" if isinstance(cell, float) else words.text(cell)
-    return shown if shown.isprintable() else repr(shown)
+_exactly = partial(words.text, digits=15)  # whoever applies a rule by hand needs every digit
 
 
 def _in_words(action: dict[str, Cell] | None) -> str:
-    if action is None:
-        return "the baseline's action"
-    return ", ".join(f"{_exactly(name)} = {_exactly(cell)}" for name, cell in action.items())
+    return "the baseline's action" if action is None else words.action(action, digits=15)
 
 
 def describe(tree: Node, contexts: Encoder, actions: Encoder) -> Rule:
     """The tree, decoded."""
 
-    def conditions(path: Path) -> tuple[str, ...]:
+    def conditions(path: Branch) -> tuple[str, ...]:
         each = (
             _condition(column, span, own, len(contexts.labels))
             for column, span in zip(contexts.columns, contexts.spans, strict=True)
@@ -91,7 +87,7 @@ def describe(tree: Node, contexts: Encoder, actions: Encoder) -> Rule:
     )
 
 
-def _condition(column: ColumnEncoder, span: range, path: Path, width: int) -> str:
+def _condition(column: ColumnEncoder, span: range, path: Branch, width: int) -> str:
     """What the splits on one column ask of it, all in one clause."""
 
     def admits(codes: np.ndarray) -> np.ndarray:

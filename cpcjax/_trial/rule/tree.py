@@ -27,14 +27,16 @@ class Split(NamedTuple):
 
 
 Node = Leaf | Split
-Path = tuple[tuple[Split, bool], ...]  # each split on the way to a leaf, and whether it went above
+Branch = tuple[
+    tuple[Split, bool], ...
+]  # each split on the way to a leaf, and whether it went above
 
 
 def is_above(columns: tuple[int, ...], cut: float, contexts: np.ndarray) -> np.ndarray:
     return contexts[:, list(columns)].sum(axis=1) > cut
 
 
-def leaves(node: Node, path: Path = ()) -> Iterator[tuple[Path, Leaf]]:
+def leaves(node: Node, path: Branch = ()) -> Iterator[tuple[Branch, Leaf]]:
     if isinstance(node, Leaf):
         yield path, node
     else:

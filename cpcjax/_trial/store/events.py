@@ -1,4 +1,4 @@
-"""The events of a trial's record, and their form in its file."""
+"""The events of a trial's record. `formats` has their form in its file."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,11 +7,12 @@ from datetime import UTC, datetime
 import numpy as np
 
 from cpcjax._host import codec
-from cpcjax._inputs.history import History
-from cpcjax._reasons import Reason
+from cpcjax._inputs.candidates import action_shape
+from cpcjax._inputs.rows import Runs
 from cpcjax._records import Proposal
 from cpcjax._tables.cells import Cell
-from cpcjax._trial.functions import Values
+from cpcjax._trial.design import Design
+from cpcjax._trial.functions import Functions, Values
 from cpcjax._trial.rule import tree as trees
 
 Id = str | int
@@ -43,7 +44,7 @@ class Ask(Event):
         monitored: In a batch that kept its order, the context and the baselines' actions of the
             unit that the shift monitor saw in place of this one.
         excluded: In words, the actions that the unit could not get. A replay has no need of them.
-        sheet: The unit's row of a sheet, as plain JSON values (see `batches`).
+        sheet: The unit's row of a sheet, as plain JSON values (see `sheets`).
         settles_evidence_first: False before format 4, where a unit's own context could decide
             whether the allowance let it be evidence.
     """
@@ -111,8 +112,17 @@ class Reweight(Event):
 class Recalibrate(Event):
     """Fresh rows replaced the calibration rows. `values` are the user's functions on them."""
 
-    history: History
+    history: Runs
     values: Values
+
+    @classmethod
+    def on(cls, history: Runs, functions: Functions, design: Design) -> "Recalibrate":
+        """With the values that it needs. The rows are of the trial's population: no ratio."""
+        needed = functions.only("predictor", "scale", "baseline_propensity", "logging_propensity")
+        actions = history.action.reshape(-1, *action_shape(design.candidates))
+        return cls(
+            history=history, values=needed.evaluate(history.context, actions, design.encoders)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,44 +150,6 @@ class Confirm(Event):
         return self.rule if self.action is None else trees.Leaf(self.action, 1.0)
 
 
-_COUNTS = ("reason", "flags_left", "step", "arm")
-_PROPOSAL = [  # each field, its value in a format that lacks it, and its type unless that is plain
-    (name, Proposal._field_defaults.get(name), np.int32 if name in _COUNTS else None)
-    for name in Proposal._fields
-]
-_KINDS = {
-    kind.__name__.lower(): kind for kind in (Ask, Tell, Correct, Reweight, Recalibrate, Confirm)
-}
-
-
-def to_entry(event: Event) -> codec.Json:
-    """One flat object, with the reason by its name."""
-    entry = dict(vars(event))
-    if proposal := entry.pop("proposal", None):
-        entry |= proposal._asdict() | {"reason": Reason(int(proposal.reason)).name}
-        # The first follows from the action, and only a recommendation has the second.
-        del entry["named"], entry["gain"]
-    if rule := entry.get("rule"):
-        entry["rule"] = trees.to_fields(rule)
-    return codec.encode({"event": type(event).__name__.lower()} | entry)
-
-
-def from_entry(entry: codec.Json) -> Event:
-    """The inverse of `to_entry`. A field that an older format lacks gets its meaning of then."""
-    stored = codec.decode(entry)
-    if (kind := _KINDS.get(stored["event"])) is None:
-        raise ValueError(f"unknown event {stored['event']!r} in the trial's file: upgrade cpcjax")
-    if kind is Ask:
-        stored.setdefault("settles_evidence_first", False)
-        stored["reason"] = Reason[stored["reason"]].value
-        stored["proposal"] = Proposal._make(
-            None if (x := stored.get(name, default)) is None else np.asarray(x, dtype)
-            for name, default, dtype in _PROPOSAL
-        )
-    if issubclass(kind, Tell):
-        stored = {"forgive_rounding": False, "lipschitz_in_own_units": False} | stored
-    if rule := stored.get("rule"):
-        stored["rule"] = trees.from_fields(rule)
-    if kind is Recalibrate:
-        stored["history"] = History(**stored["history"])
-    return kind(**{name: stored[name] for name in kind.__dataclass_fields__ if name in stored})
+def id_key(id: object) -> str:
+    """Two ids with one key are the same: a file cannot tell 17 from "17", or "u1 " from "u1"."""
+    return str(id).strip()

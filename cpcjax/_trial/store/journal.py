@@ -16,7 +16,7 @@ from urllib.parse import quote
 
 from cpcjax._host.codec import Json
 from cpcjax._host.files import flush_to_disk, name_anew, partial_name, refuse_newer
-from cpcjax._warn import warn
+from cpcjax._messages import phrase, warn
 
 FORMAT_VERSION = 4
 APPLICATION_ID = int.from_bytes(b"CPCJ", "big")
@@ -77,8 +77,8 @@ class Journal:
         return TrialFileError(
             f"{self.path} is damaged or not a trial ({why}): restore it from a backup, and first "
             f"delete {_undo_file(self.path).name} if that exists. If it is a copy, and a file "
-            "whose name ends in -journal lies beside the original, open the original with "
-            "Trial.load and copy it with trial.backup(path)."
+            "whose name ends in -journal lies beside the original, copy the original with "
+            + phrase("Trial.load(original).backup(path).", "cpcjax backup.")
         )
 
     def fallen_behind(self) -> TrialFileError:
@@ -231,9 +231,8 @@ def file_uri(path: PurePath) -> str:
 def refuse_existing(path: Path) -> None:
     """A trial's file is never overwritten."""
     if os.path.lexists(path):
-        raise TrialFileError(
-            f"{path} already exists: open it with Trial.load, or choose another path"
-        )
+        cure = phrase("open it with Trial.load", "go on with it")
+        raise TrialFileError(f"{path} already exists: {cure}, or choose another path")
     if os.path.lexists(undo := _undo_file(path)):
         raise TrialFileError(
             f"{undo} is left from a trial whose writer was killed, and would damage a new file at "

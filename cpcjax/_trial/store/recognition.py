@@ -9,6 +9,7 @@ import numpy as np
 from cpcjax._host import codec
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.values import Numbers
+from cpcjax._messages import phrase
 from cpcjax._records import Pending, Terms
 from cpcjax._search.posterior import Beliefs, Normal
 from cpcjax._trial.design import Design
@@ -77,9 +78,13 @@ def _sample_points(design: Design) -> tuple[Numbers, ...]:
 def check_functions(design: Design, functions: Functions, samples: np.ndarray) -> None:
     """Refuse functions other than those that the trial was calibrated with."""
     if differing := set(functions.given) ^ set(design.values):
+        cure = phrase(
+            f"pass the same to Trial.load (check {sorted(differing)})",
+            "it can be run only from Python",
+        )
         raise ValueError(
             f"this trial was made with {sorted(design.values) or 'no functions'}, and "
-            f"functions are never stored: pass the same to Trial.load (check {sorted(differing)})"
+            f"functions are never stored: {cure}"
         )
     history = design.history
     found = functions.evaluate(history.context, history.action, design.encoders) if history else {}
@@ -99,7 +104,7 @@ def check_functions(design: Design, functions: Functions, samples: np.ndarray) -
 
 def _differing(design: Design, functions: Functions) -> list[str]:
     """The functions that do not give their stored values on a few rows of the history."""
-    if (history := design.history) is None or not functions.given or not len(history.action):
+    if (history := design.history) is None or not functions.given or not history.size:
         return []
     rows = np.linspace(0, len(history.action) - 1, SAMPLES).astype(int)
     contexts = None if history.context is None else history.context[rows]

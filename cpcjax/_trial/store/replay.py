@@ -5,7 +5,7 @@ A step is replayed with its stored action and bound, so no later release can cha
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 from itertools import accumulate, groupby
 from types import MappingProxyType
 from typing import NamedTuple
@@ -17,18 +17,14 @@ from cpcjax._guard.confirm import expecting
 from cpcjax._guard.confirmation.policy import PolicyTree
 from cpcjax._host import programs
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.history import History
-from cpcjax._inputs.layout import Layout
 from cpcjax._inputs.lipschitz import Lipschitz
-from cpcjax._inputs.weights import WEIGHT_FUNCTIONS
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step import api, step
 from cpcjax._step.state import State
-from cpcjax._trial.encoders import Encoders
-from cpcjax._trial.functions import Functions, with_values
 from cpcjax._trial.rule.tree import as_arrays
+from cpcjax._trial.store import formats
+from cpcjax._trial.store.compiled import Move, make_moves
 from cpcjax._trial.store.events import Ask, Confirm, Correct, Event, Recalibrate, Reweight, Tell
-from cpcjax._trial.store.moves import Move, make_moves
 
 
 class Step(NamedTuple):
@@ -78,13 +74,17 @@ class Replay(NamedTuple):
     steps: tuple[Step, ...] = ()  # in the order of telling
     pending: Ask | None = None  # the one with no id
     awaited: Mapping[str, Ask] = MappingProxyType({})  # by id, as text
-    keep: bool = False  # whether compiled programs are stored for the next process
-    former_lipschitz: Lipschitz | None = None  # see `Design.misapplied_lipschitz`
+    former_lipschitz: Lipschitz | None = None  # see `formats.misapplied_lipschitz`
 
     @property
     def issued(self) -> int:
         """The guard's count of steps told or awaited."""
         return len(self.steps) + len(self.awaited)
+
+    @property
+    def waiting(self) -> list[Ask]:
+        """Every proposal that awaits its result, in the order in which the user asked."""
+        return sorted(filter(None, [*self.awaited.values(), self.pending]), key=lambda x: x.number)
 
 
 Entry = tuple[Event, tuple[Tell, ...]]  # an event, and the results that it has replaced
@@ -101,11 +101,7 @@ def _advance(now: Replay, entries: Iterable[Entry]) -> Replay:
         if is_step:
             now = _take_steps(now, run)
         else:
-            now = now._replace(
-                state=reduce(
-                    partial(_apply_other, keep=now.keep), (event for event, _ in run), now.state
-                )
-            )
+            now = now._replace(state=reduce(_apply_other, (event for event, _ in run), now.state))
     return now
 
 
@@ -123,28 +119,43 @@ def _freeze(
     return replace(state, guard=expecting(state.guard, gain))
 
 
-def _apply_other(state: State, event: Event, keep: bool) -> State:
+def _apply_other(state: State, event: Event) -> State:
     """The state after a policy is frozen, or a change of population is answered."""
     if isinstance(event, Confirm):
         excluded = event.excluded and Exclusion(*event.excluded).padded()
         sizes = state.guard.layout.context_size, state.guard.safe_actions.shape[1]
         rule = event.tree and as_arrays(event.tree, *sizes)
         salt = None if event.salt is None else np.uint32(event.salt)
-        return programs.call(_freeze, state, rule, excluded, salt, event.gain, keep=keep, once=True)
+        return programs.call(_freeze, state, rule, excluded, salt, event.gain, once=True)
     if isinstance(event, Reweight):
         return api.reweight(state, event.contexts)
     assert isinstance(event, Recalibrate)
-    return api.recalibrate(with_values(state, event.values), event.history)
+    return api.recalibrate_on(
+        replace(state, guard=state.guard.with_values(event.values)), event.history
+    )
 
 
 def _take_steps(now: Replay, entries: Iterable[Entry]) -> Replay:
-    """Make all the moves at once."""
-    paired = _pair(now, entries)
-    moves = [
-        Move.holding(asked) if result is None else Move.telling(asked.proposal, result)
-        for asked, result in paired.moves
-    ]
-    return paired.after(now, *make_moves(now.state, moves, now.former_lipschitz, now.keep))
+    """Make all the moves at once, unless some were told under other Lipschitz constants."""
+    paired, guard, former = _pair(now, entries), now.state.guard, now.former_lipschitz
+    state, feedback = now.state, []
+    for is_former, run in groupby(
+        paired.moves, lambda x: bool(former and x[1] and not x[1].lipschitz_in_own_units)
+    ):
+        moves = [
+            Move.of(
+                formats.as_judged(x.proposal, told, guard) if told else x.proposal,
+                x.monitored,
+                told,
+            )
+            for x, told in run
+        ]
+        state, more = make_moves(
+            formats.with_lipschitz(state, former) if is_former else state, moves
+        )
+        state = formats.with_lipschitz(state, guard.lipschitz) if is_former else state
+        feedback += more
+    return paired.after(now, state, feedback)
 
 
 class _Paired(NamedTuple):
@@ -188,31 +199,6 @@ def _pair(now: Replay, entries: Iterable[Entry]) -> _Paired:
 def restore(start: Replay, record: Sequence[Event], feedback: Sequence[Feedback]) -> Replay:
     """What `replay` gives for these events, where `start` already has the state they lead to."""
     return _pair(start, _corrected(record)).after(start, start.state, feedback)
-
-
-def recalibration(
-    history: History, functions: Functions, layout: Layout, encoders: Encoders
-) -> Recalibrate:
-    """The event, with the values that it needs. The rows are the trial's population: no ratio."""
-    needed = functions.only("predictor", "scale", "baseline_propensity", "logging_propensity")
-    actions = history.action.reshape(-1, *layout.action)
-    return Recalibrate(history=history, values=needed.evaluate(history.context, actions, encoders))
-
-
-def completed(
-    record: Sequence[Event], functions: Functions, layout: Layout, encoders: Encoders
-) -> list[Event]:
-    """Format 1 stored no propensities with a recalibration, so they are evaluated now."""
-
-    def complete(event: Event) -> Event:
-        if not isinstance(event, Recalibrate) or "baseline_propensity" in event.values:
-            return event
-        found = recalibration(
-            event.history, functions.only(*WEIGHT_FUNCTIONS), layout, encoders
-        ).values
-        return replace(event, values={**found, **event.values})
-
-    return list(map(complete, record))
 
 
 def _corrected(record: Sequence[Event]) -> list[Entry]:

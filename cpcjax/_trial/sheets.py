@@ -7,7 +7,7 @@ stored. Each proposal keeps its unit's own columns, so that a lost sheet can be 
 import datetime
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,20 +17,21 @@ from cpcjax._host import codec
 from cpcjax._host.files import as_path
 from cpcjax._inputs.columns import align
 from cpcjax._inputs.values import Data
+from cpcjax._messages import InputError, warn
 from cpcjax._reasons import Reason
 from cpcjax._step.advice import explain_round
 from cpcjax._tables import columns
-from cpcjax._tables.cells import Cell, CellError
+from cpcjax._tables.cells import Cell
 from cpcjax._tables.grids import Raw, Unreadable
 from cpcjax._tables.pages import Page, find_summaries, open_page, page_of
 from cpcjax._tables.read import count_unread_rows
 from cpcjax._tables.spelling import as_plain_number, name_key
-from cpcjax._trial import typed_exclusions
+from cpcjax._trial import asking, confirming, finishing, typed_exclusions
+from cpcjax._trial.asking import MOST_AWAITED
 from cpcjax._trial.excluding import for_each_unit
 from cpcjax._trial.reading import Reader, Request, floats_lose_something, read_id
-from cpcjax._trial.store.events import Ask, Event, Id
-from cpcjax._trial.store.record import MOST_AWAITED, Record
-from cpcjax._warn import warn
+from cpcjax._trial.store.events import Ask, Event, Id, id_key
+from cpcjax._trial.store.record import Record
 
 if TYPE_CHECKING:
     import pandas
@@ -38,7 +39,7 @@ if TYPE_CHECKING:
 NOTES = ("is_fallback", "reason")  # the columns of a sheet that only inform
 CODE = "trial_code"  # the column that ties each row to its trial and its step
 BASELINE = "baseline_"  # before an action's column, in units that have their own baseline's action
-MOST_UNITS = 1_000_000  # to recommend for
+MOST_UNITS = 1_000_000  # rows of a table to recommend for, or of results
 _LETTERS = "bcdfghjkmnpqrstvwxz"  # of a code: they spell no word, month or number
 
 Columns = dict[str, list[Raw]]
@@ -53,6 +54,10 @@ def as_page(
         return table
     if isinstance(table, str | os.PathLike):
         return open_page(as_path(table), needed, optional, most_rows)
+    if (count := count_unread_rows(table)) > most_rows:
+        raise ValueError(
+            f"{what} has {count:,} rows, over the limit of {most_rows:,}: pass the table in parts"
+        )
     return page_of(table, what, needed, optional)
 
 
@@ -71,7 +76,7 @@ def result_names(reader: Reader) -> list[str]:
     """The columns that the lab fills in. An objective that is part of the action is not one."""
     objective, actions = objective_column(reader)[0], reader.design.action_encoder.names
     typed = [] if objective is None or objective in actions else [objective]
-    return list(dict.fromkeys([*typed, *reader.outcome_names]))
+    return list(dict.fromkeys([*typed, *reader.design.outcome_names]))
 
 
 def units_page(reader: Reader, units: Data, id: str, most_rows: int) -> Page:
@@ -100,9 +105,8 @@ def read_ids(page: Page, name: str) -> list[Id | None]:
     for place, cell in enumerate(page.cells[name]):
         try:
             ids.append(read_id(cell))
-        except ValueError as error:
-            cause, _, cure = str(error).rpartition(": ")
-            page.fault(place, cause or cure, cure if cause else f"correct {name!r}")
+        except InputError as error:
+            page.fault(place, error.found, error.cure)
             ids.append(None)
     return ids
 
@@ -117,8 +121,9 @@ def ask(
     exclude_each: Data,
 ) -> list[Ask]:
     """`Trial.ask_batch`, short of the frame. The command does without pandas, which is slow."""
+    record.expect_asking(is_held=True)
     requests = _read_units(record, units, baseline_action, suggestion, id)
-    asked = record.ask(excluding(record.reader, requests, exclude, exclude_each))
+    asked = asking.ask(record, excluding(record.reader, requests, exclude, exclude_each))
     if why := explain_round(record.now.state.guard, [event.proposal for event in asked]):
         warn(why)
     return asked
@@ -142,13 +147,13 @@ def _read_units(
     """
     reader = record.reader
     if not isinstance(units, str | os.PathLike | Page):
-        record.refuse_too_many(count_unread_rows(units))
+        asking.refuse_too_many(record, count_unread_rows(units))
     page = units_page(reader, units, id, MOST_AWAITED)
-    record.refuse_too_many(len(page.rows))
+    asking.refuse_too_many(record, len(page.rows))
     own = [*NOTES, CODE, *result_names(reader)]
     if clash := {id, *own}.intersection(reader.design.action_encoder.names) or {id} & {*own}:
         raise ValueError(f"the proposals would have two columns called {clash.pop()!r}: rename one")
-    used = record.used_ids() if page.is_file else None
+    used = record.ids if page.is_file else None
     requests, contexts = _requests(reader, page, units, baseline_action, suggestion, id, used)
     kept = carried(page, contexts, id, [*own, *reader.design.action_encoder.names])
     stem, first = _code_stem(record, requests), record.now.issued + 1
@@ -179,7 +184,7 @@ def _requests(
     baseline_action: Data,
     suggestion: Data,
     id: str,
-    used: set[str] | None,
+    used: Collection[str] | None,
 ) -> tuple[list[Request], dict[str, list[Cell]]]:
     """The requests, and the context's columns as they were read. New ids may not be `used` ones."""
     count, design = len(page.rows), reader.design
@@ -212,17 +217,17 @@ def _requests(
         else:
             usual = list(_for_each_unit(reader, baseline_action, count, "baseline_action")[:, None])
         suggestions = _suggestions(reader, suggestion, count)
-    except CellError as error:
+    except InputError as error:
         raise ValueError(
             f"row {error.row} of the units: {error.found}: {error.cure}. Nothing was stored."
         ) from None
     return list(map(Request, contexts, usual, suggestions, ids, given, excluded)), values
 
 
-def _find_used_ids(page: Page, name: str, ids: list[Id | None], used: set[str]) -> None:
+def _find_used_ids(page: Page, name: str, ids: list[Id | None], used: Collection[str]) -> None:
     rows: dict[Id, int] = {}
     for place, (row, id) in enumerate(zip(page.rows, ids, strict=True)):
-        if id is not None and str(id) in used:
+        if id is not None and id_key(id) in used:
             page.fault(place, f"{name!r} is in use by an earlier unit", "give each unit its own")
         elif id is not None and rows.setdefault(id, row) != row:
             page.fault(place, f"{name!r} is {id!r}, as in row {rows[id]}", "give each unit its own")
@@ -346,5 +351,14 @@ def proposals(reader: Reader, asked: Sequence[Ask], id: str) -> "pandas.DataFram
 
 
 def awaited(record: Record) -> list[Ask]:
-    """The proposals whose results are awaited, in the order in which the user asked."""
-    return sorted(record.now.awaited.values(), key=lambda asked: asked.number)
+    """The proposals with ids whose results are awaited, in the order in which the user asked."""
+    return [asked for asked in record.now.waiting if asked.id is not None]
+
+
+def recommend(
+    record: Record, units: Data, baseline_action: Data, id: str, exclude: Data, exclude_each: Data
+) -> "pandas.DataFrame":
+    """`Trial.recommend_batch`."""
+    requests = read_requests(record.reader, units, baseline_action, None, id)
+    requests = excluding(record.reader, requests, exclude, exclude_each)
+    return finishing.recommendations(confirming.to_recommend(record), requests, id)
