@@ -9,14 +9,11 @@ from cpcjax._guard.diagnostics import (
     estimate_coverage_gap,
     estimate_gamma,
 )
-from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.change import Changepoint, Drift
+from cpcjax._inputs.candidates import Box, Range, Space
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
-from cpcjax._inputs.rules import Rules
-from cpcjax._inputs.search import Search
-from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.space import Range, Space
+from cpcjax._inputs.rules import Rules, Search
+from cpcjax._inputs.settings import Changepoint, Drift, Settings
 from cpcjax._inputs.weights import Weights
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
@@ -35,7 +32,7 @@ from cpcjax._step.api import (
     tell,
     verdict,
 )
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 from cpcjax._sweep.results import load_sweep
 from cpcjax._sweep.sweep import sweep
 from cpcjax._trial.plan.plan import Plan

@@ -21,8 +21,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cpcjax._math.arrays import floats, take, ulp
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import floats, take, ulp, usual_promotion
 
 __all__ = ["quantile", "tabulate"]
 

@@ -31,10 +31,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from cpcjax._math.arrays import apart, dot, highest, take
+from cpcjax._math.arrays import apart, best, dot, highest, take, tolerance, usual_promotion
 from cpcjax._math.batching import when
-from cpcjax._math.promotion import usual_promotion
-from cpcjax._math.ties import best, tolerance
 from cpcjax.gp import Posterior
 
 __all__ = ["certified", "expanders", "highest_bound", "maximisers", "most_uncertain"]

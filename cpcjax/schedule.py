@@ -24,8 +24,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cpcjax._math.arrays import floats, ulp
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import floats, ulp, usual_promotion
 
 __all__ = ["Schedule", "beta", "init"]
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cpcjax
-from cpcjax._guard.promises.confidence import miscoverage_quantile
+from cpcjax._guard.promises.budget import miscoverage_quantile
 from tests import reference
 
 ROWS = 24

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cpcjax
-from cpcjax._sweep.checkpoint import Checkpoint
+from cpcjax._sweep.execution import Checkpoint
 from cpcjax._sweep.results import runs_table
 from tests.support import ROOT, drive
 

@@ -8,10 +8,10 @@ import tinygp
 from tinygp import kernels, transforms
 
 from cpcjax import Prior, gp
-from cpcjax._search.safeopt import priors
+from cpcjax._search.safeopt import surrogates
 from cpcjax.gp import _dense, _process
-from cpcjax.gp._finite_rank import FiniteRank
 from cpcjax.gp._kernels import evaluate
+from cpcjax.gp._solver import FiniteRank
 
 RBF, LINEAR = kernels.ExpSquared(0.6), kernels.DotProduct()
 MATERN = kernels.Matern52(0.7, distance=kernels.L2Distance())
@@ -110,7 +110,7 @@ def test_a_hundred_noiseless_repeats_in_float32(kernel):
     assert mean[4] == pytest.approx(1, abs=1e-3) and std[4] < 0.02
 
 
-@pytest.mark.parametrize("kernel", [MATERN, priors.smooth_prior(np.ones(2), 0.1).kernel])
+@pytest.mark.parametrize("kernel", [MATERN, surrogates.smooth_prior(np.ones(2), 0.1).kernel])
 def test_kernels_in_two_dimensions_are_positive_and_differentiable(kernel):
     x = np.random.default_rng(0).normal(size=(100, 2))
     assert np.linalg.eigvalsh(kernel(x, x)).min() > -1e-10

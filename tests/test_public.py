@@ -13,7 +13,7 @@ from cpcjax._app.arguments import make_parser
 from cpcjax._records import Brief, Interval, Observation, Terms
 from cpcjax._search.posterior import Beliefs, Normal
 from cpcjax._trial.plan.promises import Promise
-from cpcjax._trial.rule.rule import Case, Rule
+from cpcjax._trial.rule import Case, Rule
 from tests.support import ROOT, python
 
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
@@ -103,7 +103,7 @@ def test_every_public_name_is_in_the_api_page():
     "module",
     [
         "_guard.diagnostics",
-        "_inputs.search",
+        "_inputs.rules",
         "problems.reactor",
         "problems._table",
         "gp",

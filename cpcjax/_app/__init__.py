@@ -4,10 +4,9 @@
 
     starting   plan, init, recalibrate: from files of past units to a trial
     rounds     ask, sheet, tell, correct, give-up
-    status     status, in words or as JSON
-    ending     confirm, recommend, log, report, backup
-    sweeps     sweep, reproduce; with `studies` for the problems, and `display` and `plots`
+    ending     status, confirm, recommend, log, report, backup
+    sweeps     sweep, reproduce; with `studies` for the problems
 
-The first four share `values` for what a user types, `outputs` for the files that they write, and
-`speech` for what they say.
+The first three call the same service as `Trial` does (see `_trial`). They share `values` for what a
+user types, and `speech` for what they write and say.
 """

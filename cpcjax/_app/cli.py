@@ -15,18 +15,17 @@ import jax
 
 from cpcjax._app.arguments import make_parser
 from cpcjax._app.flags import warn_of_repeats
-from cpcjax._app.outcomes import FLAGS
+from cpcjax._app.values import FLAGS
 from cpcjax._host.progress import still_working
 from cpcjax._messages import in_the_command
-from cpcjax._tables.faults import TableError
+from cpcjax._tables.pages import TableError
 
 PACKAGE = Path(__file__).parents[1]
 # Each module has a function for each of its commands, and is imported only for those.
 _MODULES = {
     "starting": ("plan", "init", "recalibrate"),
     "rounds": ("ask", "sheet", "tell", "correct", "give-up"),
-    "status": ("status",),
-    "ending": ("confirm", "recommend", "log", "report", "backup"),
+    "ending": ("status", "confirm", "recommend", "log", "report", "backup"),
     "sweeps": ("sweep", "reproduce"),
 }
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cpcjax._app import speech, values
-from cpcjax._app.outputs import change, check_new_table, write_table
+from cpcjax._app.speech import change, check_new_table, write_table
 from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._tables import write

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpcjax._app import outcomes, speech, values
+from cpcjax._app import speech, values
 from cpcjax._app.flags import targets
-from cpcjax._app.outputs import change
+from cpcjax._app.speech import change
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.history import History, ends_in_a_total
 from cpcjax._inputs.settings import Settings
@@ -30,7 +30,7 @@ from cpcjax._trial.words import counted
 Columns = dict[str, list[Cell]]
 
 
-class Layout(NamedTuple):
+class Roles(NamedTuple):
     """Which columns of a table of runs are what.
 
     Attributes:
@@ -49,73 +49,73 @@ class Layout(NamedTuple):
     text: Collection[str] = ()
 
 
-def _is_text(page: Page, name: str, layout: Layout, like: Columns) -> bool:
+def _is_text(page: Page, name: str, roles: Roles, like: Columns) -> bool:
     if name in like:
         return any(isinstance(x, str) for x in like[name])
-    return name in layout.text or columns.is_text(page, name)
+    return name in roles.text or columns.is_text(page, name)
 
 
-def _column(page: Page, name: str, layout: Layout, like: Columns) -> list[Cell]:
+def _column(page: Page, name: str, roles: Roles, like: Columns) -> list[Cell]:
     """A column of the context or the action. If it is in `like` too, it takes that one's type."""
-    if _is_text(page, name, layout, like):
-        if name in layout.context and name not in (*like, *layout.text):
+    if _is_text(page, name, roles, like):
+        if name in roles.context and name not in (*like, *roles.text):
             columns.warn_of_percentages(page, name)
         known = dict.fromkeys(like.get(name, ()))
-        found = columns.labels(page, name, may_lack=name in layout.context, known=known)
+        found = columns.labels(page, name, may_lack=name in roles.context, known=known)
     else:
         cure = f"correct the value, or if this column holds labels add --text {name}"
         found = columns.numbers(page, name, cure=cure)
-    if name in layout.action:
+    if name in roles.action:
         columns.require_filled(page, name, found)
     return found
 
 
-def read_candidates(path: Path, layout: Layout) -> Columns:
+def read_candidates(path: Path, roles: Roles) -> Columns:
     """Each different row of the action's columns."""
-    page = open_page(path, layout.action)
+    page = open_page(path, roles.action)
     find_summaries(page, ())
-    found = [_column(page, name, layout, {}) for name in layout.action]
+    found = [_column(page, name, roles, {}) for name in roles.action]
     page.faults.refuse()
     rows = dict.fromkeys(zip(*found, strict=True))
-    return dict(zip(layout.action, map(list, zip(*rows, strict=True)), strict=True))
+    return dict(zip(roles.action, map(list, zip(*rows, strict=True)), strict=True))
 
 
-def read_runs(path: Path, layout: Layout, like: Columns) -> Columns:
+def read_runs(path: Path, roles: Roles, like: Columns) -> Columns:
     """A history, or earlier runs. Only the context may have gaps."""
-    parts = [*layout.context, *layout.action]
-    needed, objective = [*parts, *layout.outcomes], [layout.objective] if layout.objective else []
+    parts = [*roles.context, *roles.action]
+    needed, objective = [*parts, *roles.outcomes], [roles.objective] if roles.objective else []
     page = without_units(open_page(path, needed, objective), is_strict=False)
     find_summaries(page)
-    page = replace(page, labels=[name for name in parts if _is_text(page, name, layout, like)])
-    found = {name: _column(page, name, layout, like) for name in parts}
+    page = replace(page, labels=[name for name in parts if _is_text(page, name, roles, like)])
+    found = {name: _column(page, name, roles, like) for name in parts}
     for name in (name for name in page.wanted if name not in found):
         found[name] = columns.results(page, name)
         columns.require_filled(page, name, found[name])
-        require_within(page, name, np.array(found[name], float), layout.outcomes.get(name))
-    if not page.faults and ends_in_a_total(np.array([found[x] for x in layout.outcomes], float).T):
-        what = f"{next(iter(layout.outcomes))!r} is the sum of the rows above, so this is a total"
+        require_within(page, name, np.array(found[name], float), roles.outcomes.get(name))
+    if not page.faults and ends_in_a_total(np.array([found[x] for x in roles.outcomes], float).T):
+        what = f"{next(iter(roles.outcomes))!r} is the sum of the rows above, so this is a total"
         page.fault(-1, f"{what} and not a unit", "drop the row")
     page.faults.refuse()
-    columns.warn_of_gaps(page, {name: found[name] for name in layout.context})
+    columns.warn_of_gaps(page, {name: found[name] for name in roles.context})
     return found
 
 
-def _as_history(runs: Columns, layout: Layout) -> History:
-    objective = runs.get(layout.objective or "")
+def _as_history(runs: Columns, roles: Roles) -> History:
+    objective = runs.get(roles.objective or "")
     if objective and any(isinstance(x, str) for x in objective):
-        raise ValueError(f"--objective is {layout.objective!r}, which holds text: name a number")
-    outcome = {name: np.array(runs[name], float) for name in layout.outcomes}
+        raise ValueError(f"--objective is {roles.objective!r}, which holds text: name a number")
+    outcome = {name: np.array(runs[name], float) for name in roles.outcomes}
     return History(
-        context={name: runs[name] for name in layout.context} or None,
-        action={name: runs[name] for name in layout.action},
+        context={name: runs[name] for name in roles.context} or None,
+        action={name: runs[name] for name in roles.action},
         outcome=outcome,
-        objective=None if objective is None else layout.sign * np.array(objective, float),
+        objective=None if objective is None else roles.sign * np.array(objective, float),
     )
 
 
-def _layout(arguments: Namespace) -> Layout:
+def _roles(arguments: Namespace) -> Roles:
     """This also gathers each outcome's flags as `promises`. The first outcome's stay in place."""
-    arguments.promises = outcomes.promises(arguments)
+    arguments.promises = values.promises(arguments)
     vars(arguments).update(vars(arguments.promises[0]))
     parts = [*arguments.context, *arguments.action]
     names = [*parts, *(x.outcome for x in arguments.promises)]
@@ -124,36 +124,36 @@ def _layout(arguments: Namespace) -> Layout:
     if strays := set(arguments.text or ()).difference(parts):
         raise ValueError(f"--text names {min(strays)!r}: name columns of --context or --action")
     limits = {x.outcome: x.limits for x in arguments.promises}
-    return Layout(arguments.context, arguments.action, limits, text=arguments.text or ())
+    return Roles(arguments.context, arguments.action, limits, text=arguments.text or ())
 
 
-def _with_objective(layout: Layout, arguments: Namespace) -> Layout:
-    """The layout with the objective's column, unless the objective is simply the outcome."""
+def _with_objective(roles: Roles, arguments: Namespace) -> Roles:
+    """The roles with the objective's column, unless the objective is simply the outcome."""
     is_lowered, given = arguments.minimize_objective, arguments.objective
     if given is None and is_lowered:
         raise ValueError("--minimize-objective needs --objective: for the outcome, use --minimize")
-    known = {name_key(x): x for x in (*layout.context, *layout.action, *layout.outcomes)}
+    known = {name_key(x): x for x in (*roles.context, *roles.action, *roles.outcomes)}
     name = given and known.get(name_key(given), given)
-    if name in layout.context:
+    if name in roles.context:
         raise ValueError("--objective names a column of the context: name a result or an action")
-    if len(layout.outcomes) > 1:
+    if len(roles.outcomes) > 1:
         name = name or arguments.outcome
         is_lowered |= any(x.minimize for x in arguments.promises if x.outcome == name)
     elif name is None or (name == arguments.outcome and (arguments.minimize or not is_lowered)):
-        return layout
-    return layout._replace(objective=name, sign=-1 if is_lowered else 1)
+        return roles
+    return roles._replace(objective=name, sign=-1 if is_lowered else 1)
 
 
-def _weights(arguments: Namespace, layout: Layout, past: Columns) -> Weights | None:
+def _weights(arguments: Namespace, roles: Roles, past: Columns) -> Weights | None:
     """The weights that pick the rows of `--baseline` out of a history of several actions."""
     if arguments.baseline is None:
         return None
     page = values.typed_page(
-        "--baseline", values.by_column("--baseline", arguments.baseline, layout.action)
+        "--baseline", values.by_column("--baseline", arguments.baseline, roles.action)
     )
-    usual = {name: _column(page, name, layout, past)[0] for name in layout.action}
+    usual = {name: _column(page, name, roles, past)[0] for name in roles.action}
     page.faults.refuse()
-    taken = set(zip(*(past[name] for name in layout.action), strict=True))
+    taken = set(zip(*(past[name] for name in roles.action), strict=True))
     if tuple(usual.values()) not in taken:
         raise ValueError(
             f"no row of {arguments.history} has {words.action(usual)}: check --baseline, since "
@@ -162,15 +162,15 @@ def _weights(arguments: Namespace, layout: Layout, past: Columns) -> Weights | N
     return Weights(baseline_action=usual) if len(taken) > 1 else None
 
 
-def _design(arguments: Namespace, layout: Layout, **more: Any) -> tuple[Design, Columns]:
+def _design(arguments: Namespace, roles: Roles, **more: Any) -> tuple[Design, Columns]:
     """The design that the files and flags describe, and the values that each column has had."""
     settings = Settings(**targets(arguments), omega=arguments.omega or 0.0)
-    constraints = outcomes.constraints(arguments.promises, arguments.action)
-    offered = read_candidates(arguments.candidates, layout) if arguments.candidates else {}
-    past = read_runs(arguments.history, layout, offered)
-    candidates = offered or _any_candidates({name: past[name] for name in layout.action})
-    more |= {"constraints": constraints, "weights": _weights(arguments, layout, past)}
-    design = make_design(candidates, _as_history(past, layout), settings, **more)
+    constraints = values.constraints(arguments.promises, arguments.action)
+    offered = read_candidates(arguments.candidates, roles) if arguments.candidates else {}
+    past = read_runs(arguments.history, roles, offered)
+    candidates = offered or _any_candidates({name: past[name] for name in roles.action})
+    more |= {"constraints": constraints, "weights": _weights(arguments, roles, past)}
+    design = make_design(candidates, _as_history(past, roles), settings, **more)
     return design, {name: [*offered.get(name, ()), *cells] for name, cells in past.items()}
 
 
@@ -186,7 +186,7 @@ def _any_candidates(actions: Columns) -> Box | Columns:
 
 def plan(arguments: Namespace) -> None:
     """`cpcjax plan`: read a history's file, and print the plan of a trial on it."""
-    print(make_plan(opening.create(_design(arguments, _layout(arguments))[0])))
+    print(make_plan(opening.create(_design(arguments, _roles(arguments))[0])))
     files = "--history", arguments.history, "--candidates", arguments.candidates or "CANDIDATES"
     speech.say_next(
         "when the plan suits you, start the trial with the same flags.",
@@ -194,27 +194,27 @@ def plan(arguments: Namespace) -> None:
     )
 
 
-def _read_earlier(path: Path, layout: Layout, like: Columns) -> History | Record:
+def _read_earlier(path: Path, roles: Roles, like: Columns) -> History | Record:
     if path.is_file():
         with path.open("rb") as file:
             if file.read(15) == b"SQLite format 3":
                 return opening.load(path)
-    return _as_history(read_runs(path, layout, like), layout)
+    return _as_history(read_runs(path, roles, like), roles)
 
 
 def init(arguments: Namespace) -> None:
     """`cpcjax init`. Every file is read and checked before the trial's is created."""
     refuse_existing(arguments.trial)
-    layout = _with_objective(_layout(arguments), arguments)
-    named = [*layout.action, *layout.outcomes, layout.objective or ""]
+    roles = _with_objective(_roles(arguments), arguments)
+    named = [*roles.action, *roles.outcomes, roles.objective or ""]
     if clash := [x for x in named if name_key(x) in map(name_key, (*sheets.NOTES, sheets.CODE))]:
         raise ValueError(f"a sheet has a column {clash[0]!r} of its own: rename yours")
     design, like = _design(
-        arguments, layout, seed=arguments.seed, objective=None if layout.objective else "outcome"
+        arguments, roles, seed=arguments.seed, objective=None if roles.objective else "outcome"
     )
-    if layout.objective is not None:
-        design = replace(design, sheet={"objective": layout.objective, "sign": layout.sign})
-    earlier = arguments.earlier and _read_earlier(arguments.earlier, layout, like)
+    if roles.objective is not None:
+        design = replace(design, sheet={"objective": roles.objective, "sign": roles.sign})
+    earlier = arguments.earlier and _read_earlier(arguments.earlier, roles, like)
     record = opening.create(design, runs=earlier, path=arguments.trial)
     speech.say(_describe(record, arguments))
     found = make_plan(record)
@@ -240,15 +240,15 @@ def _describe(record: Record, arguments: Namespace) -> str:
         baseline = (
             f"The baseline is {words.action(design.action_encoder.rows(usual)[0], digits=10)}."
         )
-    is_lowered = design.sheet["sign"] < 0 if design.sheet else arguments.minimize
+    name, sign = design.objective
     earlier = counted(design.earlier.size, "earlier run") if design.earlier else ""
     return (
         f"Created {arguments.trial} for {counted(design.settings.steps, 'step')}, from "
         f"{counted(design.history.size, 'row')} of history{earlier and ', '}{earlier} and "
         f"{counted(len(design.candidates), 'candidate')}.\n"  # type: ignore[arg-type]
         f"Context: {', '.join(kinds[:split]) or 'none'}. Action: {', '.join(kinds[split:])}.\n"
-        f"{baseline} The trial looks for the {'lowest' if is_lowered else 'highest'} "
-        f"{words.text(arguments.objective or arguments.outcome)}."
+        f"{baseline} The trial looks for the {'lowest' if sign < 0 else 'highest'} "
+        f"{words.text(name)}."
     )
 
 
@@ -260,9 +260,9 @@ def recalibrate(arguments: Namespace) -> None:
         context, action = reader.design.context_encoder, reader.design.action_encoder
         limits = [constraint.limits for constraint in reader.guard.constraints]
         named = dict(zip(reader.design.outcome_names, limits, strict=True))
-        layout = Layout(context.names, action.names, named)
+        roles = Roles(context.names, action.names, named)
         like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
-        history = _as_history(read_runs(arguments.history, layout, like), layout)
+        history = _as_history(read_runs(arguments.history, roles, like), roles)
         telling.recalibrate(record, history)
         return len(history.outcome)
 

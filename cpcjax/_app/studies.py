@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cpcjax._host.files import PathLike
-from cpcjax._inputs.change import Changepoint, Drift
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Changepoint, Drift, Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import METHODS
 from cpcjax.problems import MovieLens, Reactor, Synthetic
@@ -26,7 +25,7 @@ def built_in(name: str, data: PathLike | None = None, **options: Any) -> Problem
 
 
 @dataclass(frozen=True)
-class Arm:
+class Variant:
     """One sweep of a study. `tied` names a setting that takes the same values as the axis."""
 
     settings: Settings = PAPER
@@ -48,7 +47,7 @@ class Study:
     axis: str | None = None
     values: tuple[float, ...] = ()
     label: str = ""
-    arms: dict[str, Arm] = field(default_factory=lambda: {"cpc": Arm()})
+    arms: dict[str, Variant] = field(default_factory=lambda: {"cpc": Variant()})
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -60,7 +59,9 @@ class Study:
 
     def under(self, preset: str) -> "Study":
         """The same study, with the rules of this preset."""
-        arms = {k: Arm(replace(x.settings, preset=preset), x.tied) for k, x in self.arms.items()}
+        arms = {
+            k: Variant(replace(x.settings, preset=preset), x.tied) for k, x in self.arms.items()
+        }
         return replace(self, arms=arms)
 
 
@@ -91,8 +92,8 @@ STUDIES = {
         values=(0.98, 0.99, 0.995, 0.996, 0.998, 0.999),
         label="γ",
         arms={
-            "handled": Arm(replace(PAPER, drift=Drift(gamma=0.999)), "drift.gamma"),
-            "ignored": Arm(),
+            "handled": Variant(replace(PAPER, drift=Drift(gamma=0.999)), "drift.gamma"),
+            "ignored": Variant(),
         },
     ),
     "changepoint": Study(
@@ -104,15 +105,17 @@ STUDIES = {
         values=(10, 25, 50, 75, 90),
         label="step of the changepoint",
         arms={
-            "recalibrated": Arm(
+            "recalibrated": Variant(
                 replace(PAPER, changepoint=Changepoint(at=0.0, response="recalibrate")),
                 "changepoint.at",
             ),
-            "detected, recalibrated": Arm(
+            "detected, recalibrated": Variant(
                 replace(PAPER, changepoint=Changepoint(response="recalibrate"))
             ),
-            "reweighted": Arm(replace(PAPER, changepoint=Changepoint(at=0.0)), "changepoint.at"),
-            "ignored": Arm(),
+            "reweighted": Variant(
+                replace(PAPER, changepoint=Changepoint(at=0.0)), "changepoint.at"
+            ),
+            "ignored": Variant(),
         },
     ),
     "bias": Study(
@@ -146,6 +149,9 @@ STUDIES = {
         axis="problem.shift",
         values=(0, 0.2, 0.4, 0.6, 0.8, 1),
         label="shift = 1 − overlap",
-        arms={"reweighted": Arm(replace(PAPER, changepoint=Changepoint(at=0.0))), "ignored": Arm()},
+        arms={
+            "reweighted": Variant(replace(PAPER, changepoint=Changepoint(at=0.0))),
+            "ignored": Variant(),
+        },
     ),
 }

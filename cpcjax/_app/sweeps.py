@@ -1,4 +1,4 @@
-"""The commands that simulate: `sweep` and `reproduce`."""
+"""The commands that simulate, `sweep` and `reproduce`, and what they print."""
 
 import importlib
 import inspect
@@ -13,25 +13,33 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
+import numpy as np
 
-from cpcjax._app import display, plots
+from cpcjax._app import plots
 from cpcjax._app.flags import targets
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
 from cpcjax._host import cache
 from cpcjax._host.files import as_path
 from cpcjax._host.progress import progress_bar
-from cpcjax._inputs.change import Changepoint, Drift
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Changepoint, Drift, Settings
 from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
 from cpcjax._sim.run import METHODS
 from cpcjax._sweep import results
-from cpcjax._sweep.grid import read_axes
-from cpcjax._sweep.methods import Method, read_methods
+from cpcjax._sweep.grid import Method, read_axes, read_methods
 from cpcjax._sweep.sweep import Sweep, plan_sweep, run_sweep
 
 if TYPE_CHECKING:
     import pandas
     import xarray
+
+_HEADINGS = {
+    "flagged": "flagged",
+    "violations": "violations",
+    "fallbacks": "fallbacks",
+    "best_safe_objective": "best safe f",
+    "mean_objective": "mean f",
+    "regret": "regret",
+}
 
 
 def _output_folder(arguments: Namespace, name: str) -> Path:
@@ -155,9 +163,9 @@ def sweep(arguments: Namespace) -> None:
         results.write_request(out, _command(arguments), settings)
         results.save(dataset, out)
         shutil.rmtree(out / "checkpoint")
-        display.print_summary(results.summary_table(dataset), settings.steps)
+        print_summary(results.summary_table(dataset), settings.steps)
         if "decision" in dataset:
-            display.print_verdicts(dataset)
+            print_verdicts(dataset)
         print(f"Wrote runs.csv, summary.csv, sweep.nc, settings.json and figure.png to {out}")
 
 
@@ -208,4 +216,62 @@ def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: P
         plots.plot_sweep(arms["cpc"], study.title, out / f"{name}.png")
     else:
         plots.plot_arms(arms, study.values, study.label, study.title, out / f"{name}.png")
-    display.print_summary(summary, arm.settings.steps)
+    print_summary(summary, arm.settings.steps)
+
+
+def _estimate(mean: float, half: float) -> str:
+    digits = 1 if abs(mean) >= 10 else 2 if abs(mean) >= 1 else 3
+    return f"{mean:.{digits}f}" + (f" ±{half:.{digits}f}" if np.isfinite(half) else "")
+
+
+def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
+    """Print a table of means with their 95% intervals, and notes on anything unusual in it."""
+    from rich.console import Console
+    from rich.table import Table
+
+    axes = list(summary.columns[: summary.columns.get_loc("seeds")])
+    headings = {name: heading for name, heading in _HEADINGS.items() if name in summary}
+    table = Table(*axes, *headings.values(), box=None, pad_edge=False)
+    for column in table.columns[1:]:
+        column.justify = "right"
+    for row in summary.to_dict("records"):
+        place = [row[name] if isinstance(row[name], str) else f"{row[name]:g}" for name in axes]
+        table.add_row(*place, *(_estimate(row[name], row[f"{name}_ci"]) for name in headings))
+    Console(width=200).print(table)
+    baseline = summary["baseline_objective"].mean()
+    print(f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {steps} steps.")
+    print(f"f is the objective. Under the baseline, its mean is {baseline:.4g}.")
+    if "regret" in summary:
+        print("Regret is how far f fell short of the best safe action's, for an average step.")
+    if len(unguarded := summary["method"][summary["is_guarded"] == 0].unique()):
+        print(f"Run without the guard, and so with no promise: {'; '.join(unguarded)}.")
+    if "average_shortfall" in summary:
+        print(
+            f"In the worst row, a step's outcome was {summary['average_shortfall'].max():.4g} "
+            "worse than the baseline's, on average."
+        )
+    if shortfalls := summary["fallback_shortfalls"].max():
+        print(
+            f"In the worst row, {shortfalls:.3g} fallbacks in each run fell short of another "
+            "baseline or a threshold. The guarantee does not cover those."
+        )
+    if (infinite := summary["infinite_bounds"].max()) >= 0.02 * steps:  # fewer are odd contexts
+        size = summary["effective_sample_size"].min()
+        print(
+            f"Up to {infinite / steps:.0%} of the bounds were infinite, which forces a fallback "
+            f"(effective sample size {size:.0f}): add history, or raise --epsilon."
+        )
+
+
+def print_verdicts(dataset: "xarray.Dataset") -> None:
+    """Print a line for each method on how its confirmations ended, over all the table's rows."""
+    for method in dataset["methods"].values:
+        runs = dataset.sel(methods=method)
+        decision, is_right = runs["decision"].values, runs["decision_is_right"].values
+        line = (
+            f"{method} adopted its recommendation in {np.mean(decision == 1):.0%} of the runs, "
+            f"and rejected it in {np.mean(decision == -1):.0%}."
+        )
+        if decision.any():
+            line += f" Of those verdicts, {is_right[decision != 0].mean():.0%} were right."
+        print(line)

@@ -1,23 +1,27 @@
-"""Actions and exclusions that a user types on the command line.
+"""What a user types on the command line: actions, exclusions, and each outcome's promise.
 
 They are read as the cells of a file are, so the same spellings work in both places.
 """
 
 import re
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from cpcjax._inputs.space import Range
+from cpcjax._app.flags import warn_of_repeats
+from cpcjax._inputs.candidates import Range
+from cpcjax._inputs.constraints import Constraint
 from cpcjax._tables import columns
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import BadCellError
 from cpcjax._tables.encoder import Encoder
-from cpcjax._tables.faults import Faults
 from cpcjax._tables.grids import Raw
-from cpcjax._tables.pages import Page
+from cpcjax._tables.pages import Faults, Page
 from cpcjax._tables.spelling import name_key, tidy
-from cpcjax._trial.typed_exclusions import read_values
+from cpcjax._trial.excluding import read_values
 
 Excluded = dict[str, list[Cell | Range]]
+FLAGS = "outcome", "minimize", "omega", "threshold", "limits", "average", "lipschitz"
 
 
 def typed_page(flag: str, cells: Mapping[str, Raw]) -> Page:
@@ -74,3 +78,50 @@ def exclusion(words: Sequence[str] | None, encoder: Encoder) -> Excluded | None:
             raise ValueError(f"--exclude has no value for {name!r}: give one after the =")
         found.setdefault(name, []).extend(values)
     return found or None
+
+
+def promises(arguments: Namespace) -> list[Namespace]:
+    """The flags of each outcome. With one they may come in any order, and with several each
+    belongs to the `--outcome` before it."""
+    given = [(name, value) for name, value in arguments.given if name in FLAGS]
+    groups: list[list[tuple[str, Any]]] = [given]
+    if len({value for name, value in given if name == "outcome"}) > 1:
+        if given[0][0] != "outcome":
+            raise ValueError(
+                f"--{given[0][0]} comes before the first of several outcomes: write the flags of "
+                "each promise after its own --outcome"
+            )
+        starts = [i for i, (name, _) in enumerate(given) if name == "outcome"]
+        groups = [given[a:b] for a, b in zip(starts, [*starts[1:], None], strict=True)]
+    usual = dict.fromkeys(FLAGS) | {"outcome": "outcome", "minimize": False, "average": False}
+    found = [Namespace(**usual | dict(group)) for group in groups]
+    for group, one in zip(groups, found, strict=True):
+        warn_of_repeats(group)
+        if (one.omega is None) == (one.threshold is None):
+            raise ValueError(f"the outcome {one.outcome!r} needs either --omega or --threshold")
+    return found
+
+
+def constraints(each: list[Namespace], action: list[str]) -> list[Constraint]:
+    """A single outcome's tolerance is left to the settings."""
+    return [
+        Constraint(
+            minimize=one.minimize,
+            threshold=one.threshold,
+            omega=one.omega if len(each) > 1 else None,
+            limits=one.limits,
+            average=one.average,
+            lipschitz=one.lipschitz and _lipschitz(one.lipschitz, action),
+        )
+        for one in each
+    ]
+
+
+def _lipschitz(words: list[str], action: list[str]) -> Any:
+    is_named = any("=" in word for word in words)
+    given = pairs("--lipschitz", words, action) if is_named else enumerate(words)
+    try:
+        constants = {key: float(text) for key, text in given}
+    except ValueError:
+        raise ValueError(f"--lipschitz has {words}: give numbers, as in mg=0.1") from None
+    return constants if is_named else list(constants.values())

@@ -10,7 +10,7 @@ state          What the guard holds, and how it starts.
 permit         Before a step: bound the baseline's outcome, set the terms, and judge an action.
 charge         After it: hold the step while its outcome is awaited, and then settle the accounts.
 confirm        Freezing a policy at the end of a trial, and reading the verdict on it.
-bound/         The conformal bound, and the weights of its calibration rows.
+calibration    The conformal bound, with `weighting` for the weights of its rows.
 promises/      One ledger for each promise: flags for each step, and the average.
 monitors/      Tests of the assumptions: overlap, a shift of the contexts, a rise of the outcome.
 confirmation/  The statistics of that verdict.

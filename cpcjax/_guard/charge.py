@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard import permit, rounding
-from cpcjax._guard.bound.calibration import Bound, add_row, tabulate
-from cpcjax._guard.confirmation.evidence import Evidence
+from cpcjax._guard.calibration import Bound, add_row, tabulate
 from cpcjax._guard.confirmation.middle import covariates
 from cpcjax._guard.monitors.monitor import Arrival, Placement
 from cpcjax._guard.promises.ledger import Decision, Exposure, Observed
 from cpcjax._guard.state import Guard, Ledgers
-from cpcjax._guard.waiting import Finished
+from cpcjax._guard.waiting import Evidence, Finished
 from cpcjax._inputs.constraints import are_outside
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import Tree, same_action

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from cpcjax._guard import exclusion, permit
 from cpcjax._guard.confirmation import decision
 from cpcjax._guard.confirmation.comparison import Comparison
-from cpcjax._guard.confirmation.evidence import Evidence
 from cpcjax._guard.confirmation.middle import Past
 from cpcjax._guard.confirmation.policy import FrozenTerms, Policy, PolicyTree
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.promises.average import oriented_limits
 from cpcjax._guard.state import Guard, is_alarmed
+from cpcjax._guard.waiting import Evidence
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._math.arrays import Tree, cast
 from cpcjax._math.batching import when

@@ -6,12 +6,10 @@ import numpy as np
 from jax import Array
 
 from cpcjax import conformal
-from cpcjax._guard.bound.weight_models import fit_ratio
-from cpcjax._inputs.columns import align, by_name
-from cpcjax._inputs.layout import read_contexts
-from cpcjax._inputs.values import Data, Numbers, finite, is_concrete, numbers
-from cpcjax._math.arrays import effective_size
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._guard.weighting import fit_ratio
+from cpcjax._inputs.rows import read_contexts
+from cpcjax._inputs.values import Data, Numbers, align, by_name, finite, is_concrete, numbers
+from cpcjax._math.arrays import effective_size, usual_promotion
 from cpcjax._tables.read import column_names
 
 DRIFT_BLOCKS = 5

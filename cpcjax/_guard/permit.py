@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard import exclusion, rounding
-from cpcjax._guard.bound.calibration import Bound, Calibration, conformal_bound
+from cpcjax._guard.calibration import Bound, Calibration, conformal_bound
 from cpcjax._guard.monitors.monitor import Placement
 from cpcjax._guard.monitors.shift import ShiftMonitor
 from cpcjax._guard.promises.ledger import Exposure

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import conformal
 from cpcjax._guard import charge, permit
-from cpcjax._guard.bound.calibration import Bound
+from cpcjax._guard.calibration import Bound
 from cpcjax._guard.promises.ledger import Decision, Exposure, Horizon, Observed
 from cpcjax._guard.state import Guard, Ledgers, Monitors, open_ledgers
 from cpcjax._inputs.constraints import Constraint

@@ -9,18 +9,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._guard.bound.calibration import Calibration, tabulate
-from cpcjax._guard.bound.weight_models import Ratio
-from cpcjax._guard.bound.weighting import learn_from
+from cpcjax._guard.calibration import Calibration, tabulate
 from cpcjax._guard.monitors.monitor import Renewal
 from cpcjax._guard.state import Guard, are_sound
-from cpcjax._inputs.layout import read_contexts
-from cpcjax._inputs.rows import Rows
-from cpcjax._inputs.shuffle import table_hash
+from cpcjax._guard.weighting import Ratio, learn_from
+from cpcjax._inputs.randomness import Stream, table_hash
+from cpcjax._inputs.rows import Rows, read_contexts
 from cpcjax._math.arrays import resize
 from cpcjax._math.batching import either
 from cpcjax._reasons import Reason
-from cpcjax._streams import Stream
 
 FOLDS = 4  # for learning a ratio where there are no training rows
 

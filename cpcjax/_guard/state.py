@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import schedule
 from cpcjax._guard import rounding
-from cpcjax._guard.bound.calibration import Calibration, calibrate
+from cpcjax._guard.calibration import Calibration, calibrate
 from cpcjax._guard.confirmation.comparison import Comparison
 from cpcjax._guard.confirmation.middle import Moments
 from cpcjax._guard.confirmation.policy import Policy
@@ -32,16 +32,13 @@ from cpcjax._guard.promises.ledger import Exposure, Horizon, Ledger
 from cpcjax._guard.waiting import Backlog, Waiting
 from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.constraints import Constraint, are_outside, averaged, relative, signs
-from cpcjax._inputs.layout import Layout
-from cpcjax._inputs.lipschitz import Lipschitz
-from cpcjax._inputs.rows import Rows
+from cpcjax._inputs.constraints import Constraint, Lipschitz, are_outside, averaged, relative, signs
+from cpcjax._inputs.randomness import Stream, table_hash
+from cpcjax._inputs.rows import Layout, Rows
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.shuffle import table_hash
 from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import cast, effective_size
 from cpcjax._reasons import Reason
-from cpcjax._streams import Stream
 
 
 class Ledgers(NamedTuple):

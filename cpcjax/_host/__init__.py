@@ -4,6 +4,6 @@ Compiling is most of the cost of a trial or a small sweep, so every program is k
 
 programs     The way in: `call` a function, and its `Program` is found, loaded or compiled.
 stages       A sweep's long program as several of those.
-executables  Tracing, compiling and loading, with `outline` for the structure of the results.
+executables  Tracing, compiling, storing and loading.
 cache        The private folder that holds them for the next process.
 """

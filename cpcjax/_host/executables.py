@@ -5,8 +5,10 @@ compiled as usual. The compiler's options suit long loops of small operations on
 one program only.
 """
 
+import dataclasses
 import functools
 import re
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -19,10 +21,10 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
-from cpcjax._host import cache, outline
+from cpcjax._host import cache
 from cpcjax._host.codec import Json
 from cpcjax._host.process import collector_paused
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import usual_promotion
 
 # Every option of JAX's is part of a program's key unless it is known to leave programs alone, so
 # an option that a later JAX adds is covered too. Promotion is fixed while a program is traced.
@@ -45,6 +47,7 @@ _CPU_OPTIONS: Options = {
 }
 # Eigen starts a matrix product sooner than YNNPACK, and runs it more slowly.
 _FOR_SMALL_PRODUCTS: Options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_PACKAGES = ("cpcjax.", "tinygp.")
 
 
 def _accepts(options: Options) -> bool:
@@ -111,8 +114,8 @@ def name_of(function: Callable[..., PyTree], given: Signature, chosen: Options) 
     inner = getattr(function, "func", function)  # it may be a `partial`
     parts = inner.__module__, inner.__name__, getattr(function, "keywords", {}), chosen, given[1:]
     try:
-        return cache.name_for([repr(parts), outline.outline(given.structure)])
-    except outline.ForeignError:
+        return cache.name_for([repr(parts), outline(given.structure)])
+    except ForeignError:
         return None
 
 
@@ -149,9 +152,9 @@ def compiled(lowered: Lowered, name: str | None) -> Executable:
     with suppress(Exception):  # the program works whether or not it can be stored
         results, tree = jax.tree.flatten(lowered.results)
         notes = {
-            "results": outline.outline(tree),
-            "keys_in": [i for i, leaf in enumerate(lowered.arguments) if outline.is_key(leaf)],
-            "keys_out": [i for i, leaf in enumerate(results) if outline.is_key(leaf)],
+            "results": outline(tree),
+            "keys_in": [i for i, leaf in enumerate(lowered.arguments) if is_key(leaf)],
+            "keys_out": [i for i, leaf in enumerate(results) if is_key(leaf)],
         }
         code: Any = built.runtime_executable()
         if len(code.get_parameter_layouts()) == len(lowered.arguments):  # JAX added no constants
@@ -175,7 +178,7 @@ def load(name: str | None) -> Executable | None:
 
 def _deserialised(notes: Json, code: bytes) -> Executable:
     """Stored code knows only plain arrays, so keys are unwrapped for it."""
-    device, results = jax.local_devices()[0], outline.rebuild(notes["results"])
+    device, results = jax.local_devices()[0], rebuild(notes["results"])
     executable = device.client.deserialize_executable(code, [device])
     _link_lapack()
 
@@ -197,3 +200,79 @@ def _deserialised(notes: Json, code: bytes) -> Executable:
         return jax.tree.unflatten(results, found)
 
     return run
+
+
+class ForeignError(TypeError):
+    """The structure holds a function, or a class of the user's."""
+
+
+class _Leaf:
+    """Stands for an array."""
+
+
+def is_key(leaf: jax.Array | jax.ShapeDtypeStruct) -> bool:
+    """Whether a leaf is a random key, which must be unwrapped to be stored."""
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def outline(structure: PyTreeDef) -> Json:
+    """Describe a structure as nested [label, contents] pairs. Raises `ForeignError`.
+
+    Only records of cpcjax and tinygp are outlined, and rebuilding one runs none of its code.
+    """
+    return _describe(jax.tree.unflatten(structure, [_Leaf()] * structure.num_leaves))
+
+
+def rebuild(outlined: Json) -> PyTreeDef:
+    """The structure that `outline` described."""
+    return jax.tree.structure(_make(outlined))
+
+
+def _describe(node: PyTree) -> Json:
+    kind = type(node)
+    if node is None or kind in (bool, int, float, str):
+        return node
+    if kind is _Leaf:
+        return ["leaf", None]
+    if kind in (tuple, list):
+        return [kind.__name__, list(map(_describe, node))]
+    if kind is dict and all(type(name) is str for name in node):
+        return ["dict", {name: _describe(value) for name, value in node.items()}]
+    if kind is PyTreeDef:
+        return ["structure", outline(node)]
+    if not _is_record(kind):
+        raise ForeignError(kind.__name__)
+    names = getattr(kind, "_fields", None) or [field.name for field in dataclasses.fields(kind)]
+    fields = {name: _describe(getattr(node, name)) for name in names}
+    return [f"{kind.__module__}:{kind.__name__}", fields]
+
+
+def _is_record(kind: type) -> bool:
+    has_fields = dataclasses.is_dataclass(kind) or hasattr(kind, "_fields")
+    return has_fields and kind.__module__.startswith(_PACKAGES)
+
+
+def _make(outlined: Json) -> PyTree:
+    """A tree of placeholders. Records are filled in directly, without their constructors."""
+    if not isinstance(outlined, list):
+        return outlined
+    match outlined:
+        case "leaf", _:
+            return _Leaf()
+        case "tuple", items:
+            return tuple(map(_make, items))
+        case "list", items:
+            return list(map(_make, items))
+        case "structure", inner:
+            return rebuild(inner)
+    label, fields = outlined[0], {name: _make(value) for name, value in outlined[1].items()}
+    if label == "dict":
+        return fields
+    module, name = label.split(":")
+    if not _is_record(kind := getattr(sys.modules[module], name)):
+        raise ForeignError(name)
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, fields.values())
+    record = object.__new__(kind)
+    vars(record).update(fields)
+    return record

@@ -4,21 +4,14 @@ import functools
 import gc
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import (
-    AbstractContextManager,
-    ExitStack,
-    _GeneratorContextManager,
-    contextmanager,
-    nullcontext,
-)
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 
-def _shared(
-    change: Callable[[], AbstractContextManager[object]],
-) -> Callable[[], "_GeneratorContextManager[None]"]:
+def _shared(change: Callable[[], AbstractContextManager[object]]) -> Callable[[], Any]:
     """For a setting of the whole process: the first caller in changes it, and the last out puts it
     back."""
     lock, stack, holders = threading.Lock(), ExitStack(), 0

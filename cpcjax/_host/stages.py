@@ -26,12 +26,11 @@ from jax.extend import core
 from jaxtyping import PyTree
 
 from cpcjax._host import cache, executables
-from cpcjax._host.executables import Signature, options, signature
-from cpcjax._host.outline import is_key
+from cpcjax._host.executables import Signature, is_key, options, signature
 from cpcjax._host.process import collector_paused
 from cpcjax._host.programs import Program
 from cpcjax._inputs.values import is_concrete
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import usual_promotion
 
 Results = dict[str, Array]
 InStages = Callable[..., Generator[None, None, Results]]
@@ -64,7 +63,7 @@ class Stage(NamedTuple):
     given: Signature
 
 
-class _Traced(NamedTuple):
+class _TracedStage(NamedTuple):
     jaxpr: core.Jaxpr
     constants: list[Any]  # None for each that an earlier stage computes
 
@@ -157,14 +156,14 @@ def cut(function: InStages, given: Signature) -> tuple[list[Stage], dict[str, Pl
 
 def _trace(
     function: InStages, given: Signature, shapes: list[ShapeDtypeStruct]
-) -> tuple[list[_Traced], list[str]]:
+) -> tuple[list[_TracedStage], list[str]]:
     """Each stage returns what the next one reads. The last returns the results, by these names."""
-    traced: list[_Traced] = []
+    traced: list[_TracedStage] = []
     names: list[str] = []
 
     def note(stage: core.ClosedJaxpr) -> list[Array]:
         traced.insert(
-            0, _Traced(stage.jaxpr, [x if is_concrete(x) else None for x in stage.consts])
+            0, _TracedStage(stage.jaxpr, [x if is_concrete(x) else None for x in stage.consts])
         )
         return [x for x in stage.consts if not is_concrete(x)]
 
@@ -194,7 +193,9 @@ def _for_each_item(run: Callable[..., list[Array]], arguments: int, *known: Arra
     return jax.lax.map(lambda own: run(own[0], *shared, *own[1]), (items, packs))
 
 
-def _run(stage: _Traced, places: list[Place], packs: list[list[int]], *known: Array) -> list[Array]:
+def _run(
+    stage: _TracedStage, places: list[Place], packs: list[list[int]], *known: Array
+) -> list[Array]:
     def read(place: Place, kind: Any) -> Any:
         value: Any = place.read(known)
         is_data = is_key(kind) and not is_key(value)

@@ -11,21 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cpcjax._inputs import limits
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.constraints import Constraint, averaged, relative
+from cpcjax._inputs.constraints import Constraint, Lipschitz, averaged, read_lipschitz, relative
 from cpcjax._inputs.functions import RowFunction, Tabulated
-from cpcjax._inputs.layout import Layout
-from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
-from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows, Runs, read_rows
+from cpcjax._inputs.randomness import Stream, table_hash
+from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Layout, Rows, Runs, read_rows
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.shuffle import table_hash
-from cpcjax._inputs.task import Task
+from cpcjax._inputs.task import Task, refuse_over_limit
 from cpcjax._inputs.values import Numbers
 from cpcjax._inputs.weights import Weighting
 from cpcjax._math.arrays import cast
 from cpcjax._math.regression import Regression, fit_best, fit_regression
-from cpcjax._streams import Stream
 
 
 class Inputs(NamedTuple):
@@ -96,7 +92,7 @@ def split_history(
     """The order in which to read the history, None for as it is, and how many rows train.
 
     Half of the rows train, or fewer where that keeps the 99 calibration rows that ε = 0.01 needs.
-    The order depends on the seed and on the rows (see `shuffle`). Under the paper's preset it
+    The order depends on the seed and on the rows (see `randomness`). Under the paper's preset it
     depends on the seed alone, so that the published runs can be repeated. The host may hand in a
     compiled `shuffle`.
     """
@@ -151,7 +147,7 @@ def _layout(task: Task, history: Runs) -> Layout:
 
 def _refuse_conflicts(task: Task, settings: Settings, history: Runs) -> None:
     """Refuse a task that needs too much memory, and options that cannot go together."""
-    limits.refuse_over_limit(task.run_bytes(settings))
+    refuse_over_limit(task.run_bytes(settings))
     compares = relative(task.constraints).any()
     if compares and not history.size:
         raise ValueError(

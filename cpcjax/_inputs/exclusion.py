@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from cpcjax._inputs.space import Range
+from cpcjax._inputs.candidates import Range
 from cpcjax._inputs.values import Data, Numbers, is_concrete
 from cpcjax._messages import InputError
 from cpcjax._tables.cells import Cell, as_number, as_rows

@@ -9,15 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.columns import Names, align
-from cpcjax._inputs.raw import Given, Part, read_columns
+from cpcjax._inputs.given import Given, Part, read_columns
 from cpcjax._inputs.rows import Runs
-from cpcjax._inputs.values import Data, Numbers, is_concrete
+from cpcjax._inputs.values import Data, Names, Numbers, align, is_concrete
 from cpcjax._messages import InputError, warn
-from cpcjax._tables.fitting import fit_actions, fit_contexts
+from cpcjax._tables.encoder import fit_actions, fit_contexts
 from cpcjax._tables.read import as_mapping, named_columns
 
 MOST_EARLIER = 20_000  # rows
+MOST_ROWS = 5000  # that are looked at
+LEAST_VALUES = 8  # of a column that measures something; fewer are settings, which do repeat
 
 
 class History(eqx.Module):
@@ -234,3 +235,43 @@ def refuse_too_many_earlier(rows: int) -> None:
             f"earlier has {rows:,} runs, over the limit of {MOST_EARLIER:,}: pass a History of the "
             "latest ones, or of a sample"
         )
+
+
+def warn_of_repeated_units(contexts: np.ndarray) -> None:
+    """Warn if there are far fewer different contexts than their columns would give by chance.
+
+    The bound needs every row to be a unit of its own. Where a unit repeats, some of its rows train
+    Ŷ and others calibrate it. The margin then shows how well a *known* unit is predicted, and is
+    far too small for a new one.
+    """
+    rows = np.reshape(contexts, (len(contexts), -1))[:MOST_ROWS]
+    _, first, kinds = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+    if 3 * len(first) > len(rows) or len(first) < LEAST_VALUES:
+        return
+    possible = _possible_contexts(rows[first])
+    if 5 * len(first) < -possible * np.expm1(-len(rows) / possible):
+        like = np.flatnonzero(kinds.ravel() == np.bincount(kinds.ravel()).argmax())[:3].tolist()
+        warn(
+            f"{len(rows):,} rows of the history hold only {len(first):,} different contexts, as in "
+            f"the rows {like}, counted from 0. If a unit was measured several times, keep one row "
+            "for it, or the bound on new units will be too narrow. If the trial's units are these "
+            "same ones, nothing is wrong"
+        )
+
+
+def _possible_contexts(rows: np.ndarray) -> float:
+    """Roughly how many the measured columns could tell apart. A near copy adds nothing."""
+    possible, kept = 1.0, np.zeros((0, len(rows)))
+    for column in rows.T:
+        gaps = np.diff(np.unique(column))
+        if len(gaps) < LEAST_VALUES - 1:
+            continue
+        standard = (column - column.mean()) / column.std()
+        if np.all(np.abs(kept @ standard) < 0.9 * len(rows)):
+            possible, kept = (
+                possible * len(gaps) * np.median(gaps) / gaps.min(),
+                np.vstack([kept, standard]),
+            )
+        if possible > 1e9:
+            break
+    return possible

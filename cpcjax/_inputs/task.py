@@ -1,4 +1,5 @@
-"""All that describes a problem, checked and gathered into one pytree."""
+"""All that describes a problem, checked and gathered into one pytree, and the memory that it
+needs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,19 +7,56 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
-from cpcjax._inputs import limits
 from cpcjax._inputs.candidates import Box, action_names, action_shape, read_candidates
-from cpcjax._inputs.columns import Names, by_name
-from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits
+from cpcjax._inputs.constraints import (
+    Constraint,
+    Lipschitz,
+    read_constraints,
+    refuse_outside_limits,
+)
 from cpcjax._inputs.functions import RowFunction, function_of
 from cpcjax._inputs.history import History, read_earlier, read_history
-from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.settings import Settings, is_adaptive
-from cpcjax._inputs.values import Data, Numbers, finite
+from cpcjax._inputs.values import Data, Names, Numbers, by_name, finite, is_concrete
 from cpcjax._inputs.weights import Weighting, Weights, read_weights
+from cpcjax._messages import warn
+
+MEMORY_LIMIT = 8e9  # bytes
+MOST_ROWS = 128  # that the default search remembers, besides a long warm start
+WHOLE_TABLE = 256  # the most candidates of a table that it scores at once
+# A column is blurred if neighbouring floats lie further apart than this share of its standard
+# deviation, which leaves about fifty distinct values within one of those.
+COARSE = 0.02
+
+
+def run_bytes(steps: int, points: int, rows: int, columns: int, processes: int, item: int) -> int:
+    """An upper estimate for one run of SafeOpt's search, which keeps every step.
+
+    Each GP holds a steps × steps factor, and a table and its products of steps × points. The
+    history has `rows` rows of `columns` numbers, and Ŷ expands each row to some 40 features. The
+    regressions and the check of overlap hold matrices of columns × columns.
+    """
+    gps = processes * steps * (3 * steps + 5 * points)
+    return item * (gps + (rows + points) * (6 * columns + 80) + 12 * columns**2)
+
+
+def refuse_over_limit(
+    estimate: float,
+    what: str = "one run",
+    cure: str = "use fewer steps, candidates, columns or history rows",
+) -> None:
+    """Refuse a request whose estimate, in bytes, is over the limit, before any of it is taken."""
+    if estimate > MEMORY_LIMIT:
+        raise ValueError(
+            f"{what} needs about {estimate / 1e9:,.1f} GB of memory, over the limit of "
+            f"{MEMORY_LIMIT / 1e9:.0f} GB: {cure}"
+        )
 
 
 class Task(eqx.Module):
@@ -70,10 +108,10 @@ class Task(eqx.Module):
         warm = settings.preset.warm_start
         steps, points = settings.steps + warm + 2, self.points
         if is_adaptive(settings) or settings.search is not None:
-            rows, steps = rows + steps + points, min(steps, limits.MOST_ROWS + warm)
+            rows, steps = rows + steps + points, min(steps, MOST_ROWS + warm)
             if not isinstance(self.candidates, Box):
-                points = min(points, max(limits.WHOLE_TABLE, math.isqrt(points)))
-        return limits.run_bytes(
+                points = min(points, max(WHOLE_TABLE, math.isqrt(points)))
+        return run_bytes(
             steps=steps,
             points=points,
             rows=rows,
@@ -114,3 +152,38 @@ def read_task(
         earlier=read_earlier(earlier, names),
         scale=function_of("scale", "context", "action")(scale),
     )
+
+
+def _is_blurred(columns: Numbers | None, dtype: DTypeLike) -> Array | bool:
+    """Whether casting to `dtype` would blur a column. One that is constant cannot be blurred."""
+    if columns is None or len(columns) < 2 or columns.dtype.itemsize <= np.dtype(dtype).itemsize:
+        return False
+    std, size = columns.std(axis=0), abs(columns).max(axis=0)  # type: ignore[attr-defined]
+    varies = std > 1e-13 * size
+    return (varies & (float(jnp.finfo(dtype).eps) * size > COARSE * std)).any()
+
+
+def check_precision(
+    candidates: Numbers | Box | None, history: Runs | None, dtype: DTypeLike
+) -> Array | bool:
+    """Warn of each known table that would be blurred. Returns whether a traced one would be.
+
+    If units that differ look alike, the prediction of their outcomes is poor and the check for
+    overlap is blind, so the user is told.
+    """
+    tables = {"candidates": None if isinstance(candidates, Box) else candidates}
+    if history is not None:
+        parts = "context", "action", "outcome", "objective"
+        tables |= {f"history {part}": getattr(history, part) for part in parts}
+    found: Array | bool = False
+    for name, columns in tables.items():
+        blurred = _is_blurred(columns, dtype)
+        if not is_concrete(blurred):
+            found = found | blurred
+        elif blurred:
+            warn(
+                f"{name} has a column whose values are too close together, for their size, to be "
+                "told apart in float32, the precision of this run: subtract a typical value, or "
+                "use float64 candidates with jax_enable_x64"
+            )
+    return found

@@ -1,8 +1,8 @@
-"""Checking the numbers that users hand in."""
+"""Checking the numbers that users hand in, and matching their columns and rows by label."""
 
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,15 @@ from jax import Array
 
 from cpcjax._messages import InputError, warn
 from cpcjax._tables.cells import as_matrix
-from cpcjax._tables.read import DATE_CURE, as_series, is_date, named_columns, read_column
+from cpcjax._tables.read import (
+    DATE_CURE,
+    as_mapping,
+    as_series,
+    column_names,
+    is_date,
+    named_columns,
+    read_column,
+)
 
 # Whatever a user may hand in for numbers: one, a list, an array, a series or a frame.
 Data = Any
@@ -19,6 +27,7 @@ Numbers = np.ndarray | Array  # the same once read: NumPy if known, JAX if trace
 
 # The settings that are amounts of the outcome, which people are tempted to give as a percentage.
 _IN_OUTCOME_UNITS = ("omega", "threshold", "limits", "lipschitz")
+Labels = tuple[str, ...] | None  # the names of some columns, in order, if they have any
 
 
 def is_concrete(tree: object) -> bool:
@@ -146,3 +155,59 @@ def as_key(seed: Data) -> Array:
         return seed
     refuse_text("seed", seed)
     return jax.random.key(seed) if jnp.ndim(seed) == 0 else jax.random.wrap_key_data(seed)
+
+
+class Names(NamedTuple):
+    """What the columns are called. In a trial with text, these are the encoded columns' labels."""
+
+    context: Labels = None
+    action: Labels = None
+    outcome: Labels = None
+
+
+def in_order(value: Data, names: Labels, what: str) -> Data:
+    """One row, or rows, in the order of `names`, if the value has named columns too."""
+    value = as_mapping(value)
+    if column_names(value) is None or (found := named_columns(value)) is None:
+        return value
+    labels = dict(found)
+    if names is None:
+        if isinstance(value, Mapping) and len(labels) > 1:
+            raise ValueError(
+                f"{what} has names, but the history has none: give its values in order"
+            )
+        names = tuple(labels)
+    if missing := [name for name in names if name not in labels]:
+        raise ValueError(f"{what} lacks {missing}: it needs the columns {list(names)}")
+    columns = align(**{name: labels[name] for name in names})
+    arrays = [numbers(column, f"{what} {name!r}") for name, column in columns.items()]
+    return np.stack(arrays, axis=-1) if is_concrete(arrays) else jnp.stack(arrays, axis=-1)
+
+
+def by_name(value: Data, names: Labels, what: str) -> Data:
+    """`in_order` if the value has all of these names. Otherwise it is read by position."""
+    labels = column_names(as_mapping(value))
+    return in_order(value, names, what) if names and labels and {*names} <= {*labels} else value
+
+
+def align(**columns: Data) -> dict[str, Data]:
+    """The same columns, with their rows paired by label where pandas objects share an index.
+
+    Indexes with different labels are left alone, since one of them has probably just been reset.
+    """
+    indexed = {name: x for name, x in columns.items() if hasattr(x, "iloc")}
+    for name, column in indexed.items():
+        lead, index = next(
+            (other, x.index)
+            for other, x in indexed.items()
+            if x is column or (len(x) == len(column) and x.index.isin(column.index).all())
+        )
+        if column.index.equals(index):
+            continue
+        how = "label" if index.is_unique else "position"
+        warn(
+            f"{name} and {lead} have the same index in another order, so their rows are paired by "
+            f"{how}: sort both alike, or pass .to_numpy() to pair them by position"
+        )
+        columns[name] = column.reindex(index) if index.is_unique else column
+    return columns

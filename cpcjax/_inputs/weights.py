@@ -7,10 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._inputs.columns import Names, by_name
 from cpcjax._inputs.functions import RowFunction, function_of
-from cpcjax._inputs.raw import Given
-from cpcjax._inputs.values import Data, Numbers, finite
+from cpcjax._inputs.given import Given
+from cpcjax._inputs.values import Data, Names, Numbers, by_name, finite
 from cpcjax._tables.read import as_mapping
 
 # How many of (context, action) each one takes.

@@ -1,6 +1,7 @@
-"""Small array helpers shared by the mathematics."""
+"""Small array helpers shared by the mathematics, with one rule for ties and for promotion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import TypeVar
 
@@ -135,3 +136,29 @@ def sample_rows(key: Array, weights: Array, size: int) -> tuple[Array, Array]:
 def same_action(a: Array, b: Array) -> Array:
     """Whether actions, along the last axis, are equal up to rounding."""
     return jnp.all(jnp.abs(a - b) <= 4 * ulp(a) * jnp.abs(b), axis=-1)
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Use as a decorator on every function through which a user enters the library's JAX code.
+
+    A program may set `jax_numpy_rank_promotion="raise"` or `jax_numpy_dtype_promotion="strict"` to
+    check its own code. These overrides last for the call and hold in this thread alone.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def tolerance(x: Array) -> float:
+    """Scores this close, in prior deviations, are ties."""
+    return ulp(x) ** 0.5
+
+
+def best(score: Array, among: Array) -> Array:
+    """The first point that ties with the highest score, so that rounding does not decide.
+
+    If `among` is empty, or its scores are NaN, this is the last point: the fallback.
+    """
+    score = jnp.where(among & ~jnp.isnan(score), score, -jnp.inf)
+    ties = (score >= highest(score) - tolerance(score)) & (score > -jnp.inf)
+    return jnp.min(jnp.where(ties, jnp.arange(len(score), dtype=jnp.int32), len(score) - 1))

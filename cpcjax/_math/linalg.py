@@ -1,4 +1,4 @@
-"""The factorisations that the library needs, in forms that are safe under `vmap`.
+"""Factorisations that are safe under `vmap`, distances between rows, and gradient descent.
 
 On a CPU, XLA hands a batch of matrices to LAPACK through its pool of threads, and blocks until they
 are done. Two such calls at once can hold every thread of the pool, and then wait for ever. BLAS
@@ -6,17 +6,22 @@ also starts threads of its own for tiny matrices, which spin while another proce
 So on a CPU the Cholesky factor is plain JAX, and LAPACK sees only one matrix at a time.
 """
 
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
-from cpcjax._math.arrays import dot, take
+from cpcjax._math.arrays import Scalar, Tree, dot, take
 from cpcjax._math.batching import most
 
 Matrix = Float[Array, "n n"]
 Pair = tuple[Array, Array]
+FEW_COLUMNS = 6  # XLA fuses so many into one loop, which is faster than a matrix product
 
 
 @jax.custom_jvp
@@ -83,3 +88,58 @@ def _by_elimination(matrix: Matrix, count: Array) -> Matrix:
     matrix, _ = jax.lax.fori_loop(jnp.int32(-1), last, eliminate, (matrix, nothing))
     unit = jnp.where(index > index[:, None], matrix, index == index[:, None])
     return unit * jax.lax.rsqrt(jnp.diagonal(matrix))
+
+
+def squared_distances(a: Array, b: Array, scale: Array | None = None) -> Array:
+    """Between each row of `a` and each row of `b`, with each column times its `scale`."""
+    scale = jnp.ones(a.shape[1], a.dtype) if scale is None else scale
+    if not a.shape[1]:
+        return jnp.zeros((), a.dtype)
+    if a.shape[1] <= FEW_COLUMNS:
+        return _squares_by_columns(a, b, scale)
+    return jnp.maximum(_squares(a, b, scale), 0)
+
+
+def _squares(a: Array, b: Array, scale: Array) -> Array:
+    """|a|² − 2a·b + |b|², as one matrix product."""
+    a, b = (a - b[0]) * scale, (b - b[0]) * scale
+    a_squares, b_squares = (jnp.sum(x**2, axis=1, keepdims=True) for x in (a, b))
+    left = jnp.hstack([a_squares, -2 * a, jnp.ones_like(a_squares)])
+    return dot(left, jnp.hstack([jnp.ones_like(b_squares), b, b_squares]).T)
+
+
+@jax.custom_jvp
+def _squares_by_columns(a: Array, b: Array, scale: Array) -> Array:
+    columns = (scale[j] ** 2 * (a[:, j, None] - b[:, j]) ** 2 for j in range(len(scale)))
+    return reduce(jnp.add, columns)
+
+
+def inner_products(a: Array, b: Array) -> Array:
+    """Between each row of `a` and each row of `b`."""
+    return _products_by_columns(a, b) if a.shape[1] <= FEW_COLUMNS else dot(a, b.T)
+
+
+@jax.custom_jvp
+def _products_by_columns(a: Array, b: Array) -> Array:
+    return reduce(jnp.add, (a[:, j, None] * b[:, j] for j in range(a.shape[1])))
+
+
+# A gradient sums over all the pairs, and at that a matrix product is always faster.
+_squares_by_columns.defjvp(lambda x, dx: (_squares_by_columns(*x), jax.jvp(_squares, x, dx)[1]))
+_products_by_columns.defjvp(
+    lambda x, dx: (_products_by_columns(*x), dot(dx[0], x[1].T) + dot(x[0], dx[1].T))
+)
+
+
+def minimise(loss: Callable[[Tree], Array], start: Tree, steps: int, rate: Scalar) -> Tree:
+    """Adam with a cosine decay. Its memory is short, or a steep start would stall the fit."""
+    import optax  # slow to import, and a program from the cache does not need it
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(rate, steps), b1=0.8, b2=0.9)
+
+    def step(_: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        parameters, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(parameters), state)
+        return optax.apply_updates(parameters, updates), state
+
+    return jax.lax.fori_loop(0, steps, step, (start, optimiser.init(start)))[0]

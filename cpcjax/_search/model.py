@@ -7,29 +7,118 @@ it. All else is worked out here, in the same way for each of them.
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import field
-from typing import Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtr
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from cpcjax._inputs.values import Data
+from cpcjax._inputs.rules import BuiltInSearch, Search
+from cpcjax._inputs.values import Data, read_row
 from cpcjax._math.arrays import same_action
-from cpcjax._records import Suggestion, Terms
-from cpcjax._search import safety
-from cpcjax._search.algorithm import Algorithm
-from cpcjax._search.posterior import Beliefs, Estimate, Marginals, Normal, Predictor
-from cpcjax._search.safety import Caution, Safety
-from cpcjax._search.shared.domain import Acquisition
-from cpcjax._search.shared.goals import Goals
+from cpcjax._records import Brief, Observation, Suggestion, Terms
+from cpcjax._search.domain import Acquisition
+from cpcjax._search.goals import Goals
+from cpcjax._search.pending import Awaited
+from cpcjax._search.posterior import (
+    MOST_FAILURES,
+    Beliefs,
+    Caution,
+    Estimate,
+    Marginals,
+    Normal,
+    Predictor,
+    Safety,
+    for_a_step,
+    for_recommending,
+)
 from cpcjax._search.tuning import Tuning
 
+Known = TypeVar("Known")  # a search's memory
+Answer = TypeVar("Answer")
 LEAST_GAIN = 1e-4  # on a model's own scale: less is rounding
 LAST_RESORT = 50.0  # taken off a probe's score, so that any worthwhile safe action beats it
 
 # A model's own score for some actions. One at −∞ is not worth a try.
 Score = Callable[[Float[Array, "n d"], Marginals, Safety], Float[Array, " n"]]
+
+
+class Algorithm(BuiltInSearch, Generic[Known]):
+    """A search, as pure functions of its *memory*: a pytree of all that it has learnt.
+
+    The value holds only settings, and the memory holds only arrays. So a state contains no Python
+    function, and the programs that return one can be stored.
+    """
+
+    @abstractmethod
+    def init(self, brief: Brief) -> Known:
+        """Learn from the history. A sweep does this once a seed, before ω is known."""
+
+    @abstractmethod
+    def start(self, memory: Known, omega: Float[Array, " k"]) -> Known:
+        """Take each constraint's tolerance, once a run."""
+
+    @abstractmethod
+    def suggest(self, memory: Known, terms: Terms) -> Suggestion:
+        """The action to try next, which may be the baseline's."""
+
+    def hold(self, memory: Known, awaited: Awaited) -> Known:
+        """Take note of a step whose outcome will come after further steps have been asked."""
+        return memory
+
+    @abstractmethod
+    def learn(self, memory: Known, seen: Observation) -> Known:
+        """Take in a finished step. Steps that were held may finish in any order."""
+
+    @abstractmethod
+    def recommend(self, memory: Known, terms: Terms) -> Suggestion:
+        """The action to adopt in this context. Awaited steps play no part in it."""
+
+    def ask(self, memory: Known, question: Callable[..., Answer]) -> Answer:
+        """Put a question to the search that runs, with its memory. `Either` has a choice of two."""
+        return question(self, memory)
+
+    def update(self, memory: Known, change: Callable[..., Known]) -> Known:
+        """Likewise, change that search's memory."""
+        return change(self, memory)
+
+
+class UsersSearch(Algorithm[PyTree]):
+    """A user's `Search`, with its optional functions filled in and its answers checked."""
+
+    search: Search
+
+    def init(self, brief: Brief) -> PyTree:
+        return self.search.init(brief)
+
+    def start(self, memory: PyTree, omega: Float[Array, " k"]) -> PyTree:
+        return memory if self.search.start is None else self.search.start(memory, omega)
+
+    def suggest(self, memory: PyTree, terms: Terms) -> Suggestion:
+        return as_suggestion(self.search.suggest(memory, terms), terms)
+
+    def learn(self, memory: PyTree, seen: Observation) -> PyTree:
+        return self.search.learn(memory, seen)
+
+    def recommend(self, memory: PyTree, terms: Terms) -> Suggestion:
+        if self.search.recommend is None:
+            return stay(terms)
+        return as_suggestion(self.search.recommend(memory, terms), terms)
+
+
+def stay(terms: Terms) -> Suggestion:
+    """The suggestion to take the baseline's action, for want of any other."""
+    return Suggestion(terms.baseline_action, is_probe=jnp.array(False), any_safe=jnp.array(False))
+
+
+def as_suggestion(suggested: Suggestion | Data, terms: Terms) -> Suggestion:
+    """Whatever a search returned, with the shape and types that the guard expects."""
+    if not isinstance(suggested, Suggestion):
+        suggested = Suggestion(suggested, is_probe=jnp.array(False), any_safe=jnp.array(True))
+    like = terms.baseline_action
+    action = jnp.asarray(read_row(suggested.action, like.shape, "the suggested action"), like.dtype)
+    return Suggestion(action, jnp.any(suggested.is_probe), jnp.any(suggested.any_safe))
 
 
 class Memory(Protocol):
@@ -85,7 +174,7 @@ class Model(Algorithm[M]):
 
         def judge(actions: Array) -> tuple[Marginals, Safety]:
             found, probe = predict(actions), self.tuning.probe_beta
-            return found, safety.for_a_step(goals, terms, actions, found, caution, probe)
+            return found, for_a_step(goals, terms, actions, found, caution, probe)
 
         return judge
 
@@ -131,7 +220,7 @@ class Model(Algorithm[M]):
 
         def score(actions: Array) -> tuple[Array, Array]:
             found = predict(actions)
-            is_safe = safety.for_recommending(memory.goals, terms, actions, found)[1]
+            is_safe = for_recommending(memory.goals, terms, actions, found)[1]
             return jnp.where(is_safe, found.merit, -jnp.inf), is_safe
 
         return self.maximise(memory, terms, score)
@@ -140,7 +229,7 @@ class Model(Algorithm[M]):
         """Each action's gain in one context. The actions need not be candidates."""
         terms = _for_recommending(memory, terms)
         found = self.posterior(memory, terms)(actions)
-        chance, is_safe = safety.for_recommending(memory.goals, terms, actions, found)
+        chance, is_safe = for_recommending(memory.goals, terms, actions, found)
         gain = _gain(memory, terms, actions, found)
         stays = same_action(actions, terms.baseline_action)
         return Estimate(*gain, jnp.where(stays, 1, chance), is_safe | stays)
@@ -165,7 +254,7 @@ class Model(Algorithm[M]):
             needed = jnp.maximum(needed, goals.rules.min_safe_chance)
         is_safe = (chance >= needed) | jnp.all(each.chance == 1, axis=0)  # a mean of 1s may round
         is_safe &= goals.meets_averages((gain - goals.loss_beta * std)[1:])
-        return Estimate(gain, std, chance, is_safe & (failure.mean(axis=0) < safety.MOST_FAILURES))
+        return Estimate(gain, std, chance, is_safe & (failure.mean(axis=0) < MOST_FAILURES))
 
 
 def _for_recommending(memory: Memory, terms: Terms) -> Terms:

@@ -1,11 +1,17 @@
-"""The one form in which every model reports its posterior, and the records that are made of it."""
+"""The one form in which every model reports its posterior, and the actions that it makes safe."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._math.arrays import Scalar
+from cpcjax._records import Terms
+from cpcjax._search.goals import Goals
+
+MOST_FAILURES = 0.25  # an action whose runs fail more often than this is not recommended
 
 
 class Normal(NamedTuple):
@@ -79,3 +85,92 @@ class Estimate(NamedTuple):
     std: Float[Array, "targets n"]
     chance: Float[Array, " n"]
     is_safe: Bool[Array, " n"]
+
+
+class Caution(NamedTuple):
+    """An action is safe if q is `beta` standard deviations above 0, or its risk is under `pace`.
+
+    A probe must leave a flag for later steps, unless the search `is_stuck` and has no use for one.
+    """
+
+    beta: Scalar
+    pace: Scalar | None = None
+    is_stuck: Array | bool = False
+
+
+class Safety(NamedTuple):
+    chance: Float[Array, " n"]  # of no flag
+    is_safe: Bool[Array, " n"]
+    is_plausible: Bool[Array, " n"]  # a spare flag may be risked on it, as a probe
+
+
+def _is_certain(goals: Goals, terms: Terms, actions: Array) -> Bool[Array, "k n"]:
+    """Where a constraint cannot flag: it is an average, or its Lipschitz constant says so."""
+    is_average = jnp.broadcast_to(goals.is_averaged, (len(goals.averaged), len(actions)))
+    return is_average if terms.is_certain is None else is_average | terms.is_certain(actions).T
+
+
+def _spread(goals: Goals, found: Marginals) -> Float[Array, "k n"]:
+    """It is the next outcome that is flagged, so by default its noise counts too."""
+    return jnp.sqrt(found.q.std**2 + found.noise**2) if goals.rules.allow_for_noise else found.q.std
+
+
+def _chance(goals: Goals, terms: Terms, actions: Array, found: Marginals) -> Float[Array, " n"]:
+    is_certain, spread = _is_certain(goals, terms, actions), _spread(goals, found)
+    is_spread = (spread > 0) & jnp.isfinite(found.q.mean)
+    z = jnp.where(is_spread, found.q.mean, 0) / jnp.where(is_spread, spread, 1)
+    each = jnp.where(is_certain, 1, jnp.where(is_spread, ndtr(z), found.q.mean >= 0))
+    return each.prod(axis=0) * jnp.where(is_certain.all(axis=0), 1, 1 - found.failure[1])
+
+
+def avoids_flags(
+    goals: Goals, terms: Terms, actions: Array, found: Marginals, caution: Caution
+) -> Bool[Array, " n"]:
+    """SafeOpt's test μ − βσ ≥ 0 on each constraint that can flag, if the guard allows a risk."""
+    is_certain, chance = _is_certain(goals, terms, actions), _chance(goals, terms, actions, found)
+    holds = (found.q.mean - caution.beta * _spread(goals, found) >= 0) | is_certain
+    is_likely = holds.all(axis=0)
+    if caution.pace is not None:
+        is_likely |= 1 - chance < caution.pace
+    if goals.rules.min_safe_chance is not None:
+        is_likely &= chance >= goals.rules.min_safe_chance
+    may_risk = (terms.halt == 0) & (terms.beta < jnp.inf)
+    return found.is_trusted & (is_certain.all(axis=0) | may_risk & is_likely)
+
+
+def is_affordable(goals: Goals, found: Marginals) -> Bool[Array, " n"]:
+    """An average has no flags, and the guard counts what each step really costs. So a step asks
+    only that its cost may be affordable."""
+    return jnp.all(found.hope >= 0, axis=0, where=goals.is_averaged)
+
+
+def for_a_step(
+    goals: Goals, terms: Terms, actions: Array, found: Marginals, caution: Caution, probe: Scalar
+) -> Safety:
+    """The safe set, and the actions whose q is above `probe` standard deviations, which is below 0.
+
+    Without the guard, every action counts as safe.
+    """
+    is_declared, affords = goals.is_declared_safe(actions), is_affordable(goals, found)
+    is_safe, is_plausible = (
+        affords & avoids_flags(goals, terms, actions, found, x) for x in (caution, Caution(probe))
+    )
+    return Safety(
+        chance=jnp.where(is_declared, 1, _chance(goals, terms, actions, found)),
+        is_safe=is_safe | is_declared | jnp.logical_not(terms.is_guarded),
+        is_plausible=is_plausible & goals.rules.probe & (terms.can_spare_flag | caution.is_stuck),
+    )
+
+
+def for_recommending(
+    goals: Goals, terms: Terms, actions: Array, found: Marginals
+) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    """The chance of no flag, and whether a recommendation may take the action.
+
+    No guard stands behind a recommendation. So it must be safe at the terms' β with no allowance
+    for the pace, and meet every average by a lower bound.
+    """
+    is_declared = goals.is_declared_safe(actions)
+    is_safe = avoids_flags(goals, terms, actions, found, Caution(terms.beta)) | is_declared
+    is_safe &= goals.meets_averages(found.least_gain) & (sum(found.failure) < MOST_FAILURES)
+    return jnp.where(is_declared, 1, _chance(goals, terms, actions, found)), is_safe

@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from cpcjax._inputs.candidates import action_names, read_candidates
-from cpcjax._inputs.columns import Labels, Names, by_name
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.functions import UserFunction, function_of
 from cpcjax._inputs.history import History, read_history
-from cpcjax._inputs.precision import check_precision
 from cpcjax._inputs.rows import Runs
-from cpcjax._inputs.task import Task, read_task
-from cpcjax._inputs.values import Data, finite, numbers, require_count
+from cpcjax._inputs.task import Task, check_precision, read_task
+from cpcjax._inputs.values import Data, Labels, Names, by_name, finite, numbers, require_count
 from cpcjax._inputs.weights import Weights
 
 

@@ -1,5 +1,6 @@
 """One run: a scan of ask → observe → tell."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -7,24 +8,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 
 from cpcjax._guard import permit, renewal
-from cpcjax._guard.monitors.betting import FALSE_ALARM
+from cpcjax._guard.monitors.monitor import FALSE_ALARM
 from cpcjax._guard.permit import Situation
 from cpcjax._guard.state import Guard
-from cpcjax._inputs.change import Drift
 from cpcjax._inputs.functions import Function, function_of
+from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows, read_fresh
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Drift, Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import called_once, fingerprint, shapes_and_fingerprint
 from cpcjax._inputs.values import Data, as_key, is_concrete
-from cpcjax._math.arrays import same_action
+from cpcjax._math.arrays import Tree, put, same_action, take, usual_promotion
 from cpcjax._math.batching import when
-from cpcjax._math.promotion import usual_promotion
 from cpcjax._messages import warn
 from cpcjax._reasons import Reason
+from cpcjax._records import Proposal
 from cpcjax._sim.problem import (
     Problem,
     ProblemLike,
@@ -36,19 +37,92 @@ from cpcjax._sim.problem import (
     mean,
     observe,
 )
-from cpcjax._sim.regret import regret
-from cpcjax._sim.result import Result, Truth, judge, with_verdict
-from cpcjax._sim.timing import Sent, play
+from cpcjax._sim.result import Result, Taken, Truth, decision_code, judge, regret, with_verdict
 from cpcjax._step import step
-from cpcjax._step.state import State
-from cpcjax._step.status import raise_for_status
-from cpcjax._streams import Stream
+from cpcjax._step.advice import raise_for_status
+from cpcjax._step.step import State
 from cpcjax.gp._kernels import holds_own_code
 
 METHODS = ("cpc", "oracle", "bo")
 AT_ONCE = (
     1000  # steps that are situated together: each is compared with hundreds of the history's rows
 )
+
+
+class Sent(NamedTuple):
+    """A proposal, and what will come of it."""
+
+    proposal: Proposal
+    objective: Float[Array, ""]
+    outcome: Float[Array, " k"]
+
+
+Ask = Callable[[State, Scene, Situation | None], tuple[State, Situation, Sent]]
+
+
+def _tell(state: State, situation: Situation, sent: Sent) -> tuple[State, Taken]:
+    state, feedback = step.tell(state, *sent, situation=situation)
+    return state, Taken(
+        action=sent.proposal.action,
+        objective=sent.objective,
+        outcome=sent.outcome,
+        bound=sent.proposal.bound,
+        beta=sent.proposal.beta,
+        reason=sent.proposal.reason,
+        is_flagged=feedback.is_flagged,
+        gain_bound=feedback.gain_bound,
+        gain_bound_steps=feedback.gain_bound_steps,
+        arm=sent.proposal.arm,
+        running_decision=None
+        if state.guard.comparison is None
+        else decision_code(step.verdict(state)),
+    )
+
+
+def play(
+    ask: Ask, state: State, scenes: Scene, situations: Situation | None
+) -> tuple[State, Taken]:
+    """Every step, asked and told as the settings' `batch` and `delay` say."""
+    settings = state.guard.settings
+    if settings.batch == 1 and settings.delay == 0:
+        state = replace(
+            state, guard=state.guard.without_waiting(), search=state.search.without_waiting()
+        )
+        return jax.lax.scan(
+            lambda now, given: _tell(*ask(now, *given)), state, (scenes, situations)
+        )
+
+    def told_before(t: Array) -> Array:
+        """How many outcomes are in before step t is asked. At the end, all are."""
+        due = jnp.maximum(t - settings.delay, 0) // settings.batch * settings.batch
+        return jnp.where(t == settings.steps, t, due)
+
+    def record(rows: Tree, t: Array, row: Tree) -> Tree:
+        return jax.tree.map(lambda column, x: put(column, t, jnp.asarray(x)), rows, row)
+
+    def one_step(t: Array, carry: tuple[State, tuple[Situation, Sent], Taken]) -> object:
+        now, asked, taken = carry
+        now, situation, sent = ask(now, *jax.tree.map(lambda x: take(x, t), (scenes, situations)))
+        now, asked = (
+            step.hold(now, sent.proposal, situation=situation),
+            record(asked, t, (situation, sent)),
+        )
+
+        def tell(i: Array, carry: tuple[State, Taken]) -> object:
+            now, row = _tell(carry[0], *jax.tree.map(lambda x: take(x, i), asked))
+            return now, record(carry[1], i, row)
+
+        now, taken = jax.lax.fori_loop(told_before(t), told_before(t + 1), tell, (now, taken))
+        return now, asked, taken
+
+    def shapes(state: State) -> object:
+        state, situation, sent = ask(state, *jax.tree.map(lambda x: x[0], (scenes, situations)))
+        return (situation, sent), _tell(state, situation, sent)[1]
+
+    rows = jax.eval_shape(shapes, state)
+    empty = jax.tree.map(lambda x: jnp.zeros((settings.steps, *x.shape), x.dtype), rows)
+    state, _, taken = jax.lax.fori_loop(0, settings.steps, one_step, (state, *empty))
+    return state, taken
 
 
 class Setup(NamedTuple):

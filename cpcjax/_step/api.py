@@ -16,16 +16,14 @@ import numpy as np
 
 from cpcjax._guard import charge, renewal
 from cpcjax._guard.confirm import excludes_the_same, is_frozen, with_policy
-from cpcjax._guard.confirmation import wording
-from cpcjax._guard.confirmation.verdict import Verdict
+from cpcjax._guard.confirmation.verdict import Verdict, headline
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.exclusion import Exclusion, read_exclusion
 from cpcjax._inputs.history import History, read_history
-from cpcjax._inputs.precision import check_precision
 from cpcjax._inputs.rows import Runs, read_fresh
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.task import read_task
+from cpcjax._inputs.task import check_precision, read_task
 from cpcjax._inputs.tracing import freeze
 from cpcjax._inputs.values import (
     Data,
@@ -39,17 +37,16 @@ from cpcjax._inputs.values import (
 )
 from cpcjax._inputs.weights import Weights
 from cpcjax._math import arrays
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import usual_promotion
 from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._search.interface import has_a_model
 from cpcjax._search.posterior import Beliefs
 from cpcjax._step import estimates, step
-from cpcjax._step.advice import explain_alarm
+from cpcjax._step.advice import explain_alarm, refuse_halted
 from cpcjax._step.estimates import Units
-from cpcjax._step.state import State
-from cpcjax._step.status import refuse_halted
+from cpcjax._step.step import State
 
 _init, _ask, _tell = jax.jit(step.init), jax.jit(step.ask), jax.jit(step.tell)
 _recommend, _reweight = jax.jit(estimates.recommend_for), jax.jit(renewal.reweight)
@@ -306,7 +303,7 @@ def warn_if_turned_down(found: Verdict) -> None:
     if is_concrete(found) and (found.is_rejected or found.has_too_many_flags):
         warn(
             f"this is the frozen policy, and its confirmation has gone against it. "
-            f"{wording.headline(found)} Keep to the baseline, or confirm another policy."
+            f"{headline(found)} Keep to the baseline, or confirm another policy."
         )
 
 

@@ -18,13 +18,12 @@ from cpcjax._guard import confirm, permit
 from cpcjax._guard.state import Guard
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.values import Numbers
-from cpcjax._math.arrays import same_action
-from cpcjax._math.ties import best
+from cpcjax._math.arrays import best, same_action
 from cpcjax._records import Interval, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
 from cpcjax._search.posterior import Estimate
 from cpcjax._step import step
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 
 WIDTH = 1.96  # standard deviations on either side, for a 95% interval
 SAMPLE = 128  # units that stand for the history

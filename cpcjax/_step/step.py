@@ -9,17 +9,20 @@ After `confirm` the search learns no more, and the frozen policy makes the sugge
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from cpcjax._guard import charge, permit
 from cpcjax._guard import confirm as confirming
 from cpcjax._guard import state as guarding
-from cpcjax._guard.bound.calibration import Bound
+from cpcjax._guard.calibration import Bound
 from cpcjax._guard.confirmation.policy import PolicyTree
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.permit import Situation
@@ -29,19 +32,64 @@ from cpcjax._guard.state import Guard
 from cpcjax._inputs.arrange import Inputs, arrange
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
+from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers, read_row
-from cpcjax._math.arrays import cast
+from cpcjax._math.arrays import cast, usual_promotion
 from cpcjax._math.batching import either, when
 from cpcjax._reasons import Reason
 from cpcjax._records import Brief, Feedback, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
 from cpcjax._search.interface import SearchState
 from cpcjax._search.posterior import Beliefs
-from cpcjax._step.state import State
-from cpcjax._streams import Stream
+
+
+class State(eqx.Module):
+    """Everything that the next step needs, as an immutable pytree.
+
+    Its properties are public. Its fields may change between releases, so do not store a state:
+    a `Trial` with a path keeps a run in a form that later releases can open.
+    """
+
+    guard: Guard
+    search: SearchState
+
+    @property
+    def step(self) -> Int[Array, ""]:
+        """How many steps have been told."""
+        return self.guard.step
+
+    @property
+    def flags(self) -> Int[Array, ""]:
+        """How many of those were flagged."""
+        return self.guard.flags
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """0, or the `Reason` why every step will fall back."""
+        return self.guard.status
+
+    @property
+    def budget(self) -> Int[Array, ""]:
+        """The most flags that this run can take, which is fewer than α′T. With a fixed β it is
+        T."""
+        return self.guard.schedule.budget
+
+    @property
+    def epsilon(self) -> Float[Array, " m"]:
+        """For each baseline, the chance that its bound misses the outcome that it would have
+        had."""
+        return self.guard.epsilon
+
+    @property
+    def effective_sample_size(self) -> Float[Array, " m"]:
+        """How many equally weighted rows each baseline's calibration rows are now worth."""
+        # A trial's state is in float64, even in a program that computes in float32.
+        is_double = self.guard.dtype == np.float64
+        with jax.enable_x64(True) if is_double else nullcontext(), usual_promotion():
+            return self.guard.effective_sample_size
 
 
 def init(task: Task, settings: Settings, key: Array) -> State:

@@ -1,27 +1,88 @@
-"""The axes of a sweep, and the arguments of each of its points."""
+"""What a sweep compares: its methods, its axes, and the arguments of each of its points."""
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from cpcjax._inputs.rules import Search
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.values import finite
 from cpcjax._sim.problem import ProblemLike
-from cpcjax._sim.run import as_pytree, method_index
+from cpcjax._sim.run import METHODS, as_pytree, method_index
 
+Methods = Sequence[str] | Mapping[str, str | Search]
+UNGUARDED = "bo"
 Values = ArrayLike | Sequence[float]  # of one axis
 
 # These leave a seed's set-up as it is, so all their values share it.
 INNER = ("omega", "alpha", "epsilon", "eta", "confidence", "beta", "control", "confirm_at")
 
 
+class Method(NamedTuple):
+    """One label on a sweep's axis of methods.
+
+    Attributes:
+        label: Its name in the results.
+        kind: The built-in method whose guard it runs under. "bo" has none.
+        search: The user's search, or None for the one that the settings choose.
+    """
+
+    label: str
+    kind: str
+    search: Search | None
+
+
+def read_methods(methods: Methods, unguarded: Collection[str] = ()) -> list[Method]:
+    """Check `sweep`'s arguments of these names."""
+    labelled = _labelled(methods)
+    unguarded = [unguarded] if isinstance(unguarded, str) else list(unguarded)
+    if unknown := [label for label in unguarded if label not in labelled]:
+        raise ValueError(
+            f"unguarded names {unknown[0]!r}, which is not a method of this sweep: choose from "
+            + ", ".join(labelled)
+        )
+    found = []
+    for label, given in labelled.items():
+        if isinstance(given, str):
+            method_index(given)
+        elif not isinstance(given, Search):
+            raise ValueError(
+                f"the method {label!r} is a {type(given).__name__}: give a cpcjax.Search, or one "
+                f"of {', '.join(METHODS)}"
+            )
+        kind, search = (given, None) if isinstance(given, str) else ("cpc", given)
+        found.append(Method(label, UNGUARDED if label in unguarded else kind, search))
+    return found
+
+
+def _labelled(methods: Methods) -> dict[str, str | Search]:
+    """A built-in method that comes in a list is labelled by its own name."""
+    given = [methods] if isinstance(methods, str | Search) else methods
+    if not all(isinstance(label, str) and label for label in given):
+        raise ValueError(
+            "every method needs a label that is text: to compare a search of your own, write "
+            'methods={"default": "cpc", "mine": my_search}'
+        )
+    if not len(given) or len(set(given)) < len(given):
+        raise ValueError(f"methods must name one or more different methods, not {methods}")
+    return dict(given) if isinstance(given, Mapping) else {str(x): str(x) for x in given}
+
+
+def by_search(methods: Sequence[Method]) -> list[list[Method]]:
+    """The methods that share a search, and so a compiled program, in the order first given."""
+    groups: dict[int, list[Method]] = {}
+    for method in methods:
+        groups.setdefault(id(method.search), []).append(method)
+    return list(groups.values())
+
+
 @dataclasses.dataclass(frozen=True)
-class Grid:
+class Points:
     """The points of a sweep.
 
     Attributes:
@@ -64,7 +125,7 @@ def read_axes(
 
 def make_grid(
     problem: ProblemLike, settings: Settings, methods: Sequence[str], axes: dict[str, np.ndarray]
-) -> Grid:
+) -> Points:
     """Build the settings and the problem at every point, so that a bad value fails at once."""
     indices = [method_index(method) for method in methods]
     inner = {name: values for name, values in axes.items() if name in INNER}
@@ -76,7 +137,7 @@ def make_grid(
         stacked = jax.tree.map(lambda *leaves: np.stack([_array(x) for x in leaves]), *each)
         method = np.repeat(indices, len(variants)).astype(np.int32)
         arguments.append((jax.tree.map(_array, as_pytree(variants[0][0])), stacked, method))
-    return Grid(tuple(methods), inner, outer, arguments)
+    return Points(tuple(methods), inner, outer, arguments)
 
 
 def _array(leaf: ArrayLike) -> np.ndarray:

@@ -12,14 +12,14 @@ from jaxtyping import PyTree
 
 from cpcjax._host import codec
 from cpcjax._host.process import without_debugging
-from cpcjax._inputs import limits
 from cpcjax._inputs.settings import Settings, is_adaptive
+from cpcjax._inputs.task import MEMORY_LIMIT, refuse_over_limit
 from cpcjax._inputs.tracing import without_addresses
 from cpcjax._inputs.values import require_count
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import usual_promotion
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import fingerprint_of, survey
-from cpcjax._sweep.grid import Grid, make_grid
+from cpcjax._sweep.grid import Points, make_grid
 from cpcjax._sweep.program import Mode
 from cpcjax._version import __version__
 
@@ -37,7 +37,7 @@ SEED_LIMIT = 2**31  # seeds are 32-bit integers
 class Job:
     """The runs of one search. Chunk i is seed block i % blocks of outer point i // blocks."""
 
-    grid: Grid
+    grid: Points
     settings: Settings
     seeds: np.ndarray
     mode: Mode
@@ -48,7 +48,7 @@ class Job:
     seed_bytes: float  # the memory that each seed of a chunk takes, on all local devices together
 
     def __post_init__(self) -> None:
-        limits.refuse_over_limit(
+        refuse_over_limit(
             self.chunk_size * self.seed_bytes,
             f"a chunk of {self.chunk_size:,} seeds",
             "use a smaller chunk_size, and a new folder for the checkpoint",
@@ -137,12 +137,12 @@ def plan_job(
         require_count("chunk_size", chunk_size, 1)
     task, own_code = survey(problem, settings)
     one_run, item = task.run_bytes(settings), task.dtype.itemsize
-    limits.refuse_over_limit(one_run)
+    refuse_over_limit(one_run)
     step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
     runs = len(seeds) * (labels or len(methods)) * math.prod(len(axis) for axis in axes.values())
     result_bytes = 120 + traces * settings.steps * step_bytes
     kept = 3 * runs * result_bytes  # the chunks, their concatenation, and the dataset
-    limits.refuse_over_limit(
+    refuse_over_limit(
         kept + one_run, f"a sweep of {runs:,} runs", "split the seeds, or drop the traces"
     )
     numbers = np.asarray(seeds)
@@ -159,7 +159,7 @@ def plan_job(
         most = int(CPU_CHUNK_RUNS * min(1, SMALL_RUN_BYTES / one_run))
         most = min(most, ADAPTIVE_CHUNK_STEPS // settings.steps) if is_adaptive(settings) else most
         size = max(1, most // grid.variants)
-        room = int((limits.MEMORY_LIMIT - kept) // (one_run * size * devices))
+        room = int((MEMORY_LIMIT - kept) // (one_run * size * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
     code = fingerprint_of(problem, settings, own_code)

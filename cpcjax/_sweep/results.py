@@ -13,8 +13,7 @@ from cpcjax._host.cache import versions
 from cpcjax._host.files import PathLike, as_path, refuse_newer, write_atomically
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.result import Result, Trace
-from cpcjax._sweep.grid import Grid
-from cpcjax._sweep.methods import UNGUARDED, Method
+from cpcjax._sweep.grid import UNGUARDED, Method, Points
 
 if TYPE_CHECKING:
     import pandas
@@ -27,7 +26,7 @@ _LAST_AXIS = {"action": "action_column"}
 
 
 def to_dataset(
-    chunks: list[dict[str, np.ndarray]], grid: Grid, seeds: np.ndarray, settings: Settings
+    chunks: list[dict[str, np.ndarray]], grid: Points, seeds: np.ndarray, settings: Settings
 ) -> "xarray.Dataset":
     """Join chunks, which come in the order (outer axes, seed, method, inner axes)."""
     import xarray

@@ -13,9 +13,8 @@ from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sweep import results
 from cpcjax._sweep.execution import execute
-from cpcjax._sweep.grid import Values, read_axes
+from cpcjax._sweep.grid import Method, Methods, Values, by_search, read_axes, read_methods
 from cpcjax._sweep.job import Job, plan_job
-from cpcjax._sweep.methods import Method, Methods, by_search, read_methods
 
 if TYPE_CHECKING:
     import xarray

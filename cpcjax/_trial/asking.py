@@ -7,11 +7,11 @@ import numpy as np
 
 from cpcjax._guard.exclusion import are_excluded
 from cpcjax._host import programs
-from cpcjax._inputs.shuffle import table_hash
+from cpcjax._inputs.randomness import table_hash
 from cpcjax._messages import verb, warn
 from cpcjax._reasons import Reason
 from cpcjax._step.api import refuse_suggestion_once_frozen
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 from cpcjax._trial import confirming
 from cpcjax._trial.reading import Request
 from cpcjax._trial.store import compiled, replay

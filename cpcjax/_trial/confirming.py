@@ -13,7 +13,7 @@ from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._host import codec, programs
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.search import Search
+from cpcjax._inputs.rules import Search
 from cpcjax._inputs.values import Data
 from cpcjax._messages import phrase, warn
 from cpcjax._reasons import Reason
@@ -26,12 +26,11 @@ from cpcjax._step.api import (
     warn_if_turned_down,
     warn_of_second_confirmation,
 )
-from cpcjax._trial import finishing
+from cpcjax._trial import finishing, growing
 from cpcjax._trial.excluding import Excluded, read_excluded
 from cpcjax._trial.finishing import matches
 from cpcjax._trial.reading import Request, plain_record
-from cpcjax._trial.rule import fitting, tree
-from cpcjax._trial.rule.rule import Rule, describe
+from cpcjax._trial.rule import Leaf, Rule, as_arrays, describe, leaves
 from cpcjax._trial.store import compiled, replay
 from cpcjax._trial.store.events import Ask, Confirm, Correct, Tell
 from cpcjax._trial.store.record import Record
@@ -83,17 +82,17 @@ def propose(record: Record, action: np.ndarray | None, excluded: Excluded | None
             step.require_a_policy(record.guard)
     elif action is None:
         expected = _expected(record, None, excluded)
-        rule = fitting.fit(expected, record.design.context_encoder)
-        event = replace(event, rule=rule, gain=fitting.mean_gain(rule, expected))
+        rule = growing.fit(expected, record.design.context_encoder)
+        event = replace(event, rule=rule, gain=growing.mean_gain(rule, expected))
     elif has_results:
         event = replace(
-            event, gain=fitting.mean_gain(tree.Leaf(action, 1), _expected(record, action, None))
+            event, gain=growing.mean_gain(Leaf(action, 1), _expected(record, action, None))
         )
     return replace(event, salt=_salt(record, event))
 
 
 def warn_if_idle(event: Confirm) -> None:
-    if event.tree is not None and all(x.action is None for _, x in tree.leaves(event.tree)):
+    if event.tree is not None and all(x.action is None for _, x in leaves(event.tree)):
         warn(
             "no candidate looks both safe and better than the baseline's action, so the frozen "
             "rule gives that to 100% of the units, and its confirmation would compare the baseline "
@@ -183,7 +182,7 @@ def _salt(record: Record, event: Confirm) -> int:
     """
     design, digest = record.design, hashlib.sha256()
     past = design.history and (design.history.context, design.history.outcome)
-    policy = event.tree and tree.as_arrays(event.tree, *design.widths)
+    policy = event.tree and as_arrays(event.tree, *design.widths)
     for numbers in jax.tree.leaves((design.candidates, past, policy, event.excluded)):
         digest.update(np.clip(np.nan_to_num(numbers), -1e38, 1e38).astype("<f4").tobytes())
     levels = [column.levels for column in design.action_encoder.columns]
@@ -211,7 +210,7 @@ def _known_units(record: Record, excluded: Excluded | None) -> tuple[list[Reques
 
 def _expected(
     record: Record, action: np.ndarray | None, excluded: Excluded | None
-) -> fitting.Expected:
+) -> growing.Expected:
     """What the model expects of this action, or else of those that it recommends for some unit."""
     (requests, weights), state = _known_units(record, excluded), record.now.state
     state = replace(state, guard=replace(state.guard, comparison=None, backlog=None))
@@ -227,7 +226,7 @@ def _expected(
     padded = np.resize(actions, (MOST_ACTIONS, actions.shape[1]))
     found = (x[:, : len(actions)] for x in for_each(compiled.foreseeing, requests, padded))
     contexts = np.array([request.context for request in requests])
-    return fitting.Expected(contexts, weights, actions, *found)
+    return growing.Expected(contexts, weights, actions, *found)
 
 
 def _rounded(record: Record, actions: np.ndarray) -> np.ndarray:
@@ -304,7 +303,7 @@ def recommend(record: Record, context: Data, baseline_action: Data, exclude: Dat
             record, reader.request(context, baseline_action, exclude=exclude)
         )
     baselines = reader.baselines(baseline_action)
-    if (event := frozen(record)) is not None and not isinstance(event.tree, tree.Leaf):
+    if (event := frozen(record)) is not None and not isinstance(event.tree, Leaf):
         warn(
             "the frozen policy depends on the unit, so this is the model's best single action, "
             "which no verdict is about: give a context to get the policy's action"

@@ -4,33 +4,45 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._host import codec, programs
-from cpcjax._inputs import limits, space
 from cpcjax._inputs.arrange import shuffled, split_history
-from cpcjax._inputs.candidates import Box, is_astray, read_candidates
-from cpcjax._inputs.columns import Names
-from cpcjax._inputs.constraints import Constraint, read_constraints, refuse_outside_limits, relative
+from cpcjax._inputs.candidates import Box, Space, blocks, is_astray, read_candidates
+from cpcjax._inputs.constraints import (
+    Constraint,
+    Lipschitz,
+    read_constraints,
+    read_lipschitz,
+    refuse_outside_limits,
+    relative,
+)
 from cpcjax._inputs.functions import Tabulated
-from cpcjax._inputs.history import History, require_history
-from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
+from cpcjax._inputs.history import History, require_history, warn_of_repeated_units
+from cpcjax._inputs.randomness import table_hash
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.shuffle import table_hash
-from cpcjax._inputs.task import Task
-from cpcjax._inputs.values import Data, Numbers, refuse_text
+from cpcjax._inputs.task import Task, refuse_over_limit
+from cpcjax._inputs.values import Data, Names, Numbers, refuse_text
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weighting, Weights, require_weights
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.read import numbered
 from cpcjax._trial.encoders import Encoders, fit_encoders
 from cpcjax._trial.functions import NO_FUNCTIONS, Functions, Values
-from cpcjax._trial.repeats import warn_of_repeated_units
 
 SHORT = 2048  # up to so many rows, twice as many cost next to nothing
+
+
+class Objective(NamedTuple):
+    """What the user calls the objective, if that is known. Stored values are theirs times
+    `sign`."""
+
+    name: str | None
+    sign: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,9 +137,17 @@ class Design:
         )
         return np.asarray(is_astray(actions, baseline, corners.min(axis=0), corners.max(axis=0)))
 
+    @property
+    def objective(self) -> Objective:
+        """It may be the outcome, or a column that the command was told to raise or to lower."""
+        if self.objective_is_outcome:
+            return Objective(self.outcome_names[0], -1 if self.constraints[0].minimize else 1)
+        named = self.sheet or {}
+        return Objective(named.get("objective"), named.get("sign", 1))
+
     def objective_of(self, outcomes: Numbers) -> np.ndarray:
         """Where the objective is the outcome: its value for each row of outcomes."""
-        return np.asarray(outcomes, float).ravel() * (-1 if self.constraints[0].minimize else 1)
+        return np.asarray(outcomes, float).ravel() * self.objective.sign
 
     def settled_objective(self, given: Numbers, outcomes: Numbers, what: str) -> np.ndarray:
         """`objective_of` the outcomes, unless an objective was given too, and is another."""
@@ -211,7 +231,7 @@ def make_design(
         raise ValueError("a predictor, a scale or weights need a history to calibrate on: give one")
     constraints, weights = read_constraints(constraints), require_weights(weights)
     _refuse_other_objective(objective, len(constraints))
-    tied = space.blocks(candidates) if isinstance(candidates, space.Space) else None
+    tied = blocks(candidates) if isinstance(candidates, Space) else None
     encoders, candidates = fit_encoders(candidates, history, safe_actions, seed)
     actions = encoders.action
     names = encoders.names._replace(outcome=history._outcome.names if history else None)
@@ -236,7 +256,7 @@ def make_design(
         refuse_outside_limits(
             past.outcome, constraints, "history outcome", past.used, names.outcome
         )
-        limits.refuse_over_limit((task := design.task(functions.given)).run_bytes(settings))
+        refuse_over_limit((task := design.task(functions.given)).run_bytes(settings))
         if past.context is not None and past.mask is None and any(relative(constraints)):
             warn_of_repeated_units(np.asarray(past.context))
         past = design.with_objective(_split(past, task, settings, seed))

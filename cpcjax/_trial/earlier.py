@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpcjax._inputs.columns import Names
 from cpcjax._inputs.history import History, refuse_too_many_earlier
 from cpcjax._inputs.rows import Runs
+from cpcjax._inputs.values import Names
 from cpcjax._messages import warn
 from cpcjax._tables.cells import Cell, Cells, Table, as_number
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
@@ -71,13 +71,8 @@ def from_record(record: Record) -> Source:
 
 
 def _goal(design: Design) -> str | None:
-    if design.sheet:
-        name, is_lowered = design.sheet["objective"], design.sheet["sign"] < 0
-    elif design.objective_is_outcome:
-        name, is_lowered = design.outcome_names[0], design.constraints[0].minimize
-    else:
-        return None
-    return f"the {'lowest' if is_lowered else 'highest'} {name!r}"
+    name, sign = design.objective
+    return name and f"the {'lowest' if sign < 0 else 'highest'} {name!r}"
 
 
 def encode(source: Source, design: Design) -> Runs | None:

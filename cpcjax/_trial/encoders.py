@@ -4,16 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cpcjax._inputs import space
-from cpcjax._inputs.candidates import Box, action_names
-from cpcjax._inputs.columns import Labels, Names, in_order
+from cpcjax._inputs.candidates import Box, Space, action_names, draw, listed, log_scaled
+from cpcjax._inputs.given import Given, Part
 from cpcjax._inputs.history import History, require_history
-from cpcjax._inputs.raw import Given, Part
 from cpcjax._inputs.rows import Runs
-from cpcjax._inputs.values import Data, finite
+from cpcjax._inputs.values import Data, Labels, Names, finite, in_order
 from cpcjax._tables.cells import Cells, Kind, Table, as_matrix, with_long_codes
-from cpcjax._tables.encoder import Encoder
-from cpcjax._tables.fitting import fit_actions, fit_contexts
+from cpcjax._tables.encoder import Encoder, fit_actions, fit_contexts
 from cpcjax._tables.read import (
     as_mapping,
     column_names,
@@ -97,11 +94,11 @@ def fit_encoders(
     past_numbers = history._action.cells if history and len(history.outcome) else None
     logs: list[str] = []
     others: list[Table] = []
-    if isinstance(candidates, space.Space):
-        names, logs = tuple(map(str, candidates.parameters)), space.log_scaled(candidates)
+    if isinstance(candidates, Space):
+        names, logs = tuple(map(str, candidates.parameters)), log_scaled(candidates)
         usual = {} if past_numbers is None else past or _by_position(past_numbers, names)
-        table = space.draw(candidates, _renamed(usual, names), seed)
-        others.append(space.listed(candidates))
+        table = draw(candidates, _renamed(usual, names), seed)
+        others.append(listed(candidates))
     elif isinstance(candidates, Box) or not (
         table := read_any(candidates, "action", "candidates") or {}
     ):

@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float
 from cpcjax._inputs.values import Numbers
 from cpcjax._records import Proposal
 from cpcjax._search.interface import has_a_model
-from cpcjax._step.state import State
-from cpcjax._step.step import beliefs_at, choice
+from cpcjax._step.step import State, beliefs_at, choice
 from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.store.events import Event
 from cpcjax._trial.store.replay import Replay, Step, walk

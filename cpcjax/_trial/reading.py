@@ -11,9 +11,8 @@ import numpy as np
 from cpcjax._guard import charge
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
-from cpcjax._inputs.columns import Labels
 from cpcjax._inputs.constraints import refuse_outside_limits
-from cpcjax._inputs.values import Data, Numbers, read_row
+from cpcjax._inputs.values import Data, Labels, Numbers, read_row
 from cpcjax._math.arrays import Tree
 from cpcjax._messages import InputError, phrase
 from cpcjax._reasons import Reason

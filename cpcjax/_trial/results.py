@@ -18,9 +18,8 @@ from cpcjax._tables import columns
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import could_become
 from cpcjax._tables.encoder import level_of
-from cpcjax._tables.faults import MOST_LINES, quoted
 from cpcjax._tables.grids import Raw, Unreadable
-from cpcjax._tables.pages import Page
+from cpcjax._tables.pages import MOST_LINES, Page, quoted
 from cpcjax._tables.spelling import evenly_spaced, is_gap, read_boolean, read_number, tidy
 from cpcjax._trial import sheets
 from cpcjax._trial.reading import Reader

@@ -15,8 +15,7 @@ import numpy as np
 
 from cpcjax._host import codec
 from cpcjax._host.files import as_path
-from cpcjax._inputs.columns import align
-from cpcjax._inputs.values import Data
+from cpcjax._inputs.values import Data, align
 from cpcjax._messages import InputError, warn
 from cpcjax._reasons import Reason
 from cpcjax._step.advice import explain_round
@@ -26,9 +25,9 @@ from cpcjax._tables.grids import Raw, Unreadable
 from cpcjax._tables.pages import Page, find_summaries, open_page, page_of
 from cpcjax._tables.read import count_unread_rows
 from cpcjax._tables.spelling import as_plain_number, name_key
-from cpcjax._trial import asking, confirming, finishing, typed_exclusions
+from cpcjax._trial import asking, confirming, finishing
 from cpcjax._trial.asking import MOST_AWAITED
-from cpcjax._trial.excluding import for_each_unit
+from cpcjax._trial.excluding import column_names, for_each_unit, read_columns
 from cpcjax._trial.reading import Reader, Request, floats_lose_something, read_id
 from cpcjax._trial.store.events import Ask, Event, Id, id_key
 from cpcjax._trial.store.record import Record
@@ -62,14 +61,9 @@ def as_page(
 
 
 def objective_column(reader: Reader) -> tuple[str | None, int]:
-    """What a sheet calls the objective, or None if that is the outcome; and −1 if lower is better.
-
-    Only the command gives it a name of its own, or a sign.
-    """
-    if reader.design.objective_is_outcome:
-        return None, 1
-    named = reader.design.sheet or {}
-    return named.get("objective", "objective"), named.get("sign", 1)
+    """What a sheet calls the objective, or None if that is the outcome; and its sign."""
+    name, sign = reader.design.objective
+    return (None, 1) if reader.design.objective_is_outcome else (name or "objective", sign)
 
 
 def result_names(reader: Reader) -> list[str]:
@@ -82,7 +76,7 @@ def result_names(reader: Reader) -> list[str]:
 def units_page(reader: Reader, units: Data, id: str, most_rows: int) -> Page:
     """The units' page, with the columns that this trial reads under their own names."""
     usual = [BASELINE + name for name in reader.design.action_encoder.names]
-    excluded = typed_exclusions.column_names(reader.design.action_encoder)
+    excluded = column_names(reader.design.action_encoder)
     needed = [id, *reader.design.context_encoder.names]
     page = as_page(units, "units", needed, [*usual, *excluded], most_rows)
     return replace(page, labels=[id, *excluded, *text_columns(reader)])
@@ -203,7 +197,7 @@ def _requests(
     if baseline_action is None and offered:
         page.require(own_columns)
         own = columns.encoded(page, design.action_encoder, "the column", BASELINE)[1]
-    excluded = typed_exclusions.read_columns(page, design)
+    excluded = read_columns(page, design)
     page.faults.refuse()
     assert contexts is not None
     given: Sequence[tuple[Cell, ...] | None] = [None] * count

@@ -18,11 +18,11 @@ from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.values import Data
 from cpcjax._inputs.weights import Weights
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import usual_promotion
 from cpcjax._messages import warn
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step.api import Missing, fills_gaps
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 from cpcjax._trial import asking, confirming, finishing, opening, reading, sheets, telling
 from cpcjax._trial.design import make_design
 from cpcjax._trial.excluding import read_excluded
@@ -33,7 +33,7 @@ from cpcjax._trial.plot import plot
 from cpcjax._trial.report import page
 from cpcjax._trial.report.summary import summarise
 from cpcjax._trial.results import describe_gaps, read_results
-from cpcjax._trial.rule.rule import Rule
+from cpcjax._trial.rule import Rule
 from cpcjax._trial.store.events import Id
 from cpcjax._trial.store.journal import refuse_existing
 from cpcjax._trial.store.record import Record

@@ -11,6 +11,7 @@ subclasses save more, where the kernel is an action part times a context part.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from itertools import accumulate, pairwise
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -18,12 +19,66 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import apart, by_tiles, dot, put
+from cpcjax._math.arrays import apart, by_tiles, dot, put, take
 from cpcjax._math.batching import most
 from cpcjax.gp import _kernels as kernels
-from cpcjax.gp._blocks import TILE, Blocks
 from cpcjax.gp._kernels import Prior
-from cpcjax.gp._solver import Moments, column_squares, last_only, noise_variance
+from cpcjax.gp._solver import Predictive, column_squares, last_only, noise_variance
+
+BLOCKS = 4
+LANES = 8  # products run fastest on sizes that are multiples of this
+TILE = 512  # columns at a time, so that the work stays in the cache however many there are
+
+
+def padded(size: int) -> int:
+    """The size, rounded up to a multiple of `LANES`."""
+    return -(-size // LANES) * LANES
+
+
+class Blocks(NamedTuple):
+    """The methods take `count`, the number of rows that are filled.
+
+    The blocks are separate arrays, because XLA copies a slice before it multiplies by it.
+    """
+
+    parts: tuple[Float[Array, "_ N"], ...]
+
+    @classmethod
+    def of(cls, matrix: Float[Array, "rows N"], blocks: int = BLOCKS) -> Self:
+        """Cut a matrix into at most so many blocks of rows, with edges at multiples of `LANES`."""
+        rows = len(matrix)
+        count = min(blocks, -(-rows // (2 * LANES)))
+        edges = [rows * i // count // LANES * LANES for i in range(count)]
+        return cls(tuple(matrix[a:b] for a, b in pairwise([*edges, rows])))
+
+    @property
+    def spans(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(map(len, self.parts), initial=0))]
+
+    @property
+    def width(self) -> int:
+        return self.parts[0].shape[1]
+
+    def with_row(self, count: Array, row: Float[Array, " N"]) -> "Blocks":
+        """The matrix with row `count` filled in."""
+        if len(self.parts) == 1:
+            return Blocks((put(self.parts[0], count, row),))
+
+        def write(part: Array, span: slice) -> Array:
+            index = jnp.clip(count - span.start, 0, len(part) - 1)
+            return put(part, index, jnp.where(index == count - span.start, row, take(part, index)))
+
+        return Blocks(tuple(map(write, self.parts, self.spans)))
+
+    def weighted(self, count: Array, weights: Float[Array, " rows"]) -> Float[Array, " N"]:
+        """weights @ matrix."""
+
+        def leading(blocks: int) -> Array:
+            terms = map(dot, [weights[span] for span in self.spans], self.parts[:blocks])
+            return reduce(jnp.add, terms)
+
+        last = sum((most(count) > span.start).astype(jnp.int32) for span in self.spans[1:])
+        return jax.lax.switch(last, [partial(leading, i + 1) for i in range(len(self.parts))])
 
 
 class Update(NamedTuple):
@@ -90,7 +145,7 @@ class General(eqx.Module):
 
     def posterior(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
-    ) -> Moments:
+    ) -> Predictive:
         """The mean does not wait for V. A wide V is not kept, and is solved again where needed."""
         blocks, last, similar = self.cross(prior, points, context)
         weights = dot(jnp.sum(self.whitened * mix, axis=1), self.inverse) * similar
@@ -104,7 +159,7 @@ class General(eqx.Module):
 
         solved = dot(self.inverse, last * similar)
         variance = self.prior_variance(prior, points, context)
-        return Moments(
+        return Predictive(
             jnp.where(is_last, dot(weights, last), blocks.weighted(count, weights)),
             variance - jnp.where(is_last, dot(solved, solved), explained),
             variance,
@@ -204,7 +259,7 @@ class ContextFree(FixedCandidates):
 
     def posterior(
         self, prior: Prior, count: Array, points: Array, context: Array, mix: Array
-    ) -> Moments:
+    ) -> Predictive:
         """Only the last point is solved for."""
         solved = dot(self.inverse, self.column(prior, points[-1], context))
         is_last, variance = last_only(points), self.prior_variance(prior, points, context)
@@ -213,7 +268,7 @@ class ContextFree(FixedCandidates):
         blocks_of_v = partial(_pick, self.v.parts)
         covariance = partial(_covariance, prior, points, context, blocks_of_v, solved)
         mean = mix[0] * means[0] + mix[1] * means[1]
-        return Moments(mean, variance - explained, variance, covariance)
+        return Predictive(mean, variance - explained, variance, covariance)
 
     def tabulate(self, prior: Prior, count: Array, action: Array, update: Update) -> Self:
         """Earlier rows of V never change. The new one is (k(x, candidates) − sᵀV) / p."""

@@ -14,14 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from cpcjax._math.arrays import cast, floats, highest
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import cast, floats, highest, usual_promotion
 from cpcjax.gp import _kernels as kernels
-from cpcjax.gp._blocks import BLOCKS, TILE, Blocks, padded
-from cpcjax.gp._dense import ContextFree, General, Product
-from cpcjax.gp._finite_rank import FiniteRank, feature_table
+from cpcjax.gp._dense import BLOCKS, TILE, Blocks, ContextFree, General, Product, padded
 from cpcjax.gp._kernels import Prior
-from cpcjax.gp._solver import noise_variance
+from cpcjax.gp._solver import FiniteRank, feature_table, noise_variance
 
 Solver = General | FiniteRank
 NARROW = 256  # candidates, up to which a context-free V is faster whole than in blocks

@@ -13,9 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
 from cpcjax._inputs.weights import Weights
-from cpcjax._math.arrays import dot
-from cpcjax._math.descent import minimise
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import dot, usual_promotion
+from cpcjax._math.linalg import minimise
 from cpcjax._sim.problem import Problem
 from cpcjax.problems import _ratings
 
@@ -30,7 +29,7 @@ UNLABELLED = 100  # draws of the test users, from which the density ratio is lea
 PENALTY = 4.0  # on the squared features, in the factorisation
 
 
-class Split(NamedTuple):
+class Division(NamedTuple):
     """Who plays which part. Bootstrap copies of a user are a count, so they cannot be parted."""
 
     copies: Int[Array, " users"]
@@ -46,7 +45,7 @@ def _largest(values: Array, count: int) -> Array:
     return jax.lax.top_k(values.astype(jnp.float32), count)[1]
 
 
-def split(stars: Array, key: Array) -> Split:
+def split(stars: Array, key: Array) -> Division:
     """Bootstrap the users, and greedily find five who share the top movies and many others."""
     users, rated = len(stars), stars > 0
     bootstrap_key, part_key = jax.random.split(key)
@@ -63,10 +62,12 @@ def split(stars: Array, key: Array) -> Split:
     (pool, _), test_users = jax.lax.scan(pick, start, length=TEST_USERS)
     others = (copies > 0).at[test_users].set(False)
     training = others & jax.random.bernoulli(part_key, TRAIN_SHARE, (users,))
-    return Split(copies, top, test_users, pool, training, others & ~training, counts / counts.max())
+    return Division(
+        copies, top, test_users, pool, training, others & ~training, counts / counts.max()
+    )
 
 
-def factorise(stars: Array, parts: Split, key: Array) -> tuple[Array, Array, Array]:
+def factorise(stars: Array, parts: Division, key: Array) -> tuple[Array, Array, Array]:
     """Factorise the ratings into user features, movie features and the mean rating.
 
     Of the pool's ratings, only the training users' are used. The factorisation is the predictor Ŷ,
@@ -136,14 +137,14 @@ class MovieLens(eqx.Module):
     def __call__(self, key: Array) -> Problem:
         return self._problem(*self._fit(key))
 
-    def _fit(self, key: Array) -> tuple[Split, Array, Array, Array, Array]:
+    def _fit(self, key: Array) -> tuple[Division, Array, Array, Array, Array]:
         """The costly part of a draw, and keys for the rest."""
         keys, stars = jax.random.split(key, 5), jnp.asarray(self._stars)
         parts = split(stars, keys[0])
         return parts, *factorise(stars, parts, keys[1]), jax.random.key_data(keys[2:])
 
     def _problem(
-        self, parts: Split, users: Array, movies: Array, mean: Array, keys: Array
+        self, parts: Division, users: Array, movies: Array, mean: Array, keys: Array
     ) -> Problem:
         """Assemble one seed's problem from its split of the users and its fitted features."""
         keys, stars = jax.random.wrap_key_data(keys), jnp.asarray(self._stars)

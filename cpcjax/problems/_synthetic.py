@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from cpcjax._inputs import limits
+from cpcjax._inputs.task import refuse_over_limit, run_bytes
 from cpcjax._inputs.values import require, require_count
-from cpcjax._math.arrays import Scalar, dot
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import Scalar, dot, usual_promotion
 from cpcjax._sim.problem import Problem
 
 
@@ -63,7 +62,7 @@ class Synthetic(eqx.Module):
         require_count("history", self.history, 1)
         require("shift", self.shift, lambda x: (x >= 0) & (x <= 4), "from 0 to 4")
         require("gamma", self.gamma, lambda x: (x >= 0) & (x <= 1), "from 0 to 1")
-        limits.refuse_over_limit(limits.run_bytes(2, self.candidates, self.history, 5, 2, 4))
+        refuse_over_limit(run_bytes(2, self.candidates, self.history, 5, 2, 4))
 
     @usual_promotion()
     def __call__(self, key: Array) -> Problem:

@@ -10,16 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from cpcjax._inputs import limits
-from cpcjax._inputs.constraints import Constraint, is_outside, read_constraints
-from cpcjax._inputs.lipschitz import read_lipschitz
+from cpcjax._inputs.constraints import Constraint, is_outside, read_constraints, read_lipschitz
+from cpcjax._inputs.task import refuse_over_limit
 from cpcjax._inputs.values import Data, finite, numbers, require_count
-from cpcjax._math.arrays import same_action
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import same_action, usual_promotion
 from cpcjax._sim.problem import Problem
 from cpcjax._tables import cells
-from cpcjax._tables.encoder import Encoder, level_of
-from cpcjax._tables.fitting import fit_actions, fit_contexts
+from cpcjax._tables.encoder import Encoder, fit_actions, fit_contexts, level_of
 from cpcjax._tables.read import count_unread_rows, numbered, read_any, read_by_position
 from cpcjax._tables.spelling import is_number
 
@@ -75,7 +72,7 @@ class Table(eqx.Module):
         require_count("history", history, 0)
         units, count = count_unread_rows(outcomes), count_unread_rows(actions)
         require_count("the number of rows of outcomes", units, 1, MOST_UNITS)
-        limits.refuse_over_limit(24 * units * count, "the table", "use fewer units or actions")
+        refuse_over_limit(24 * units * count, "the table", "use fewer units or actions")
         if held_out and units <= history:
             raise ValueError(
                 f"a history of {history} different units leaves none of the table's {units} for "

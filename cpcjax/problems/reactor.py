@@ -16,8 +16,7 @@ from jax.typing import ArrayLike
 
 from cpcjax._inputs.history import History
 from cpcjax._inputs.weights import Weights
-from cpcjax._math.arrays import Scalar
-from cpcjax._math.promotion import usual_promotion
+from cpcjax._math.arrays import Scalar, usual_promotion
 from cpcjax._sim.problem import Problem
 
 __all__ = ["Products", "Reactor", "simulate"]

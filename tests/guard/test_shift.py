@@ -10,7 +10,7 @@ from scipy import stats
 
 import cpcjax
 from cpcjax import Changepoint, Drift, Reason, Weights
-from cpcjax._guard.bound import weight_models
+from cpcjax._guard import weighting
 from cpcjax._guard.monitors.changepoint import ChangepointDetector
 from cpcjax._guard.monitors.monitor import Arrival
 from tests.support import GIVEN_PRIORS, LEVEL, clearly_above, dose_history
@@ -270,7 +270,7 @@ def test_the_airfoil_table(data):
         train, held, test = jnp.split(jax.random.permutation(order_key, len(x)), [376, 752])
         errors = jnp.abs(y - design @ jnp.linalg.lstsq(design[train], y[train])[0])
         moved = jax.random.choice(shift_key, test, (188,), p=tilt[test] / tilt[test].sum())
-        learned = weight_models.fit_ratio(x[train], jnp.ones(376), x[moved])(x)
+        learned = weighting.fit_ratio(x[train], jnp.ones(376), x[moved])(x)
 
         def coverage(rows, w):
             each = jax.vmap(cpcjax.conformal_quantile, (None, None, None, 0))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import cpcjax
-from cpcjax._host import cache, executables, outline, programs
+from cpcjax._host import cache, executables, programs
 from cpcjax._host.process import collector_paused
 from cpcjax._inputs.task import read_task
 from cpcjax._math.regression import fit_regression
@@ -95,7 +95,7 @@ def test_a_states_structure_is_rebuilt(settings):
     weights = cpcjax.Weights(baseline_action=0.8)
     task = read_task(DOSES, dose_history(), None, None, weights, None)
     structure = jax.tree.structure(jax.eval_shape(step.init, task, settings, jax.random.key(0)))
-    assert outline.rebuild(outline.outline(structure)) == structure
+    assert executables.rebuild(executables.outline(structure)) == structure
 
 
 @pytest.mark.release

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import cpcjax
-from cpcjax._inputs.space import draw
-from cpcjax._search.shared.domain import find_categories
+from cpcjax._inputs.candidates import draw
+from cpcjax._search.domain import find_categories
 from cpcjax._tables.read import read_table
 from tests.support import clearly_above
 
@@ -64,7 +64,7 @@ def test_good_swaps_are_combined_beyond_the_table_that_was_drawn(monkeypatch):
     print(f"the share of the best gain: {shares.mean():.2f}", beats_the_table)
     assert clearly_above(shares, 0.2) and not clearly_above(0.65 - shares, 0)
     assert beats_the_table.any()
-    monkeypatch.setattr("cpcjax._inputs.space.blocks", lambda space: None)  # no recombining
+    monkeypatch.setattr("cpcjax._trial.design.blocks", lambda space: None)  # no recombining
     assert not share(int(beats_the_table.argmax()))[1]
 
 

@@ -10,7 +10,7 @@ import pytest
 import cpcjax
 from cpcjax import Constraint, Settings
 from cpcjax._records import Pending
-from cpcjax._search.shared.pending import std_after_pending
+from cpcjax._search.pending import std_after_pending
 from tests.search.support import linear
 from tests.support import GIVEN_PRIORS, clearly_above
 

@@ -11,8 +11,7 @@ import xarray
 
 import cpcjax
 from cpcjax._sweep import program, results
-from cpcjax._sweep.checkpoint import Checkpoint, agrees
-from cpcjax._sweep.execution import execute
+from cpcjax._sweep.execution import Checkpoint, agrees, execute
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import plan_job
 from cpcjax.problems import Reactor, Synthetic

@@ -13,12 +13,11 @@ from hypothesis import strategies as st
 
 from cpcjax import Constraint, History, Range, Space
 from cpcjax._host import codec
-from cpcjax._inputs.columns import Names
+from cpcjax._inputs.constraints import read_lipschitz
 from cpcjax._inputs.history import read_history
-from cpcjax._inputs.lipschitz import read_lipschitz
+from cpcjax._inputs.values import Names
 from cpcjax._tables.cells import as_rows
-from cpcjax._tables.encoder import Encoder
-from cpcjax._tables.fitting import fit_contexts
+from cpcjax._tables.encoder import Encoder, fit_contexts
 from cpcjax._tables.frames import Sheet, as_frame
 from cpcjax._tables.read import read_table
 from cpcjax._trial.encoders import fit_encoders

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cpcjax._app.starting import Layout, read_candidates, read_runs
+from cpcjax._app.starting import Roles, read_candidates, read_runs
 from cpcjax._tables import grids, write
 from cpcjax._tables.columns import could_become
 from cpcjax._tables.pages import open_page
@@ -21,7 +21,7 @@ LONG = "1234567890123456789"
 HEADER = ["site", "lot", "base", "mg", "y"]
 ROWS = [["Zürich", "001", "None", 40, 1219.5], ["Na", LONG, "-", 50, -17.25]]
 CLEAN = dict(zip(HEADER, map(list, zip(*ROWS, strict=True)), strict=True))
-LAYOUT = Layout(["site", "lot"], ["base", "mg"], {"y": None})
+LAYOUT = Roles(["site", "lot"], ["base", "mg"], {"y": None})
 
 
 def text(rows, separator=",", end="\n"):
@@ -107,7 +107,7 @@ def test_every_way_of_saving_gives_the_same_table(content, save):
     assert read_candidates(save(content), LAYOUT) == {"base": ["None", "-"], "mg": [40, 50]}
 
 
-SMALL = Layout([], ["a"], {"y": (0, 5000)})
+SMALL = Roles([], ["a"], {"y": (0, 5000)})
 DAY = datetime.date(2024, 3, 1)
 REFUSED = {
     "a comma": ("a;y\n1;1,500\n", r"row 2: 'y' is '1,500': the comma could mark thousands"),
@@ -263,7 +263,7 @@ def test_one_message_lists_every_bad_cell(save):
 
 
 def test_gaps_and_lookalikes_in_a_context(save):
-    layout = Layout(["site", "age"], [], {"y": None})
+    layout = Roles(["site", "age"], [], {"y": None})
     mixed = "site,age,y\nZürich,1,1\n".encode() + "Zürich,2,2\nA+,3,4\nA-,4,8\n".encode("cp1252")
     with warnings.catch_warnings(action="error"):
         assert read_runs(save(mixed), layout, {})["site"] == ["Zürich", "Zürich", "A+", "A-"]
@@ -280,7 +280,7 @@ def test_the_candidates_decide_an_actions_type(save):
     assert read_candidates(save("dose\n0,5\n1\n1\n"), SMALL._replace(action=["dose"])) == {
         "dose": [0.5, 1]
     }
-    both = Layout([], ["a", "b"], {}, text=["a", "b"])
+    both = Roles([], ["a", "b"], {}, text=["a", "b"])
     assert read_candidates(save("a,b\nnone,none\n1,2\n"), both)["a"] == ["none", "1"]
 
 

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pytest
 
 from cpcjax import Box, Constraint, History, Range, Settings, Space, Trial, init, sweep
-from cpcjax._inputs.columns import Names
 from cpcjax._inputs.history import read_history
+from cpcjax._inputs.values import Names
 from tests.support import DOSING, QUICK
 
 OUTCOME = np.array([1.0, 2.0, 4.0])

@@ -274,7 +274,7 @@ def test_no_earlier_run_changes_the_guard(fresh):
 def test_tied_parameters_share_a_block():
     parameters = {"a": Range(0, 1), "kind": ["x", "y"], "b": Range(0, 1), "c": [1, 2], "d": 3}
     ties = [({"c": 1, "b": 1}, 2.5), ({"a": 1, "b": 1}, 1)]
-    found = cpcjax._inputs.space.blocks(Space(parameters, at_most=ties))
+    found = cpcjax._inputs.candidates.blocks(Space(parameters, at_most=ties))
     assert found == {"a": 0, "kind": 1, "b": 0, "c": 0, "d": 2}
 
 

@@ -18,7 +18,7 @@ from hypothesis import given, seed, settings
 from hypothesis import strategies as st
 
 from cpcjax import Constraint, History, Range, Space, Trial
-from cpcjax._inputs.lipschitz import read_lipschitz
+from cpcjax._inputs.constraints import read_lipschitz
 from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.design import Design
 from tests.support import CLINIC_SETTINGS

@@ -9,7 +9,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, History, Search, Settings, Trial
-from cpcjax._trial.plan import preflight
+from cpcjax._trial.plan import advice
 from tests.support import clearly_above
 
 COPY = Search(init=lambda brief: (), suggest=lambda *_: 0.0, learn=lambda *_: ())
@@ -143,7 +143,7 @@ def test_the_first_round_allows_for_units_whose_levels_a_short_history_lacks(mon
         trial = Trial([0.0], history, settings, constraints=ON_AVERAGE, seed=seed)
         plan = trial.plan()
         with monkeypatch.context() as patch:
-            patch.setattr(preflight, "unlike_share", lambda guard: 0.0)
+            patch.setattr(advice, "unlike_share", lambda guard: 0.0)
             without = trial.plan().first_round
         sheet = trial.ask_batch(units[40:].assign(id=range(24)))
         warns = "will be unlike its rows" in words(plan)

@@ -8,7 +8,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings, Trial, Weights
-from cpcjax._host import outline, programs
+from cpcjax._host import executables, programs
 from cpcjax._search import interface
 from cpcjax._trial import design as designs
 from cpcjax._trial.store import formats
@@ -104,7 +104,7 @@ def test_a_search_that_starts_late_starts_from_what_the_trial_was_given(tmp_path
     with jax.enable_x64(False):
         found = trial.state.search.memory
     for leaf, same in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert outline.is_key(leaf) or np.array_equal(leaf, same, equal_nan=True)
+        assert executables.is_key(leaf) or np.array_equal(leaf, same, equal_nan=True)
 
 
 @pytest.mark.release

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from cpcjax import Constraint, Trial
-from cpcjax._host import cache, outline
+from cpcjax._host import cache, executables
 from cpcjax._trial.store import snapshot
 from tests.support import DOSES, QUICK, dose_history, drive, fixed_action, true_mean
 
@@ -33,7 +33,7 @@ def was_replayed(trial):
 
 def arrays(trial):
     leaves = jax.tree.leaves(trial.state)
-    return [np.asarray(jax.random.key_data(x) if outline.is_key(x) else x) for x in leaves]
+    return [np.asarray(jax.random.key_data(x) if executables.is_key(x) else x) for x in leaves]
 
 
 def assert_same(one, other):

@@ -11,8 +11,8 @@ import pytest
 
 import cpcjax
 from cpcjax import History, Range, Reason, Space, Trial, Weights
-from cpcjax._inputs import space
-from cpcjax._tables.fitting import fit_contexts
+from cpcjax._inputs import candidates
+from cpcjax._tables.encoder import fit_contexts
 from cpcjax._tables.read import read_table
 from tests.support import QUICK, clinic, noise
 
@@ -205,7 +205,7 @@ RECIPE = Space(
 
 
 def test_a_space_keeps_its_scales_types_and_constraints():
-    table = pd.DataFrame({k: x.values for k, x in space.draw(RECIPE, {}, 0).items()})
+    table = pd.DataFrame({k: x.values for k, x in candidates.draw(RECIPE, {}, 0).items()})
     assert len(table) > 1900 and table[list("abcdefgh")].sum(axis=1).max() <= 1 + 1e-9
     assert 0.3 < (table["rate"] < 10**-2.5).mean() < 0.7 and table["rate"].between(1e-5, 1).all()
     assert set(table["layers"]) == set(range(1, 9)) and set(table["ph"]) == {7.5}
@@ -213,7 +213,7 @@ def test_a_space_keeps_its_scales_types_and_constraints():
         table["h"].mean(), abs=0.05
     )
     with pytest.raises(ValueError, match="no point was found"):
-        space.draw(Space({"a": Range(0, 1)}, at_most=[({"a": 1}, -1)]), {}, 0)
+        candidates.draw(Space({"a": Range(0, 1)}, at_most=[({"a": 1}, -1)]), {}, 0)
     with pytest.raises(ValueError, match="no numeric parameter"):
         Space({"a": ["x"]}, at_most=[({"a": 1}, 1)])
 

@@ -11,10 +11,10 @@ import pytest
 
 import cpcjax
 from cpcjax import History, Trial
+from cpcjax._inputs.history import warn_of_repeated_units
 from cpcjax._tables.frames import Sheet
 from cpcjax._trial.design import make_design
 from cpcjax._trial.opening import create
-from cpcjax._trial.repeats import warn_of_repeated_units
 from tests.support import CLINIC_SETTINGS, noise
 from tests.tables.test_files import workbook
 

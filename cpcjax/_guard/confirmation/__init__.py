@@ -5,10 +5,8 @@ drift. So one policy is frozen, and a fair coin offers each later unit that poli
 
 policy       What is frozen, so that nothing later can move it.
 middle       M, the prediction that each result is compared with.
-evidence     What is kept of one told step.
-comparison   Turns each of those steps into an unbiased estimate of its gain, and sums them.
+comparison   Turns each told step into an unbiased estimate of its gain, and sums them.
 sequences    Confidence sequences on such sums, which may be read after every step.
 decision     Adopt, reject or undecided, and about how many more steps an answer would take.
-verdict      The record that the user reads.
-wording      That record in sentences, which claim what is proved and no more.
+verdict      The record that the user reads, in sentences that claim what is proved and no more.
 """

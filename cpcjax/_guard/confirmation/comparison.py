@@ -25,10 +25,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._guard.confirmation import middle as middles
-from cpcjax._guard.confirmation.evidence import Evidence
 from cpcjax._guard.confirmation.middle import LEAST_ROWS, Middle, Moments, Past
 from cpcjax._guard.confirmation.policy import Policy
 from cpcjax._guard.confirmation.sequences import empirical_bernstein_margin
+from cpcjax._guard.waiting import Evidence
 from cpcjax._records import Arm
 
 RHO_SHARE = 1 / 8  # of the V expected at the end, which makes the interval tightest in mid-course

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._guard.bound.calibration import Calibration
+from cpcjax._guard.calibration import Calibration
 from cpcjax._math.arrays import dot, moments, ulp
 
 MOST_COLUMNS = 128  # of the context, which bounds the cost of a step; Ŷ still reads them all

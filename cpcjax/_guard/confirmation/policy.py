@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._guard.bound.calibration import Calibration
+from cpcjax._guard.calibration import Calibration
 from cpcjax._guard.monitors.shift import ShiftMonitor
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.values import Numbers

@@ -1,10 +1,9 @@
 """Tests of the assumptions that the promises rest on. Each is a `monitor.Monitor`.
 
 overlap       Whether one step is like some calibration rows.
-shift         Whether the run as a whole is spread like them, judged by its visits to `regions`.
+shift         Whether the run as a whole is spread like them.
 changepoint   Whether the contexts have changed at some step, where the user expects that they may.
 outcome       Whether the baseline's outcome has risen since the history.
-betting       The test martingale that the last three share.
 
 An alarm can only make steps fall back, so no monitor can weaken a promise.
 """

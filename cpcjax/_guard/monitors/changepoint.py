@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._guard.monitors import betting
-from cpcjax._guard.monitors.monitor import Arrival, Monitor, Renewal
+from cpcjax._guard.monitors.monitor import Arrival, Monitor, Renewal, p_value, power_payoff, settle
 from cpcjax._inputs.arrange import Inputs
-from cpcjax._inputs.layout import read_contexts
+from cpcjax._inputs.randomness import Stream
+from cpcjax._inputs.rows import read_contexts
 from cpcjax._inputs.settings import Settings
 from cpcjax._math.arrays import Scalar, put, sample_rows
-from cpcjax._streams import Stream
 
 REFERENCE = 512  # rows from before the run, at most, so that a step's cost does not grow with them
 POWERS = (0.15, 0.4, 0.7)  # κ of the bets, for a large, a middling and a small change
@@ -74,11 +73,11 @@ class ChangepointDetector(Monitor):
         contexts = put(self.contexts, self.count, context)
         below, tied = jnp.sum(contexts < context, axis=0), jnp.sum(contexts == context, axis=0)
         uniform = jax.random.uniform(key, context.shape, context.dtype, 1e-6, 1 - 1e-6)
-        p = betting.p_value(below, tied, jnp.sum(~jnp.isnan(contexts), axis=0), uniform)
+        p = p_value(below, tied, jnp.sum(~jnp.isnan(contexts), axis=0), uniform)
         powers = jnp.array(POWERS, context.dtype)[:, None, None]
-        payoffs = betting.power_payoff(jnp.stack([p, 1 - p]), powers)
+        payoffs = power_payoff(jnp.stack([p, 1 - p]), powers)
         payoffs = jnp.where(jnp.isfinite(context), payoffs, 1)
-        wealth = betting.settle(self.wealth, 1 / self.steps, payoffs)
+        wealth = settle(self.wealth, 1 / self.steps, payoffs)
         has_changed = self.has_changed | (jnp.mean(wealth) * self.false_alarm >= 1)
         return replace(
             self, contexts=contexts, count=self.count + 1, wealth=wealth, has_changed=has_changed

@@ -20,11 +20,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._guard.bound.calibration import Calibration
-from cpcjax._guard.monitors import betting
-from cpcjax._guard.monitors.monitor import Monitor, Renewal
+from cpcjax._guard.calibration import Calibration
+from cpcjax._guard.monitors.monitor import (
+    FALSE_ALARM,
+    Monitor,
+    Renewal,
+    event_payoff,
+    p_value,
+    power_payoff,
+    settle,
+)
 from cpcjax._guard.waiting import Finished
-from cpcjax._inputs.change import Drift
+from cpcjax._inputs.settings import Drift
 from cpcjax._math.arrays import effective_size, put
 from cpcjax._math.batching import when
 
@@ -76,7 +83,7 @@ class OutcomeMonitor(Monitor):
 
         higher, tied, total = count(calibration.scores, weights) + count(self.scores, recent)
         uniform = jax.random.uniform(jax.random.fold_in(self.key, step), score.shape, jnp.float32)
-        return betting.p_value(higher, tied + 1, total + 1, uniform)
+        return p_value(higher, tied + 1, total + 1, uniform)
 
     def see_result(self, step: Array, result: Finished, calibration: Calibration) -> Self:
         """Bet on a closed step. A constraint whose outcome is missing sits the bet out."""
@@ -86,13 +93,13 @@ class OutcomeMonitor(Monitor):
         def bet(_: Array) -> Array:
             p = self._p_values(step, result.score, calibration)
             tilts, powers = (jnp.array(x, p.dtype)[:, None] for x in (TILTS, POWERS))
-            tail = betting.event_payoff(p <= TAIL, TAIL, TAIL_STAKE)
-            payoffs = jnp.vstack([1 + tilts * (1 - 2 * p), betting.power_payoff(p, powers), tail])
+            tail = event_payoff(p <= TAIL, TAIL, TAIL_STAKE)
+            payoffs = jnp.vstack([1 + tilts * (1 - 2 * p), power_payoff(p, powers), tail])
             return jnp.where(use, payoffs, 1).astype(self.wealth.dtype)
 
         payoffs = when(use.any(), bet, jnp.ones_like(self.wealth))
-        wealth = betting.settle(self.wealth, 0.5 / len(self.scores), payoffs)
-        is_rich = wealth[:, np.array(self.is_relative)].mean() * betting.FALSE_ALARM >= 1
+        wealth = settle(self.wealth, 0.5 / len(self.scores), payoffs)
+        is_rich = wealth[:, np.array(self.is_relative)].mean() * FALSE_ALARM >= 1
         scores = put(self.scores, step, jnp.where(use, result.score, jnp.nan))
         return replace(self, scores=scores, wealth=wealth, has_risen=self.has_risen | is_rich)
 

@@ -2,7 +2,5 @@
 
 each_step   At most a share α of the steps are more than ω worse than the baseline.
 average     The whole run is on average no more than ω worse than the baseline.
-lipschitz   Moves that are too short to break the promise for each step.
 budget      How α is split between the bound's misses and the flags.
-confidence  How many misses one unlucky run may have.
 """

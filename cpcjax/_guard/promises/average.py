@@ -30,7 +30,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._guard.bound.calibration import Calibration
+from cpcjax._guard.calibration import Calibration
 from cpcjax._guard.promises.ledger import Decision, Exposure, Horizon, Ledger, Observed
 from cpcjax._inputs.constraints import Constraint, signs
 from cpcjax._math.arrays import Scalar

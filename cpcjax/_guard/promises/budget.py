@@ -16,11 +16,10 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from cpcjax import schedule
-from cpcjax._guard.promises.confidence import miscoverage_quantile
 from cpcjax._guard.promises.ledger import Horizon
 from cpcjax._inputs.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Settings
 from cpcjax._inputs.values import Data
-from cpcjax._math.arrays import ulp
+from cpcjax._math.arrays import Scalar, ulp
 
 # These were tuned on the suite in benchmarks/.
 EPSILON_SHARE = 0.05  # of α, for all bounds together: the least that is chosen
@@ -166,3 +165,23 @@ def in_range(settings: Settings, epsilon: Array) -> Array:
     if settings.confirm_at is not None:
         holds &= (settings.confirm_at >= 0) & (settings.confirm_at < settings.steps)
     return holds if settings._fixed_beta is None else holds & (settings._fixed_beta >= 0)
+
+
+def miscoverage_quantile(
+    rows: Array, epsilon: Array, steps: Array | int, level: Scalar, most_steps: int | None = None
+) -> Array:
+    """The smallest M with P(more than M of `steps` outcomes pass the bound) ≤ 1 − `level`.
+
+    The bound is the a-th largest of n exchangeable scores, a = ⌊(n + 1)ε⌋, so the count is
+    beta-binomial(steps, a, n + 1 − a). Its masses come from their ratios, which unlike
+    log-gamma functions stay accurate in float32 at a million rows. If `steps` is traced,
+    `most_steps` is a limit on it.
+    """
+    a = jnp.floor((rows + 1) * epsilon * (1 + 2 * ulp(epsilon)))
+    b = rows + 1 - a
+    k = jnp.arange(most_steps or steps, dtype=epsilon.dtype)
+    ratios = jnp.log((steps - k) * (k + a)) - jnp.log((k + 1) * (steps - k - 1 + b))
+    ratios = jnp.where(k < steps, ratios, -jnp.inf)
+    mass = jax.nn.softmax(jnp.pad(jnp.cumsum(ratios), (1, 0)))
+    at_least = jnp.cumsum(mass[::-1])[::-1]
+    return jnp.sum(at_least[1:] > 1 - level)

@@ -14,12 +14,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._math.arrays import dot, transposed
 from cpcjax._math.batching import when
-from cpcjax._math.descent import minimise
-from cpcjax._math.linalg import whitener_of
+from cpcjax._math.linalg import minimise, whitener_of
 from cpcjax._search.adaptive import process
-from cpcjax._search.adaptive.process import DifferenceGP, Hyperparameters, Warp
-from cpcjax._search.adaptive.rows import TrainingRows, most_valuable, on_filled_rows
-from cpcjax._search.shared.prior_mean import PriorMean
+from cpcjax._search.adaptive.process import (
+    DifferenceGP,
+    Hyperparameters,
+    TrainingRows,
+    Warp,
+    most_valuable,
+    on_filled_rows,
+)
+from cpcjax._search.prior_mean import PriorMean
 from cpcjax._search.tuning import Tuning
 
 JITTER = 0.004  # the least noise, as a share of the amplitude: K then stays definite in float32
@@ -36,7 +41,7 @@ class FitTarget(NamedTuple):
     is_exact: Bool[Array, ""]  # whether a repeat gives the same value again
 
 
-class Columns(NamedTuple):
+class ColumnFacts(NamedTuple):
     """What the kernel needs to know of the columns."""
 
     parameter: Int[Array, " d"]  # a category's levels share a lengthscale
@@ -46,7 +51,7 @@ class Columns(NamedTuple):
 
 
 def _hyperparameters(
-    logs: Array, target: FitTarget, unit: Array, columns: Columns, tuning: Tuning
+    logs: Array, target: FitTarget, unit: Array, columns: ColumnFacts, tuning: Tuning
 ) -> Hyperparameters:
     """The kernel at `logs`, which are standard normal under the prior.
 
@@ -148,7 +153,7 @@ def refit(
     target: FitTarget,
     rows: TrainingRows,
     filled: Int[Array, ""] | int,
-    columns: Columns,
+    columns: ColumnFacts,
     worth: Float[Array, " n"],
     descend: Bool[Array, ""] | None,
     tuning: Tuning,

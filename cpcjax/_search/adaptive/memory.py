@@ -14,19 +14,30 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.limits import MOST_ROWS
+from cpcjax._inputs.task import MOST_ROWS
 from cpcjax._math.arrays import put, resize, ulp
 from cpcjax._math.batching import when
 from cpcjax._records import Brief, Observation
+from cpcjax._search import prior_mean
 from cpcjax._search.adaptive import fitting, process
-from cpcjax._search.adaptive.process import DifferenceGP
-from cpcjax._search.adaptive.rows import LANES, TrainingRows, most_valuable, repeats_exactly
-from cpcjax._search.shared import prior_mean
-from cpcjax._search.shared.difference import Groundwork, next_idle
-from cpcjax._search.shared.domain import Domain
-from cpcjax._search.shared.earlier import earlier_runs, most_telling
-from cpcjax._search.shared.goals import Goals, read_goals
-from cpcjax._search.shared.prior_mean import PriorMean, column_stds, targets
+from cpcjax._search.adaptive.process import (
+    LANES,
+    DifferenceGP,
+    TrainingRows,
+    most_valuable,
+    repeats_exactly,
+)
+from cpcjax._search.difference import Groundwork, next_idle
+from cpcjax._search.domain import Domain
+from cpcjax._search.goals import Goals, read_goals
+from cpcjax._search.prior_mean import (
+    PriorMean,
+    column_stds,
+    earlier_runs,
+    evenly_spaced,
+    most_telling,
+    targets,
+)
 from cpcjax._search.tuning import Tuning
 
 
@@ -97,7 +108,7 @@ def init(brief: Brief, groundwork: Groundwork, tuning: Tuning) -> AdaptiveMemory
     history, goals, usual = groundwork.history, read_goals(brief), resize(brief.first.action, 1)[0]
     (d,), (c,), dtype = history.action.shape[1:], history.context.shape[1:], history.action.dtype
     own = replace(brief.history, mask=brief.history.mask & brief.is_usual[:, None])
-    warm, runs = prior_mean.evenly_spaced(own, goals.rules.warm_start), earlier_runs(brief)
+    warm, runs = evenly_spaced(own, goals.rules.warm_start), earlier_runs(brief)
     expected = jax.vmap(prior_mean.evaluate, (None, None, 0))
     gains = runs.objective - expected(groundwork.prior_means, usual, runs.context)[:, 0]
     runs = most_telling(runs, gains, brief.key)
@@ -269,7 +280,9 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, is_first: bool = False) -> Ad
     memory = _measure_contexts(memory)
     rows, domain = memory.rows, memory.domain
     is_bent = prior_mean.is_bent(memory.prior_means)
-    columns = fitting.Columns(domain.parameter, domain.is_level, memory.context_std > 0, is_bent)
+    columns = fitting.ColumnFacts(
+        domain.parameter, domain.is_level, memory.context_std > 0, is_bent
+    )
     is_due = (memory.seen <= tuning.settled_after) | (memory.seen % (8 * tuning.fit_period) == 0)
 
     def one(given: tuple[DifferenceGP, fitting.FitTarget]) -> DifferenceGP:

@@ -10,12 +10,11 @@ from jaxtyping import Array, Float
 
 from cpcjax._math.arrays import apart, cast, dot, root, same_action
 from cpcjax._math.batching import when
-from cpcjax._math.pairs import squared_distances
+from cpcjax._math.linalg import squared_distances
 from cpcjax._records import Terms
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.memory import AdaptiveMemory
-from cpcjax._search.adaptive.process import DifferenceGP
-from cpcjax._search.adaptive.rows import on_filled_rows
+from cpcjax._search.adaptive.process import DifferenceGP, on_filled_rows
 from cpcjax._search.model import LEAST_GAIN
 from cpcjax._search.posterior import Marginals, Normal, Predictor
 from cpcjax._search.tuning import Tuning

@@ -33,10 +33,10 @@ from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import dot, moments, ulp
 from cpcjax._math.linalg import eigh, whitener_of
 from cpcjax._records import Observation
-from cpcjax._search.shared import prior_mean
-from cpcjax._search.shared.difference import Groundwork, next_idle
-from cpcjax._search.shared.domain import Domain
-from cpcjax._search.shared.prior_mean import PriorMean, column_stds, targets
+from cpcjax._search import prior_mean
+from cpcjax._search.difference import Groundwork, next_idle
+from cpcjax._search.domain import Domain
+from cpcjax._search.prior_mean import PriorMean, column_stds, targets
 from cpcjax._search.tuning import Tuning
 
 HISTORY_WEIGHT = 4  # in the estimate of the noise, the history counts as so many steps

@@ -13,17 +13,15 @@ from jaxtyping import Array, Bool, Float, Int
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import Scalar, resize
 from cpcjax._records import Brief, Observation, Terms
+from cpcjax._search.difference import LATE, DifferenceSearch, Groundwork, curiosity, savings
+from cpcjax._search.domain import Domain, Neighbourhood
+from cpcjax._search.goals import Goals, read_goals
 from cpcjax._search.linear import model as regression
 from cpcjax._search.linear.model import LinearModel
 from cpcjax._search.model import LEAST_GAIN
-from cpcjax._search.posterior import Marginals, Normal, Predictor
-from cpcjax._search.safety import Caution
-from cpcjax._search.shared import prior_mean
-from cpcjax._search.shared.difference import LATE, DifferenceSearch, Groundwork, curiosity, savings
-from cpcjax._search.shared.domain import Domain, Neighbourhood
-from cpcjax._search.shared.earlier import earlier_runs
-from cpcjax._search.shared.goals import Goals, read_goals
-from cpcjax._search.shared.pending import Awaited
+from cpcjax._search.pending import Awaited
+from cpcjax._search.posterior import Caution, Marginals, Normal, Predictor
+from cpcjax._search.prior_mean import earlier_runs, evaluate
 
 LEADERS = 3
 LEAST_EARLIER_ROWS = 256
@@ -101,7 +99,7 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
         goals, model, tuning = memory.goals, memory.model, self.tuning
         here, overall = regression.in_context(model, terms.context), regression.on_average(model)
         later = None if terms.pending is None else overall.after(memory.awaited.information)
-        usual = prior_mean.evaluate(model.prior_means, terms.baseline_action, terms.context)
+        usual = evaluate(model.prior_means, terms.baseline_action, terms.context)
         usual_q = (usual + here.level)[1:] - terms.bound + terms.omega
         noise = model.noise[:, None]
         domain = model.features.domain  # With several parameters, actions teach about each other.

@@ -7,34 +7,51 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import safe_set
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.limits import WHOLE_TABLE
 from cpcjax._inputs.rows import Rows
-from cpcjax._math.arrays import take
+from cpcjax._inputs.task import WHOLE_TABLE
+from cpcjax._math.arrays import best, take, tolerance
 from cpcjax._math.batching import when
-from cpcjax._math.ties import best, tolerance
 from cpcjax._records import Brief, Observation, Suggestion, Terms
-from cpcjax._search import safety
+from cpcjax._search.domain import Acquisition
+from cpcjax._search.goals import Goals, read_goals
 from cpcjax._search.model import Model
-from cpcjax._search.posterior import Marginals, Normal, Predictor
-from cpcjax._search.safeopt import box, gains
-from cpcjax._search.safeopt.surrogates import Surrogates, make_surrogates
-from cpcjax._search.safety import Caution
-from cpcjax._search.shared.domain import Acquisition
-from cpcjax._search.shared.goals import Goals, read_goals
-from cpcjax._search.shared.pending import std_after_pending
+from cpcjax._search.pending import std_after_pending
+from cpcjax._search.posterior import (
+    Caution,
+    Marginals,
+    Normal,
+    Predictor,
+    avoids_flags,
+    is_affordable,
+)
+from cpcjax._search.safeopt.surrogates import (
+    Surrogates,
+    at_any_points,
+    gain_in_context,
+    make_surrogates,
+    std_of_mean_gain,
+)
 from cpcjax.gp import Posterior
 
 SHORTLIST = 32  # actions, of a box or a long table
+ANCHORS = 4
+
+
+class BoxSampler(eqx.Module):
+    box: Box
+    anchors: Float[Array, "anchors d"]  # the best unflagged actions
+    values: Float[Array, " anchors"]  # their objectives; −∞ where there is none yet
 
 
 class SafeOptMemory(eqx.Module):
     goals: Goals
     surrogates: Surrogates
-    domain: Float[Array, "N d"] | box.BoxSampler
+    domain: Float[Array, "N d"] | BoxSampler
     first: Rows  # x₀, or no row
     key: Array
 
@@ -62,7 +79,7 @@ class SafeOptSearch(Model[SafeOptMemory]):
         return SafeOptMemory(
             goals=read_goals(brief),
             surrogates=make_surrogates(brief, self.tuning),
-            domain=box.make_sampler(domain) if isinstance(domain, Box) else domain,
+            domain=make_sampler(domain) if isinstance(domain, Box) else domain,
             first=brief.first,
             key=brief.key,
         )
@@ -85,13 +102,13 @@ class SafeOptSearch(Model[SafeOptMemory]):
             for k, s in enumerate(before.constraints)
         )
         domain = memory.domain
-        if isinstance(domain, box.BoxSampler):
-            domain = box.remember(domain, seen.action, seen.objective, ~seen.is_flagged)
+        if isinstance(domain, BoxSampler):
+            domain = remember(domain, seen.action, seen.objective, ~seen.is_flagged)
         after = Surrogates(before.objective.observe(*where, seen.objective), constraints)
         return replace(memory, surrogates=after, domain=domain)
 
     def posterior(self, memory: SafeOptMemory, terms: Terms) -> Predictor:
-        objective, *constraints = map(gains.at_any_points, memory.surrogates.each)
+        objective, *constraints = map(at_any_points, memory.surrogates.each)
         memory = replace(memory, surrogates=Surrogates(objective, tuple(constraints)))
 
         def predict(actions: Array) -> Marginals:
@@ -123,7 +140,7 @@ class SafeOptSearch(Model[SafeOptMemory]):
 
     def std_of_mean(self, memory: SafeOptMemory, terms: Terms, actions: Array) -> Array:
         where = actions, terms.baseline_action, terms.context
-        return jnp.stack([gains.std_of_mean_gain(s, *where) for s in memory.surrogates.each])
+        return jnp.stack([std_of_mean_gain(s, *where) for s in memory.surrogates.each])
 
     def maximise(self, memory: SafeOptMemory, terms: Terms, score: Acquisition) -> Suggestion:
         points = _points(memory, terms)
@@ -136,7 +153,7 @@ class SafeOptSearch(Model[SafeOptMemory]):
     def shortlist(self, memory: SafeOptMemory, terms: Terms) -> Float[Array, "n d"]:
         """A short table whole, or else the points of highest merit, safe ones first."""
         domain, fixed = memory.domain, memory.goals.safe_actions
-        if not isinstance(domain, box.BoxSampler) and len(domain) <= WHOLE_TABLE:
+        if not isinstance(domain, BoxSampler) and len(domain) <= WHOLE_TABLE:
             return jnp.vstack([domain, fixed])
         points = _points(memory, terms)
         merit = self.posterior(memory, terms)(points).merit
@@ -174,8 +191,7 @@ class SafeOptSearch(Model[SafeOptMemory]):
             each = [p._replace(std=jnp.zeros_like(p.mean)) for p in each]
         found, index = self._marginals(memory, terms, each, slice(None)), jnp.arange(len(points))
         is_safe, is_plausible = (
-            safety.avoids_flags(goals, terms, points, found, Caution(beta))
-            & safety.is_affordable(goals, found)
+            avoids_flags(goals, terms, points, found, Caution(beta)) & is_affordable(goals, found)
             for beta in (terms.beta, self.tuning.probe_beta)
         )
         is_safe |= (index < len(goals.safe_actions)) | (index == len(points) - 1)
@@ -215,8 +231,8 @@ class SafeOptSearch(Model[SafeOptMemory]):
 def _points(memory: SafeOptMemory, terms: Terms) -> Float[Array, "points d"]:
     """One step's points: the declared-safe actions, the candidates, and the fallback."""
     candidates, baseline = memory.domain, terms.baseline_action
-    if isinstance(candidates, box.BoxSampler):
-        candidates = box.sample(candidates, jax.random.fold_in(memory.key, terms.step), baseline)
+    if isinstance(candidates, BoxSampler):
+        candidates = sample(candidates, jax.random.fold_in(memory.key, terms.step), baseline)
     return jnp.vstack([memory.goals.safe_actions, candidates, baseline])
 
 
@@ -245,7 +261,7 @@ def _gains(memory: SafeOptMemory, terms: Terms, posteriors: list[Posterior]) -> 
     margin = terms.bound - terms.prediction
     shift = jnp.where(jnp.isfinite(margin), margin, 0) - memory.goals.omega
     shifts = jnp.append(jnp.zeros(1, shift.dtype), shift)
-    each = map(gains.gain_in_context, memory.surrogates.each, posteriors, shifts)
+    each = map(gain_in_context, memory.surrogates.each, posteriors, shifts)
     gain, std = map(jnp.stack, zip(*each, strict=True))
     return gain, std
 
@@ -253,3 +269,43 @@ def _gains(memory: SafeOptMemory, terms: Terms, posteriors: list[Posterior]) -> 
 def _suggestion(points: Array, is_safe: Array, index: Array, terms: Terms) -> Suggestion:
     is_probe = terms.is_guarded & ~take(is_safe, index) & (index < len(points) - 1)
     return Suggestion(take(points, index), is_probe, jnp.any(is_safe[:-1]))
+
+
+def make_sampler(box: Box) -> BoxSampler:
+    anchors = jnp.zeros((ANCHORS, len(box.lower)), box.lower.dtype)
+    return BoxSampler(box, anchors, jnp.full(ANCHORS, -jnp.inf, anchors.dtype))
+
+
+def _sobol(count: int, dimensions: int) -> np.ndarray:
+    from scipy.stats import qmc  # a second to import, so only for those who use a box
+
+    return qmc.Sobol(dimensions, scramble=False).random_base2(count.bit_length())[:count]
+
+
+def sample(sampler: BoxSampler, key: Array, baseline: Array) -> Array:
+    """One step's candidates. The anchors themselves are among them.
+
+    A quarter are Sobol points under a random shift, which cover the box. The rest are normal moves
+    of 1% to 30% of its width from the baseline's action and from the *anchors*, the best unflagged
+    ones.
+    """
+    box, dtype = sampler.box, baseline.dtype
+    width, spread = box.upper - box.lower, box.points // 4
+    local = box.points - spread
+    shift_key, move_key = jax.random.split(key)
+    shift = jax.random.uniform(shift_key, width.shape, dtype)
+    far = box.lower + width * ((jnp.asarray(_sobol(spread, len(width)), dtype) + shift) % 1)
+    anchors = jnp.where(sampler.values[:, None] > -jnp.inf, sampler.anchors, baseline)
+    centres = jnp.vstack([anchors, baseline])[np.arange(local) % (ANCHORS + 1)]
+    radii = np.where(np.arange(local) < ANCHORS, 0, np.geomspace(0.01, 0.3, local))
+    moves = jax.random.normal(move_key, centres.shape, dtype) * jnp.asarray(radii[:, None], dtype)
+    return jnp.clip(jnp.vstack([centres + moves * width, far]), box.lower, box.upper)
+
+
+def remember(sampler: BoxSampler, action: Array, objective: Array, safe: Array) -> BoxSampler:
+    """Let a new safe action replace the worst anchor, if it is better."""
+    known = jnp.any(jnp.all(sampler.anchors == action, axis=1) & (sampler.values > -jnp.inf))
+    slot = jnp.arange(ANCHORS) == jnp.argmin(sampler.values)
+    slot &= safe & ~known & jnp.isfinite(objective) & (objective > sampler.values)
+    anchors = jnp.where(slot[:, None], action, sampler.anchors)
+    return replace(sampler, anchors=anchors, values=jnp.where(slot, objective, sampler.values))

@@ -1,16 +1,165 @@
-"""What a plan warns of, and which change it advises."""
+"""What a plan finds of the bound and the history, what it warns of, and which change it advises."""
 
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from cpcjax import conformal
+from cpcjax._guard.monitors import overlap
 from cpcjax._guard.state import Guard
+from cpcjax._host import programs
 from cpcjax._inputs.rows import Runs
+from cpcjax._inputs.values import Data
 from cpcjax._messages import phrase
-from cpcjax._trial.plan.margins import Margins
+from cpcjax._step.advice import column_labels, describe_point, explain_alarm, name_the_baseline
 from cpcjax._trial.plan.promises import Promise, Rehearsals
 
+MOST_ROWS = 512
+MOST_CONTEXTS = 512
+NOTABLE = 0.1  # a share of the steps, or of the rows
 NEARLY_ALL = 0.9
 MOST_FALLBACKS = 0.2  # in a trial that keeps moving
 NOTABLE_FAILURES = 0.01  # a share of the history's rows
+
+
+class Margins(NamedTuple):
+    """Each figure is that of the worst baseline and constraint. `Plan` says what they mean."""
+
+    epsilon: float = 0.0
+    rows_needed: int = 0
+    calibration_rows: int = 0
+    infinite_share: float = 0.0
+    margin: float = 0.0
+    omega: float = 0.0
+    pass_share: float = 1.0
+
+
+def _as_steps(guard: Guard) -> tuple[Array, Array, Array]:
+    """Treat each calibration row as a step: its share, its margins, and its q."""
+    calibration = guard.calibration
+    assert calibration is not None and calibration.table is not None
+    weights, rows = calibration.weights(), calibration.rows
+    if len(weights) > MOST_ROWS:  # evenly spaced in weight, so the rows kept stand for equal shares
+        marks = (jnp.arange(MOST_ROWS) + 0.5) / MOST_ROWS
+        index = jax.vmap(lambda w: jnp.searchsorted(jnp.cumsum(w) / w.sum(), marks), 1)(weights)
+        share = jnp.ones(index.shape)
+    else:
+        index, share = jnp.tile(jnp.arange(len(weights)), (weights.shape[1], 1)), weights.T
+    over_rows = jax.vmap(conformal.quantile, (None, None, 0))
+    each = jax.vmap(jax.vmap(over_rows, (0, None, None), 1))
+    quantiles = each(calibration.table, guard.epsilon, jnp.take_along_axis(weights.T, index, 1))
+    unit = jnp.ones_like(rows.outcome) * calibration.row_units
+    margins = unit[index] * quantiles
+    return share, margins, (unit * calibration.scores)[index] - margins + guard.omega
+
+
+def measure(guard: Guard) -> Margins:
+    if guard.calibration is None or not guard.bounded.any():
+        return Margins(omega=float(np.asarray(guard.omega)[np.argmax(guard.relative)]))
+    mask, epsilons, omegas = jax.device_get(
+        (guard.calibration.rows.mask, guard.epsilon, guard.omega)
+    )
+    counts = mask.sum(axis=0)
+    shortest = np.argmin((counts + 1) * epsilons)
+    share, margins, q = jax.device_get(programs.call(_as_steps, guard, once=True))
+    share = (share + 1e-300) / (share + 1e-300).sum(axis=1, keepdims=True)
+    passing = np.where(guard.bounded, np.einsum("mn,mnk->mk", share, q >= 0), 2)
+    baseline, k = np.unravel_index(passing.argmin(), passing.shape)
+    median = np.quantile(
+        margins[baseline, :, k], 0.5, weights=share[baseline], method="inverted_cdf"
+    )
+    return Margins(
+        epsilon=float(epsilons[shortest]),
+        rows_needed=math.ceil(1 / epsilons[shortest] - 1 - 1e-9),
+        calibration_rows=int(counts[shortest]),
+        infinite_share=float(np.sum(share * np.isinf(margins[..., k]), axis=1).max()),
+        margin=float(median),
+        omega=float(omegas[k]),
+        pass_share=float(passing[baseline, k]),
+    )
+
+
+def doubts(guard: Guard, population: Data) -> list[str]:
+    """Warnings for the plan. `population` holds unlabelled contexts of the trial, or is None."""
+    if guard.monitors.shift is None or guard.calibration is None:
+        return []
+    count, found = guard.layout.baselines, [explain_alarm(guard)]
+    supports = [
+        jax.tree.map(lambda x, i=i: x[i], guard.monitors.shift.support) for i in range(count)
+    ]
+    for i, support in enumerate(supports):
+        whose = "the history" if count == 1 else f"the history of baseline {i}"
+        if guard.calibration.weigher.baseline_propensity is None:
+            found.append(_several_treatments(support, whose))
+        if population is not None:
+            found.append(_uncovered(guard, support, population, "the trial's contexts", whose))
+        elif count > 1 and guard.layout.context is not None:
+            others = [s.points[s.used, s.action_size :] for s in supports if s is not support]
+            found.append(_uncovered(guard, support, np.vstack(others), "the other rows", whose))
+    return [text for text in found if text]
+
+
+def unlike_share(guard: Guard) -> float:
+    """The share of units that a short history does not cover, though they come from its population.
+
+    The training rows stand in for them, as the check of overlap has not seen those. One that alone
+    has some level stands for a unit whose level the history lacks.
+    """
+    calibration, shift = guard.calibration, guard.monitors.shift
+    if calibration is None or shift is None or not guard.settings._switches.enforces_overlap:
+        return 0.0
+    rows, training = jax.device_get((calibration.rows, calibration.training))
+    contexts = training.context[training.used][:MOST_CONTEXTS]
+    if not contexts.size or len(contexts) == MOST_CONTEXTS:
+        return 0.0  # a long history leaves out next to none
+    support = jax.tree.map(lambda x: x[0], shift.support)
+    far = np.asarray(_place(support, training.context)[1])[training.used]
+    seen = np.vstack([contexts, rows.context[rows.used]])
+    is_lone = np.isin(seen, (0, 1)).all(axis=0) & (seen.sum(axis=0) == 1)
+    return float(np.mean(far | (guard.layout.marks_unseen & contexts[:, is_lone].any(axis=1))))
+
+
+def _several_treatments(support: overlap.Support, whose: str) -> str | None:
+    actions = np.asarray(support.points)[np.asarray(support.used), : support.action_size]
+    counts = np.unique(actions, axis=0, return_counts=True)[1]
+    recurring = counts[counts > 1]
+    if recurring.sum() <= len(actions) / 2 or recurring.max() > (1 - NOTABLE) * len(actions):
+        return None
+    return f"{whose} holds {len(counts)} different actions: {name_the_baseline()}"
+
+
+@jax.jit
+def _place(support: overlap.Support, contexts: Array) -> tuple[Array, Array]:
+    """Each context with the action of the row whose context is nearest, and whether it is far."""
+    size = support.action_size
+
+    def one(context: Array) -> tuple[Array, Array]:
+        offsets = (support.points[:, size:] - context) / support.deviation[size:]
+        nearest = jnp.argmin(jnp.where(support.used, jnp.sum(offsets**2, axis=1), jnp.inf))
+        point = support.points[nearest].at[size:].set(context)
+        return point, overlap.is_far(support, overlap.novelty(support, point))
+
+    return jax.lax.map(one, contexts)
+
+
+def _uncovered(
+    guard: Guard, support: overlap.Support, contexts: Data, what: str, whose: str
+) -> str | None:
+    if not len(contexts):
+        return None
+    rows = np.random.default_rng(0).permutation(len(contexts))[:MOST_CONTEXTS]
+    points, far = _place(support, np.reshape(contexts, (len(contexts), -1))[rows].astype(float))
+    if (share := float(far.mean())) < NOTABLE:
+        return None
+    example = describe_point(support, points[far.argmax()], column_labels(guard.layout))
+    return (
+        f"{share:.0%} of {what} have no overlap with {whose} (in one, {example}), so such steps "
+        "have no bound: add rows like them"
+    )
 
 
 def of_thresholds(guard: Guard, history: Runs | None) -> list[str]:

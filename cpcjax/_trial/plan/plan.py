@@ -12,7 +12,7 @@ from cpcjax._guard import confirm
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._trial import words
-from cpcjax._trial.plan import advice, margins, preflight
+from cpcjax._trial.plan import advice
 from cpcjax._trial.plan.promises import Promise, Rehearsals, resampled
 from cpcjax._trial.store.record import Record
 
@@ -183,7 +183,7 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
         rehearsals = Rehearsals(guard, design.settings, rows)
         rehearsals.expect()
     programs.expect(_sizes, guard, once=True)
-    bound, doubts = margins.measure(guard), preflight.doubts(guard, population)
+    bound, doubts = advice.measure(guard), advice.doubts(guard, population)
     warnings = [*doubts, *advice.of_thresholds(guard, design.history)]
     if guard.settings._fixed_beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
@@ -199,9 +199,9 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
             warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
             fallbacks = math.nan if doubts else float(found.fallback_share)
         if not has_certain_moves and guard.settings.batch + guard.settings.delay > 1:
-            unlike = preflight.unlike_share(guard)
+            unlike = advice.unlike_share(guard)
             first_round = math.floor(found.first_moves * (1 - unlike) + 0.5)
-            if unlike >= preflight.NOTABLE:
+            if unlike >= advice.NOTABLE:
                 warnings.append(
                     f"the history is so short that about {unlike:.0%} of units will be unlike its "
                     "rows, and take the baseline's action. So only some of the "

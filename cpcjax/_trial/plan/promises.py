@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cpcjax._guard import rehearsal
-from cpcjax._guard.promises.lipschitz import distance
+from cpcjax._guard.promises.each_step import distance
 from cpcjax._guard.rehearsal import Draws, Rehearsed, Resampled, Size
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs

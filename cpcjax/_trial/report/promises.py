@@ -1,7 +1,7 @@
 """Each promise of a trial in plain words, and how much of it is spent."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax
 import numpy as np
@@ -43,20 +43,10 @@ def called(design: Design) -> list[str]:
     return [text(x) for x in names] if names != ("outcome",) else ["the outcome"]
 
 
-class Objective(NamedTuple):
-    """What the reader calls the objective. The stored values are theirs times `sign`."""
-
-    name: str
-    sign: int
-
-
-def objective_of(design: Design) -> Objective:
-    """It may be the outcome, or a column that the command was told to raise or to lower."""
-    if design.objective_is_outcome:
-        return Objective(called(design)[0], -1 if design.constraints[0].minimize else 1)
-    if design.sheet and "objective" in design.sheet:
-        return Objective(text(design.sheet["objective"]), design.sheet.get("sign", 1))
-    return Objective("the objective", 1)
+def objective_of(design: Design) -> tuple[str, int]:
+    """The objective's name, as it is written within a sentence, and its sign."""
+    name, sign = design.objective
+    return called(design)[0] if design.objective_is_outcome else text(name or "the objective"), sign
 
 
 def accounts(record: Record, is_sound: bool) -> tuple[Account, ...]:

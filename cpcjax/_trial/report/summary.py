@@ -2,27 +2,134 @@
 
 import math
 from collections import Counter
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from cpcjax._guard.confirmation import wording
+from cpcjax._guard.confirmation.verdict import dead_end, findings
 from cpcjax._host.codec import Json
 from cpcjax._reasons import Reason
 from cpcjax._records import Arm
+from cpcjax._step.advice import explain_alarm
 from cpcjax._tables.cells import Cell
 from cpcjax._trial import confirming, words
-from cpcjax._trial.report import checks, promises
-from cpcjax._trial.report.checks import Check
+from cpcjax._trial.report import promises
 from cpcjax._trial.report.promises import Account
 from cpcjax._trial.store.events import Ask
+from cpcjax._trial.store.formats import misapplied_lipschitz
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.words import counted
+from cpcjax._trial.store.replay import Step, count_withdrawn
+from cpcjax._trial.words import counted, listed, sentence
 
 BY_CHOICE = "NOT_AS_PROPOSED"  # stands for a reason where the user took the baseline's action
 
 Stage = Literal["not started", "searching", "confirming", "finished"]
+
+
+@dataclass(frozen=True)
+class Check:
+    """An assumption, whether its test has raised an alarm, and what that means."""
+
+    assumption: str
+    status: Literal["no alarm", "alarm", "not tested"]
+    detail: str
+
+
+def checks(record: Record) -> tuple[Check, ...]:
+    """Those that apply to this trial. With thresholds alone, none rests on the history."""
+    found = _same_units(record), _same_baseline(record), _same_functions(record), _halted(record)
+    return tuple(filter(None, found))
+
+
+def _same_units(record: Record) -> Check | None:
+    guard, name = record.now.state.guard, "The units are like those of the history"
+    if guard.monitors.shift is None:
+        return None
+    if alarm := explain_alarm(replace(guard, monitors=guard.monitors._replace(outcome=None))):
+        return Check(name, "alarm", sentence(alarm))
+    if not record.now.issued:
+        return Check(name, "not tested", "There are no units yet.")
+    if guard.layout.context is None:
+        return Check(name, "not tested", "Nothing is recorded of the units to compare them by.")
+    return Check(name, "no alarm", "What is recorded of them shows no shift.")
+
+
+def _same_baseline(record: Record) -> Check | None:
+    guard, name = record.now.state.guard, "The baseline does no better than it did in the history"
+    if guard.calibration is None:
+        return None
+    if (monitor := guard.monitors.outcome) is not None and monitor.has_risen:
+        return Check(name, "alarm", sentence(str(Reason.OUTCOME_SHIFT)))
+    scores = (
+        np.zeros((0, 1)) if monitor is None else np.asarray(monitor.scores)[int(monitor.since) :]
+    )
+    if count := int(np.isfinite(scores).any(axis=1).sum()):
+        detail = f"No improvement shows in {counted(count, 'fresh outcome')} of the baseline."
+        return Check(name, "no alarm", detail)
+    return Check(
+        name,
+        "not tested",
+        "This takes controls: units that get the baseline's action by chance. No result of one is "
+        "in. If the baseline has improved since the history, harm could go unseen.",
+    )
+
+
+def _same_functions(record: Record) -> Check | None:
+    name = "The predictor and the weights are unchanged"
+    if not record.functions.given:
+        return None
+    if record.functions_are_sound():
+        return Check(name, "no alarm", "No change was found on a sample of the history.")
+    return Check(name, "alarm", sentence(str(Reason.CHANGED_FUNCTION)))
+
+
+def _halted(record: Record) -> Check | None:
+    if not (status := int(record.now.state.guard.status)):
+        return None
+    return Check("The trial's inputs are valid", "alarm", sentence(str(Reason(status))))
+
+
+def _which(steps: Sequence[Step]) -> str:
+    numbers = sorted(step.number for step in steps)
+    return f"step{'s' * (len(steps) > 1)} {listed(numbers, 8)}"
+
+
+def warnings(record: Record, accounts: Sequence[Account]) -> Iterator[str]:
+    """What limits the promise in this trial, other than an alarm."""
+    steps = record.now.steps
+    if overridden := [step for step in steps if step.overridden]:
+        yield (
+            f"In {_which(overridden)}, the action taken was neither the proposed one nor the "
+            "baseline's. The promise does not cover that."
+        )
+    if missing := [step for step in steps if np.isnan(step.result.outcome).any()]:
+        yield (
+            f"An outcome is missing in {_which(missing)}. Where the unit left the baseline, it "
+            "counts as the worst that it could have been."
+        )
+    is_corrected = any(len(step.versions) > 1 for step in steps)
+    has_moved = not all(step.feedback.is_fallback for step in steps)
+    for account in accounts:
+        if account.spent > account.allowed and account.kind == "each step":
+            yield "More steps are flagged than the trial can afford, so the promise may not hold."
+        elif account.spent > account.allowed and has_moved and (is_corrected or overridden):
+            yield (
+                "The bound on the loss is past the allowance. If a correction or an action that "
+                "was not proposed took it there, the promise may not hold."
+            )
+    yield from map(sentence, confirming.doubts(record))
+    if withdrawn := count_withdrawn(record.events):
+        yield (
+            f"Corrections have withdrawn {counted(withdrawn, 'proposal')} that had been seen. If "
+            "that changed which unit came next, the coin did not decide alone who was a control."
+        )
+    if misapplied_lipschitz(record.design) is not None:
+        yield (
+            "An older release misapplied this trial's Lipschitz constant, so the promise does not "
+            "cover the steps that it took for certain to be safe."
+        )
 
 
 @dataclass(frozen=True)
@@ -138,7 +245,7 @@ def summarise(record: Record, fills_gaps: bool = True) -> Summary:
     """Call it as a trial calls everything, with 64-bit floats enabled."""
     now, steps = record.now, record.design.settings.steps
     waiting = now.waiting
-    told, tests, verdict = len(now.steps), checks.checks(record), _answer(record, fills_gaps)
+    told, tests, verdict = len(now.steps), checks(record), _answer(record, fills_gaps)
     accounts = promises.accounts(record, all(check.status != "alarm" for check in tests))
     fallbacks = _fallbacks(record, waiting)
     moved = told + len(waiting) - sum(x.count for x in fallbacks)
@@ -158,7 +265,7 @@ def summarise(record: Record, fills_gaps: bool = True) -> Summary:
         promises=accounts,
         fallbacks=fallbacks,
         checks=tests,
-        warnings=tuple(checks.warnings(record, accounts)),
+        warnings=tuple(warnings(record, accounts)),
     )
 
 
@@ -228,8 +335,8 @@ def _answer(record: Record, fills_gaps: bool) -> Answer | None:
         is_unsafe=bool(verdict.is_unsafe),
         evidence=int(verdict.evidence),
         steps_needed=float(verdict.steps_needed),
-        dead_end=wording.dead_end(verdict),
-        findings=wording.findings(verdict, names, name + " (where lower is better)" * (sign < 0)),
+        dead_end=dead_end(verdict),
+        findings=findings(verdict, names, name + " (where lower is better)" * (sign < 0)),
     )
 
 

@@ -30,9 +30,9 @@ from cpcjax._math.arrays import put, take
 from cpcjax._records import Feedback, Proposal
 from cpcjax._search.interface import SearchState
 from cpcjax._step import estimates, step
+from cpcjax._step.advice import refuse_halted
 from cpcjax._step.estimates import Units
-from cpcjax._step.state import State
-from cpcjax._step.status import refuse_halted
+from cpcjax._step.step import State
 from cpcjax._trial.design import Design
 from cpcjax._trial.store.events import Tell
 

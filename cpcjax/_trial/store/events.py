@@ -13,7 +13,7 @@ from cpcjax._records import Proposal
 from cpcjax._tables.cells import Cell
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values
-from cpcjax._trial.rule import tree as trees
+from cpcjax._trial.rule import Leaf, Node
 
 Id = str | int
 
@@ -140,14 +140,14 @@ class Confirm(Event):
 
     action: np.ndarray | None
     excluded: tuple[np.ndarray, np.ndarray] | None = None
-    rule: trees.Node | None = None
+    rule: Node | None = None
     salt: int | None = None
     gain: float = math.nan
 
     @property
-    def tree(self) -> trees.Node | None:
+    def tree(self) -> Node | None:
         """The policy as a rule, if it is one."""
-        return self.rule if self.action is None else trees.Leaf(self.action, 1.0)
+        return self.rule if self.action is None else Leaf(self.action, 1.0)
 
 
 def id_key(id: object) -> str:

@@ -13,20 +13,20 @@ import numpy as np
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.state import Guard
 from cpcjax._host import codec
-from cpcjax._inputs.columns import Names
-from cpcjax._inputs.lipschitz import Lipschitz, read_lipschitz
+from cpcjax._inputs.constraints import Lipschitz, read_lipschitz
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.values import Names
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS
 from cpcjax._messages import phrase
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.design import Design
 from cpcjax._trial.encoders import Encoders
 from cpcjax._trial.functions import Functions
-from cpcjax._trial.rule import tree as trees
+from cpcjax._trial.rule import from_fields, to_fields
 from cpcjax._trial.store import recognition
 from cpcjax._trial.store.events import (
     Ask,
@@ -98,7 +98,7 @@ def event_entry(event: Event) -> codec.Json:
         # The first follows from the action, and only a recommendation has the second.
         del entry["named"], entry["gain"]
     if rule := entry.get("rule"):
-        entry["rule"] = trees.to_fields(rule)
+        entry["rule"] = to_fields(rule)
     return codec.encode({"event": type(event).__name__.lower()} | entry)
 
 
@@ -114,7 +114,7 @@ def read_event(entry: codec.Json, design: Design, functions: Functions) -> Event
             for name, default, dtype in _PROPOSAL
         )
     if rule := stored.get("rule"):
-        stored["rule"] = trees.from_fields(rule)
+        stored["rule"] = from_fields(rule)
     if kind is Recalibrate:
         stored["history"] = Runs(**stored["history"])
         if "baseline_propensity" not in stored["values"]:  # format 1 did not store propensities

@@ -18,7 +18,7 @@ from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._step.advice import explain_alarm
 from cpcjax._step.estimates import Units
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 from cpcjax._trial import excluding
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values

@@ -16,12 +16,12 @@ from jax import Array
 from cpcjax._guard.confirm import expecting
 from cpcjax._guard.confirmation.policy import PolicyTree
 from cpcjax._host import programs
+from cpcjax._inputs.constraints import Lipschitz
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.lipschitz import Lipschitz
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step import api, step
-from cpcjax._step.state import State
-from cpcjax._trial.rule.tree import as_arrays
+from cpcjax._step.step import State
+from cpcjax._trial.rule import as_arrays
 from cpcjax._trial.store import formats
 from cpcjax._trial.store.compiled import Move, make_moves
 from cpcjax._trial.store.events import Ask, Confirm, Correct, Event, Recalibrate, Reweight, Tell

@@ -13,9 +13,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cpcjax._host import cache, outline
+from cpcjax._host import cache
+from cpcjax._host.executables import ForeignError, is_key, outline, rebuild
 from cpcjax._records import Feedback
-from cpcjax._step.state import State
+from cpcjax._step.step import State
 from cpcjax._trial.store.journal import Journal
 from cpcjax._trial.store.replay import Replay
 
@@ -55,10 +56,10 @@ def encode(now: Replay) -> bytes | None:
     fields = zip(*(step.feedback for step in now.steps), strict=True)
     columns = [None if field[0] is None else np.array(field) for field in fields]
     leaves, structure = jax.tree.flatten((now.state, columns))
-    keys = {i: str(jax.random.key_impl(x)) for i, x in enumerate(leaves) if outline.is_key(x)}
+    keys = {i: str(jax.random.key_impl(x)) for i, x in enumerate(leaves) if is_key(x)}
     try:
-        notes = {"structure": outline.outline(structure), "keys": list(keys.items())}
-    except outline.ForeignError:
+        notes = {"structure": outline(structure), "keys": list(keys.items())}
+    except ForeignError:
         return None
     file = io.BytesIO()
     file.write(json.dumps(notes).encode() + b"\n")
@@ -77,7 +78,7 @@ def read(journal: Journal) -> Snapshot | None:
         return None
     file = io.BytesIO(content)
     notes = json.loads(file.readline())
-    structure = outline.rebuild(notes["structure"])
+    structure = rebuild(notes["structure"])
     leaves = [np.load(file, allow_pickle=False) for _ in range(structure.num_leaves)]
     for i, kind in notes["keys"]:
         leaves[i] = jax.random.wrap_key_data(leaves[i], impl=kind)

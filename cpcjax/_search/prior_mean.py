@@ -4,6 +4,7 @@ A search models only the difference from this mean. Whatever the context does to
 is therefore learnt beforehand from hundreds of rows, and not from the run's few steps.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ from jaxtyping import Array, Bool, Float
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
 from cpcjax._math.arrays import Scalar, moments, resize, ulp
 from cpcjax._math.regression import Regression, fit_best
+from cpcjax._records import Brief
 from cpcjax._search.tuning import Tuning
 
 SKEWED = 4.2  # standard deviations, which normal noise seldom reaches in a thousand rows
 SLIPS = 2  # a history may have so many typing slips; more such values belong to its distribution
+MOST_EARLIER_ROWS = 96  # that a GP starts from
 
 
 class PriorMean(NamedTuple):
@@ -136,3 +139,27 @@ def _winsorise(values: Array, use: Array, fence: Scalar) -> tuple[Array, Array]:
     limit = fence * jax.lax.top_k(jnp.abs(values), min(SLIPS + 1, len(values)))[0][-1]
     limit = jnp.where(limit > 0, limit, jnp.inf)
     return median, jnp.clip(values, -limit, limit)
+
+
+def earlier_runs(brief: Brief, most: int = MOST_TRAINING_ROWS) -> Rows:
+    """At most so many rows. Those that are not `used` are padding.
+
+    They only lead the search. If they mislead it, the run may gain less, and the guard keeps its
+    promise all the same.
+    """
+    parts = [brief.earlier]
+    if brief.has_other_treatments and brief.settings.preset.warm_start:
+        history = brief.history
+        parts.append(replace(history, mask=history.mask & ~brief.is_usual[:, None]))
+    return evenly_spaced(jax.tree.map(lambda *x: jnp.concatenate(x), *parts), most)
+
+
+def most_telling(rows: Rows, merit: Array, key: Array) -> Rows:
+    """The rows that a GP starts from: a quarter are those of highest merit, and the rest are drawn
+    at random. The best show where to go, and the others what to avoid and how much was luck."""
+    if len(rows) <= MOST_EARLIER_ROWS:
+        return rows
+    merit = jnp.where(rows.used & jnp.isfinite(merit), merit, -jnp.inf)
+    is_best = (merit > jnp.sort(merit)[-1 - MOST_EARLIER_ROWS // 4]).astype(jnp.float32)
+    priority = is_best + jax.random.uniform(key, merit.shape, jnp.float32)
+    return rows[jax.lax.top_k(jnp.where(rows.used, priority, -1), MOST_EARLIER_ROWS)[1]]

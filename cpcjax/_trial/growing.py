@@ -14,7 +14,7 @@ import numpy as np
 
 from cpcjax._guard.confirmation.policy import DEPTH
 from cpcjax._tables.encoder import Encoder
-from cpcjax._trial.rule.tree import Leaf, Node, Split, is_above, leaves
+from cpcjax._trial.rule import Leaf, Node, Split, is_above, leaves
 
 CLEAR_GAIN = 0.01  # what a split must add, as a share of the gain of each unit's own best action
 LEAST_SHARE = 0.04  # of the units, for a leaf

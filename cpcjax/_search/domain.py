@@ -19,9 +19,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.candidates import Box, is_astray
-from cpcjax._inputs.limits import WHOLE_TABLE
-from cpcjax._math.arrays import apart, dot, highest, take
-from cpcjax._math.ties import best
+from cpcjax._inputs.task import WHOLE_TABLE
+from cpcjax._math.arrays import apart, best, dot, highest, take
 from cpcjax._records import Brief, Suggestion, Terms
 from cpcjax._search.tuning import Tuning
 

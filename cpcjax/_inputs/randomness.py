@@ -1,4 +1,4 @@
-"""Random orders that depend on the table as well as on the seed.
+"""The streams of random numbers that a seed gives, and random orders that depend on a table too.
 
 The conformal bound needs calibration rows that are a random sample of the history, and the shift
 monitor needs the units of a batch in a random order. People sort their tables and keep the default
@@ -6,10 +6,13 @@ seed. One fixed permutation of a sorted table always picks the same ranks, which
 sample. So every shuffle mixes a hash of the table into its key.
 """
 
+from enum import IntEnum
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from cpcjax._inputs.values import Numbers, is_concrete
 
@@ -17,6 +20,21 @@ from cpcjax._inputs.values import Numbers, is_concrete
 # 0.86 to 0.0006, so that a column with an outlier still fills several bins. None is near a simple
 # fraction, which is where binary outcomes and values on a grid lie.
 BIN_EDGES = tuple(np.exp(-0.15 * np.arange(1, 8) ** 2).tolist())
+
+
+class Stream(IntEnum):
+    """Stored trials and published runs rest on these numbers, so they never change."""
+
+    SPLIT = 0
+    SEARCH = 1
+    DETECTOR = 2
+    SIMULATOR = 3
+    OVERLAP = 4
+    CONTROL = 10
+    RANKS = 11
+
+    def of(self, key: Array) -> Array:
+        return jax.random.fold_in(key, int(self))
 
 
 def table_hash(*parts: Numbers | None, used: Numbers | None = None) -> Numbers:

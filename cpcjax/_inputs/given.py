@@ -8,8 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from cpcjax._inputs.columns import Labels
-from cpcjax._inputs.values import Data, Numbers, finite, is_concrete
+from cpcjax._inputs.values import Data, Labels, Numbers, finite, is_concrete
 from cpcjax._messages import warn
 from cpcjax._tables.cells import Cell, Cells, Kind, Table, as_matrix, as_number, with_long_codes
 from cpcjax._tables.encoder import level_of, refuse_other_columns

@@ -8,10 +8,10 @@ from jaxtyping import Array, Float
 
 from cpcjax._inputs.rows import Rows
 from cpcjax._records import Brief, Suggestion, Terms
+from cpcjax._search import domain
+from cpcjax._search.domain import Acquisition, Domain, Neighbourhood
 from cpcjax._search.model import M, Model
-from cpcjax._search.shared import domain
-from cpcjax._search.shared.domain import Acquisition, Domain, Neighbourhood
-from cpcjax._search.shared.prior_mean import PriorMean, evenly_spaced, fit_prior_means
+from cpcjax._search.prior_mean import PriorMean, evenly_spaced, fit_prior_means
 from cpcjax._search.tuning import Tuning
 
 LATE = 0.25  # the power of the taper on savings: a late find still improves the recommendation

@@ -1,1 +1,0 @@
-"""The conformal bound on the baseline's outcome, and the weights of its calibration rows."""
