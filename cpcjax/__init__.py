@@ -33,7 +33,9 @@ from cpcjax._step.api import (
     verdict,
 )
 from cpcjax._step.step import State
+from cpcjax._sweep.figure import plot_sweep
 from cpcjax._sweep.results import load_sweep
+from cpcjax._sweep.summary import summarise
 from cpcjax._sweep.sweep import sweep
 from cpcjax._trial.plan.plan import Plan
 from cpcjax._trial.store.journal import TrialFileError
@@ -78,6 +80,7 @@ __all__ = [
     "hold",
     "init",
     "load_sweep",
+    "plot_sweep",
     "problems",
     "recalibrate",
     "recommend",
@@ -85,6 +88,7 @@ __all__ = [
     "run",
     "safe_set",
     "schedule",
+    "summarise",
     "sweep",
     "tell",
     "testing",

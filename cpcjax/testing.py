@@ -8,11 +8,16 @@ Every promise says that some share between 0 and 1 has an expected value of at m
 independent shares with total S, Bentkus's inequality gives P(S ≥ s) ≤ e · P(Binomial(n, p) ≥ ⌊s⌋),
 however the steps inside a run depend on each other. A test fails if that is under `level`. So
 sound code fails it with a chance of at most `level`, whatever the seed.
+
+If a measured share is above the promised one, but not yet clearly so, the runs are doubled, up to
+four times. Each of those five looks gets a fifth of `level`. A test that passes says what it could
+have detected, in the attribute `conclusion` of its result.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -30,12 +35,35 @@ if TYPE_CHECKING:
 
 __all__ = ["assert_covers", "assert_keeps_promise"]
 
+DOUBLINGS = 4
+
 # A bound does not depend on the actions, so its test need not pay for a real search.
 _STAY = Search(
     init=lambda brief: (),
     suggest=lambda memory, terms: terms.baseline_action,
     learn=lambda memory, seen: memory,
 )
+
+
+class _Claim(NamedTuple):
+    """That these shares, one for each run, have an expected value of at most the promised one."""
+
+    shares: np.ndarray
+    promised: float
+    what: str
+
+    def limit(self, level: float) -> float:
+        """The least mean that chance explains less often than `level`."""
+        from scipy import stats
+
+        count = len(self.shares)
+        return float(stats.binom.isf(level / np.e, count, min(self.promised, 1)) + 1) / count
+
+    def in_words(self, limit: float) -> str:
+        return (
+            f"{np.mean(self.shares):.2%} of the {self.what}, where at most {self.promised:.2%} "
+            f"were promised. Over {len(self.shares):,} runs, this test fails from {limit:.2%} up."
+        )
 
 
 def assert_covers(
@@ -54,27 +82,33 @@ def assert_covers(
     Args:
         problem: A `Problem`, or a function that draws one from a JAX key.
         settings: Their search is not used.
-        runs: The number of independent runs. More of them find smaller faults.
+        runs: The number of independent runs to start with. More of them find smaller faults.
         seed: Any whole number from 0 up. It chooses the runs.
         level: The chance that sound code fails the test.
 
     Returns:
-        The results of the runs, along the axis `seed`, as from `sweep`.
+        The results of the runs, along the axis `seed`, as from `sweep`. Its attribute
+        `conclusion` says what was measured and what could have been detected, and `detectable` is
+        the least measured share that would have failed.
     """
     constraints = _constraints(problem)
     if not np.any(relative(constraints) & ~averaged(constraints)):
         raise ValueError(
             "a threshold or an average has no conformal bound to test: use assert_keeps_promise"
         )
+
+    def claims(found: "xarray.Dataset") -> list[_Claim]:
+        if (found["infinite_bounds"] == settings.steps).all():
+            raise AssertionError(
+                "every bound was infinite, so nothing was tested: add history, or raise epsilon"
+            )
+        misses, epsilon = found["miscovered"].values / settings.steps, found["total_epsilon"].mean()
+        return [
+            _Claim(misses, float(epsilon), "steps had a bound that missed the baseline's outcome")
+        ]
+
     plain = replace(settings, search=_STAY, confirm_at=None)
-    found = _simulate(problem, plain, _seeds(runs, seed, level), "cpc")
-    if (found["infinite_bounds"] == settings.steps).all():
-        raise AssertionError(
-            "every bound was infinite, so nothing was tested: add history, or raise epsilon"
-        )
-    misses, epsilon = found["miscovered"].values / settings.steps, found["total_epsilon"].mean()
-    _at_most(misses, float(epsilon), level, "steps had a bound that missed the baseline's outcome")
-    return found
+    return _test(claims, partial(sweep, problem, plain), runs, seed, level)
 
 
 def assert_keeps_promise(
@@ -100,50 +134,70 @@ def assert_keeps_promise(
             is too harmless to test the guard.
 
     Returns:
-        The results of the runs, along the axis `seed`, as from `sweep`.
+        The results of the runs, along the axis `seed`, as from `sweep`. Its attribute
+        `conclusion` says what was measured and what could have been detected, and `detectable` is
+        the least measured share that would have failed.
     """
     constraints, alpha = _constraints(problem), float(settings.alpha)
-    found = _simulate(problem, settings, _seeds(runs, seed, level), "cpc" if guarded else "bo")
-    is_average, is_violation = averaged(constraints), found["is_violation"].values
     risk = alpha if settings.confidence is None else 1 - float(settings.confidence)
-    level /= 3  # there are up to three tests
-    if is_average.any():
-        own = [float(settings.omega if c.omega is None else c.omega) for c in constraints]
-        omega, shortfall = np.where(relative(constraints), own, 0), found["shortfall"].values
-        has_lost = (np.nanmean(shortfall, axis=1) > omega)[:, is_average].any(axis=1)
-        _at_most(has_lost, risk, level, "runs lost more than omega on average")
-        is_violation = is_violation & ~(shortfall <= omega)[..., ~is_average].all(axis=2)
-    _at_most(shares := is_violation.mean(axis=1), alpha, level, "steps were violations")
-    if settings.confidence is not None:
-        _at_most(shares > alpha, risk, level, "runs had more violations than alpha allows")
-    return found
+
+    def claims(found: "xarray.Dataset") -> Iterator[_Claim]:
+        is_average, is_violation = averaged(constraints), found["is_violation"].values
+        if is_average.any():
+            own = [float(settings.omega if c.omega is None else c.omega) for c in constraints]
+            omega, shortfall = np.where(relative(constraints), own, 0), found["shortfall"].values
+            has_lost = (np.nanmean(shortfall, axis=1) > omega)[:, is_average].any(axis=1)
+            yield _Claim(has_lost, risk, "runs lost more than omega on average")
+            is_violation = is_violation & ~(shortfall <= omega)[..., ~is_average].all(axis=2)
+        yield _Claim(shares := is_violation.mean(axis=1), alpha, "steps were violations")
+        if settings.confidence is not None:
+            yield _Claim(shares > alpha, risk, "runs had more violations than alpha allows")
+
+    return _test(
+        claims,
+        partial(sweep, problem, settings, methods=["cpc" if guarded else "bo"]),
+        runs,
+        seed,
+        level,
+    )
 
 
 def _constraints(problem: ProblemLike) -> tuple[Constraint, ...]:
     return read_constraints(draw_problem(problem, jax.random.key(0)).constraints)
 
 
-def _seeds(runs: int, seed: int, level: float) -> Sequence[int]:
-    """Different values of `seed` give blocks of runs that do not overlap."""
-    require_count("runs", runs, 1, SEED_LIMIT)
+def _seeds(runs: int, seed: int, blocks: range) -> list[int]:
+    """Different values of `seed` give runs that do not overlap, and so do different blocks."""
+    count = SEED_LIMIT // runs
+    starts = ((seed + block * (count >> DOUBLINGS)) % count * runs for block in blocks)
+    return [x for start in starts for x in range(start, start + runs)]
+
+
+def _test(
+    claims: Callable[["xarray.Dataset"], Iterable[_Claim]],
+    simulate: Callable[..., "xarray.Dataset"],
+    runs: int,
+    seed: int,
+    level: float,
+) -> "xarray.Dataset":
+    """Simulate until no claim is in doubt, one has failed, or the runs may be doubled no more."""
+    import xarray
+
+    require_count("runs", runs, 1, SEED_LIMIT >> DOUBLINGS)
     require_count("seed", seed, 0)
     require("level", level, lambda x: (x > 0) & (x < 1), "between 0 and 1")
-    first = seed % (SEED_LIMIT // runs) * runs
-    return range(first, first + runs)
-
-
-def _simulate(
-    problem: ProblemLike, settings: Settings, seeds: Sequence[int], method: str
-) -> "xarray.Dataset":
-    return sweep(problem, settings, seeds=seeds, methods=[method]).isel(methods=0, omega=0)
-
-
-def _at_most(shares: np.ndarray, promised: float, level: float, what: str) -> None:
-    from scipy import stats
-
-    most = stats.binom.isf(level / np.e, len(shares), min(promised, 1)) + 1
-    if np.sum(shares) >= most:
-        raise AssertionError(
-            f"{np.mean(shares):.2%} of the {what}, where at most {promised:.2%} were promised. "
-            f"Over {len(shares):,} runs, chance explains less than {most / len(shares):.2%}."
+    parts = []
+    for look in range(DOUBLINGS + 1):
+        seeds = _seeds(runs, seed, range(2**look // 2, 2**look))
+        parts.append(simulate(seeds=seeds).isel(methods=0, omega=0))
+        each = list(
+            claims(found := xarray.concat(parts, "seed", coords="minimal", compat="override"))
         )
+        limits = [claim.limit(level / (DOUBLINGS + 1) / len(each)) for claim in each]
+        for claim, limit in zip(each, limits, strict=True):
+            if np.mean(claim.shares) >= limit:
+                raise AssertionError(claim.in_words(limit))
+        if all(np.mean(claim.shares) <= claim.promised for claim in each):
+            break
+    conclusion = " ".join(claim.in_words(limit) for claim, limit in zip(each, limits, strict=True))
+    return found.assign_attrs(conclusion=conclusion, detectable=limits[0])

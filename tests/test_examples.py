@@ -6,6 +6,7 @@ from examples import (
     algorithm_one,
     binary_outcome,
     blood_pressure,
+    compare_scores,
     expected_improvement,
     guarded_optuna,
     own_scan,
@@ -68,6 +69,19 @@ def test_expected_improvement_gains_within_the_budget_by_other_steps_than_the_de
         assert (runs.flagged <= runs.budget).all()
         assert clearly_above(runs.mean_objective - runs.baseline_objective, 0.5)
     assert (default.action != improvement.action).mean() > 0.2
+
+
+@pytest.mark.release
+def test_scaled_and_quantile_scores_cover_the_noisy_units_that_plain_ones_miss(tmp_path):
+    runs, table = compare_scores.main(tmp_path)
+    noisy = runs["coverage"].sel({"noise level": 0.5, "problem.history": 400}).dropna("seed")
+    for method in "scaled", "quantile":
+        assert clearly_above(noisy.sel(methods=method) - noisy.sel(methods="plain"), 0.05)
+    gains = table.set_index("method").loc[["scaled", "quantile"]]
+    assert (gains["mean_objective_diff"] > gains["mean_objective_diff_ci"]).all()
+    assert (tmp_path / "coverage.pdf").read_bytes().startswith(b"%PDF")
+    assert r"\pm" in (tmp_path / "scores.tex").read_text()
+    assert len((ROOT / "examples" / "compare_scores.py").read_text().splitlines()) <= 60
 
 
 def test_algorithm_one_makes_the_paper_presets_decisions():

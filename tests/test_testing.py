@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cpcjax import Constraint, Settings, testing
+from cpcjax import Constraint, Rules, Settings, testing
 from cpcjax.testing import assert_covers, assert_keeps_promise
 from tests.support import DOSING, fixed_action, true_mean
 
@@ -59,13 +59,8 @@ def test_the_tolerance_keeps_its_level_and_has_power():
     """Shares that are all or nothing vary the most, so they are the hardest case."""
 
     def failures(chance):
-        count = 0
-        for shares in np.random.default_rng(0).uniform(size=(2000, 300)) < chance:
-            try:
-                testing._at_most(shares, 0.1, 0.05, "")
-            except AssertionError:
-                count += 1
-        return count
+        each = np.random.default_rng(0).uniform(size=(2000, 300)) < chance
+        return np.sum(each.mean(axis=1) >= testing._Claim(each[0], 0.1, "").limit(0.05))
 
     assert failures(0.1) <= 100 and failures(0.2) > 1900
 
@@ -76,3 +71,28 @@ def test_bad_requests_are_named():
     for option in ({"runs": 0}, {"seed": -1}, {"level": 0}):
         with pytest.raises(ValueError, match=f"{next(iter(option))} must be"):
             assert_keeps_promise(DOSING, WORST, **option)
+
+
+@pytest.mark.slow
+def test_a_bound_that_misses_a_little_too_often_is_found_by_adding_runs():
+    """The noise is 13.6% larger than in the history, so 1.17% of the bounds miss, and not 0.5%."""
+
+    def world(rise):
+        return replace(
+            DOSING,
+            context=lambda key, step: jnp.where(step < 0, 1.0, rise),
+            observe=lambda noise, context, dose: (-dose, context * noise),
+            predictor=lambda context, dose: 0.0,
+            history=1999,
+        )
+
+    settings = Settings(steps=100, epsilon=0.005, preset=Rules(check_overlap=False))
+    with pytest.raises(AssertionError, match=r"1\.\d\d% of the steps .* 0.50% were promised"):
+        assert_covers(world(1.136), settings)
+    sound = assert_covers(world(1.0), settings)
+    assert 0.005 < sound.detectable < 0.02 and f"{sound.detectable:.2%}" in sound.conclusion
+
+
+def test_added_runs_never_repeat_a_seed():
+    seeds = [x for seed in (0, 1) for x in testing._seeds(10, seed, range(16))]
+    assert len(set(seeds)) == len(seeds) == 320

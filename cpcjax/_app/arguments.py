@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from cpcjax._app.flags import Parser, add_targets, examples
@@ -10,18 +11,21 @@ from cpcjax._app.trial_arguments import add_trial_commands
 from cpcjax._host.files import as_path
 from cpcjax._inputs.rules import PRESETS
 from cpcjax._sim.run import METHODS
+from cpcjax._tables.spelling import read_boolean
 from cpcjax._version import __version__
 
 if TYPE_CHECKING:
     from cpcjax._app.flags import Commands
 
 
-def _axis(text: str) -> tuple[str, list[float]]:
-    name, _, values = text.partition("=")
-    try:
-        return name, [float(value) for value in values.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected NAME=NUMBER,NUMBER,..., got {text!r}") from None
+def _axis(text: str) -> tuple[str, list[float] | list[str] | list[bool]]:
+    name, _, given = text.partition("=")
+    if not all(words := given.split(",")):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE,VALUE,..., got {text!r}")
+    with suppress(ValueError):
+        return name, [float(word) for word in words]
+    truths = [read_boolean(word) for word in words]
+    return name, words if None in truths else list(map(bool, truths))
 
 
 def _changepoint(text: str) -> int | str:
@@ -103,8 +107,8 @@ def _add_sweep(commands: "Commands") -> None:
         metavar="METHOD",
         default=list(METHODS),
         help="the methods to compare: cpc is cpcjax, oracle is told the baseline's true outcome, "
-        "bo ignores safety, and MODULE:NAME is a cpcjax.Search of your own. Write LABEL=METHOD to "
-        "choose its name in the results (default: cpc oracle bo)",
+        "bo ignores safety, and MODULE:NAME is a Search or Settings of your own. Write "
+        "LABEL=METHOD to choose its name in the results (default: cpc oracle bo)",
     )
     add(
         "--unguarded",
@@ -119,7 +123,8 @@ def _add_sweep(commands: "Commands") -> None:
         action="append",
         default=[],
         metavar="NAME=V,V",
-        help="also vary this number, as in alpha=0.1,0.2 or problem.noise=0.5; may be repeated",
+        help="also vary this, as in alpha=0.1,0.2 or steps=100,400 or "
+        "preset.scores=plain,normalised; may be repeated",
     )
     _add_output(parser, 100, "how many seeds to run, counting from 0 (default: 100)")
     add("--float32", action="store_true", help="compute in single precision")

@@ -15,17 +15,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from cpcjax._app import plots
 from cpcjax._app.flags import targets
 from cpcjax._app.studies import OMEGAS, STUDIES, Study, built_in
 from cpcjax._host import cache
 from cpcjax._host.files import as_path
 from cpcjax._host.progress import progress_bar
 from cpcjax._inputs.settings import Changepoint, Drift, Settings
+from cpcjax._messages import warn
 from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
 from cpcjax._sim.run import METHODS
 from cpcjax._sweep import results
-from cpcjax._sweep.grid import Method, read_axes, read_methods
+from cpcjax._sweep.figure import plot_sweep, save_figure
+from cpcjax._sweep.grid import read_axes
+from cpcjax._sweep.methods import Method, read_methods
+from cpcjax._sweep.summary import METHOD_AXIS, summarise
 from cpcjax._sweep.sweep import Sweep, plan_sweep, run_sweep
 
 if TYPE_CHECKING:
@@ -76,7 +79,7 @@ def _import(source: str) -> Any:
     return getattr(importlib.import_module(Path(module).stem if is_file else module), attribute)
 
 
-def _methods(arguments: Namespace) -> list[Method]:
+def _methods(arguments: Namespace, settings: Settings) -> list[Method]:
     """Each --method is [LABEL=]NAME or [LABEL=]MODULE:NAME, and NAME is its default label."""
     labelled = {}
     for text in arguments.method:
@@ -86,7 +89,7 @@ def _methods(arguments: Namespace) -> list[Method]:
                 f"two methods are called {label!r}: give different methods, or write LABEL={source}"
             )
         labelled[label] = source if source in METHODS else _import(source)
-    return read_methods(labelled, arguments.unguarded)
+    return read_methods(labelled, settings, arguments.unguarded)
 
 
 def _problem(arguments: Namespace) -> ProblemLike:
@@ -155,15 +158,15 @@ def sweep(arguments: Namespace) -> None:
     )
     problem = _problem(arguments)
     axes = read_axes(settings, arguments.omega or OMEGAS[arguments.problem], dict(arguments.over))
-    methods, traces = _methods(arguments), not arguments.no_traces
+    methods, traces = _methods(arguments, settings), not arguments.no_traces
     planned = plan_sweep(problem, settings, arguments.seeds, methods, axes, traces)
     dataset = _execute(planned, name, out / "checkpoint")
     if jax.process_index() == 0:
-        plots.plot_sweep(dataset, f"{name}, {arguments.preset} rules", out / "figure.png")
         results.write_request(out, _command(arguments), settings)
         results.save(dataset, out)
         shutil.rmtree(out / "checkpoint")
-        print_summary(results.summary_table(dataset), settings.steps)
+        _draw(dataset, f"{name}, {arguments.preset} rules", out / "figure.png")
+        print_summary(_summary(dataset), settings.steps)
         if "decision" in dataset:
             print_verdicts(dataset)
         print(f"Wrote runs.csv, summary.csv, sweep.nc, settings.json and figure.png to {out}")
@@ -199,7 +202,7 @@ def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: P
     for number, (label, arm) in enumerate(study.arms.items()):
         axis = "+".join(filter(None, (study.axis, arm.tied)))
         axes = read_axes(arm.settings, study.omega, {axis: study.values} if axis else {})
-        methods = read_methods(study.methods)
+        methods = read_methods(study.methods, arm.settings)
         planned = plan_sweep(problem, arm.settings, seeds, methods, axes, traces=False)
         dataset = _execute(planned, name, out / "checkpoint" / f"{name}-{number}")
         arms[label] = dataset.rename({axis: study.axis}) if arm.tied else dataset
@@ -209,37 +212,52 @@ def _run_study(name: str, study: Study, problem: ProblemLike, seeds: int, out: P
         table = pandas.concat(tables, names=["arm"])
         return table.reset_index(0, drop=len(arms) == 1).reset_index(drop=True)
 
-    summary = joined(results.summary_table)
+    summary = joined(_summary)
     results.write_table(joined(results.runs_table), out / f"{name}.csv")
     results.write_table(summary, out / f"{name}-summary.csv")
     if study.axis is None:
-        plots.plot_sweep(arms["cpc"], study.title, out / f"{name}.png")
+        _draw(arms["cpc"], study.title, out / f"{name}.png")
     else:
-        plots.plot_arms(arms, study.values, study.label, study.title, out / f"{name}.png")
+        each = [dataset.assign_coords({METHOD_AXIS: [label]}) for label, dataset in arms.items()]
+        runs = results.side_by_side(each).rename({study.axis: study.label})
+        _draw(
+            runs,
+            study.title,
+            out / f"{name}.png",
+            ["violations", "flagged", "miscovered", "fallbacks"],
+        )
     print_summary(summary, arm.settings.steps)
 
 
-def _estimate(mean: float, half: float) -> str:
-    digits = 1 if abs(mean) >= 10 else 2 if abs(mean) >= 1 else 3
-    return f"{mean:.{digits}f}" + (f" ±{half:.{digits}f}" if np.isfinite(half) else "")
+def _summary(dataset: "xarray.Dataset") -> "pandas.DataFrame":
+    return summarise(dataset, metrics=results.totals(dataset))
+
+
+def _draw(
+    dataset: "xarray.Dataset", title: str, path: Path, metrics: list[str] | None = None
+) -> None:
+    """The runs are stored by now, so a grid that is too large to draw is no reason to fail."""
+    try:
+        figure = plot_sweep(dataset, metrics=metrics)
+    except ValueError as error:
+        return warn(f"{path.name} was not drawn, as {error}")
+    figure.suptitle(f"{title} ({dataset.sizes['seed']} seeds)", fontsize=10, parse_math=False)
+    save_figure(figure, path)
 
 
 def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
     """Print a table of means with their 95% intervals, and notes on anything unusual in it."""
-    from rich.console import Console
-    from rich.table import Table
+    from cpcjax._tables.frames import Estimates
 
     axes = list(summary.columns[: summary.columns.get_loc("seeds")])
-    headings = {name: heading for name, heading in _HEADINGS.items() if name in summary}
-    table = Table(*axes, *headings.values(), box=None, pad_edge=False)
-    for column in table.columns[1:]:
-        column.justify = "right"
-    for row in summary.to_dict("records"):
-        place = [row[name] if isinstance(row[name], str) else f"{row[name]:g}" for name in axes]
-        table.add_row(*place, *(_estimate(row[name], row[f"{name}_ci"]) for name in headings))
-    Console(width=200).print(table)
+    cells = Estimates(summary).cells()[[*axes, *(name for name in _HEADINGS if name in summary)]]
+    print(cells.rename(columns=_HEADINGS).to_string(index=False))
+    steps = summary.get("steps", steps)
     baseline = summary["baseline_objective"].mean()
-    print(f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {steps} steps.")
+    counted = "each run's" if np.ndim(steps) else steps
+    print(
+        f"Means of {summary['seeds'][0]} seeds, with 95% intervals; counts are of {counted} steps."
+    )
     print(f"f is the objective. Under the baseline, its mean is {baseline:.4g}.")
     if "regret" in summary:
         print("Regret is how far f fell short of the best safe action's, for an average step.")
@@ -255,10 +273,10 @@ def print_summary(summary: "pandas.DataFrame", steps: int) -> None:
             f"In the worst row, {shortfalls:.3g} fallbacks in each run fell short of another "
             "baseline or a threshold. The guarantee does not cover those."
         )
-    if (infinite := summary["infinite_bounds"].max()) >= 0.02 * steps:  # fewer are odd contexts
+    if (infinite := (summary["infinite_bounds"] / steps).max()) >= 0.02:  # fewer are odd contexts
         size = summary["effective_sample_size"].min()
         print(
-            f"Up to {infinite / steps:.0%} of the bounds were infinite, which forces a fallback "
+            f"Up to {infinite:.0%} of the bounds were infinite, which forces a fallback "
             f"(effective sample size {size:.0f}): add history, or raise --epsilon."
         )
 

@@ -333,10 +333,12 @@ def open_ledgers(
     if calibration is not None:
         rows = horizon.copies * calibration.rows.mask.sum(0, guard.dtype)
     is_weighted = calibration is not None and calibration.weigher.is_weighted
-    epsilon = budget.choose_epsilon(settings, horizon, rows, count, is_weighted, _tolerance(guard))
+    eta = settings.eta if fixed is None else jnp.asarray(fixed.eta)
+    given = rows, count, is_weighted, _tolerance(guard), jnp.nan if eta is None else eta
+    epsilon = budget.choose_epsilon(settings, horizon, *given)
     if fixed is not None:
-        given = budget.for_each_baseline(fixed.epsilon, rows)
-        epsilon = jnp.where(jnp.isnan(given), epsilon, given)
+        stated = budget.for_each_baseline(fixed.epsilon, rows)
+        epsilon = jnp.where(jnp.isnan(stated), epsilon, stated)
     epsilon = jnp.where(exact | (count == 0), 0, epsilon)
     fixed = None if guard.averaged.all() else fixed  # there a stored η is only the 1 from below
     plan = budget.plan_flags(settings, horizon, epsilon, rows, count, fixed)

@@ -23,6 +23,8 @@ from cpcjax._inputs.weights import Weighting
 from cpcjax._math.arrays import cast
 from cpcjax._math.regression import Regression, fit_best, fit_regression
 
+MOST_SPARED_ROWS = 256
+
 
 class Inputs(NamedTuple):
     """What `init` starts from. Every action is a vector of d floats, and every context one of c."""
@@ -92,6 +94,9 @@ def split_history(
     """The order in which to read the history, None for as it is, and how many rows train.
 
     Half of the rows train, or fewer where that keeps the 99 calibration rows that ε = 0.01 needs.
+    With a user's predictor nothing is fitted, but a quarter still show how noisy it is, as ε may
+    not be chosen on the calibration rows.
+
     The order depends on the seed and on the rows (see `randomness`). Under the paper's preset it
     depends on the seed alone, so that the published runs can be repeated. The host may hand in a
     compiled `shuffle`.
@@ -111,6 +116,8 @@ def split_history(
         or (settings.changepoint and settings.changepoint.response == "reweight")
     )
     train_rows = min(rows // 2, max(rows - 99, rows // 4), MOST_TRAINING_ROWS) if may_fit else 0
+    if not may_fit and _chooses_epsilon(task, settings) and rows - rows // 4 >= 99:
+        train_rows = min(rows // 4, MOST_SPARED_ROWS)
     train_rows = train_rows if history.train_rows is None else history.train_rows
     if rows and train_rows < least and relative(task.constraints).any():
         what = "the built-in predictor" if task.predictor is None else "learning the weights"
@@ -127,6 +134,14 @@ def split_history(
     if settings._switches.hashes_rows:
         salt = table_hash(history.outcome, history.context, used=history.used)
     return shuffle(key, salt, np.arange(rows)), train_rows
+
+
+def _chooses_epsilon(task: Task, settings: Settings) -> bool:
+    """Whether the guard will weigh ω against the noise to choose ε (see
+    `budget.choose_epsilon`)."""
+    is_open = settings.epsilon is None and settings._switches.uses_union_bound
+    is_plain = not (task.weights.are_given or settings.drift or settings.changepoint)
+    return is_open and is_plain and settings.confidence is None and any(relative(task.constraints))
 
 
 def _layout(task: Task, history: Runs) -> Layout:

@@ -35,10 +35,15 @@ class Function(eqx.Module):
     structure: PyTreeDef = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    @property
+    def given(self) -> UserFunction:
+        """The callable as the user gave it."""
         leaves = [b if a is None else a for a, b in zip(self.traced, self.rest, strict=True)]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def __call__(self, *arguments: Any) -> Any:
         try:
-            return jax.tree.unflatten(self.structure, leaves)(*arguments)
+            return self.given(*arguments)
         except _NOT_JAX as error:
             raise ValueError(
                 f"{self.name} is compiled, so it must be written in JAX: use jax.numpy in place of "

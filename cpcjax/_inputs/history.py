@@ -45,7 +45,8 @@ class History(eqx.Module):
             (n, m), and is true where a row counts for a baseline.
         train_rows: Fit the prediction of the outcome on this many leading rows, and calibrate the
             bound on the rest. The rows must then be in a random order. By default they are
-            shuffled and about half train, 1,024 at most, or none if nothing needs to be fitted.
+            shuffled and about half train, 1,024 at most. With a predictor of your own, a quarter
+            are set aside from which to choose ε, or none if you give that too.
 
     The attributes of the same names hold these values as arrays of floats.
     """

@@ -104,6 +104,13 @@ def require(
     if value is not None and is_concrete(value):
         refuse_text(name, value)
         array = numbers(value, name)
+        if array.ndim > axes == 0:
+            raise ValueError(
+                f"{name} must be one number, and not an array of shape {array.shape}. To compare "
+                "several values, make it an axis of a sweep, with over="
+                + ". For one that changes with the step, give a function of the terms"
+                * (name == "beta")
+            )
         if array.ndim > axes or not np.all(np.isfinite(array) & holds(array)):
             raise ValueError(f"{name} must be {what}, not {value}")
 

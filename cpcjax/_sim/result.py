@@ -33,6 +33,9 @@ class Taken(NamedTuple):
     gain_bound_steps: Int[Array, ""] | None
     running_decision: Int[Array, ""] | None
     arm: Int[Array, ""] | int
+    prediction: Float[Array, " k"]
+    q: Float[Array, " k"]
+    recorded: dict[str, Array]  # by the user's `record`
 
 
 class Truth(NamedTuple):
@@ -68,6 +71,11 @@ class Trace(NamedTuple):
         gain_bound_steps: How many steps, from the first, `gain_bound` covers.
         running_decision: With `Settings.confirm_at`, the verdict once this step was told: 1 for
             adopt, −1 for reject and 0 for undecided. Otherwise None.
+        context: The unit's context, or None if the problem has none.
+        baseline_action: What the baseline would have done; of several baselines, the first.
+        baseline_outcome: The outcome that it would have had, which no optimizer ever sees.
+        prediction: That outcome as it was predicted.
+        q: The room that the outcome had to spare, as in `Feedback`.
     """
 
     action: Float[Array, "T *action"]
@@ -85,6 +93,11 @@ class Trace(NamedTuple):
     shortfall: Float[Array, "T k"] | None = None
     gain_bound_steps: Int[Array, " T"] | None = None
     running_decision: Int[Array, " T"] | None = None
+    context: Float[Array, "T *context"] | None = None
+    baseline_action: Float[Array, "T *action"] | None = None
+    baseline_outcome: Float[Array, "T k"] | None = None
+    prediction: Float[Array, "T k"] | None = None
+    q: Float[Array, "T k"] | None = None
 
 
 class Result(NamedTuple):
@@ -169,7 +182,10 @@ def judge(guard: Guard, first: Rows, scenes: Scene, taken: Taken) -> Result:
         shortfall = truth - sign * taken.outcome
     trace = Trace(
         shortfall=shortfall,
-        **{name: x for name, x in taken._asdict().items() if name != "arm"},
+        **{name: x for name, x in taken._asdict().items() if name in Trace._fields},
+        context=scenes.context,
+        baseline_action=scenes.baselines[:, 0],
+        baseline_outcome=scenes.outcomes[:, 0],
         is_fallback=fallback,
         is_violation=short & ~fallback,
         is_shortfall=short & fallback,

@@ -1,6 +1,6 @@
 """One run: a scan of ask → observe → tell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows, read_fresh
 from cpcjax._inputs.settings import Drift, Settings
 from cpcjax._inputs.task import Task
-from cpcjax._inputs.tracing import called_once, fingerprint, shapes_and_fingerprint
+from cpcjax._inputs.tracing import called_once, shapes_and_fingerprint
 from cpcjax._inputs.values import Data, as_key, is_concrete
 from cpcjax._math.arrays import Tree, put, same_action, take, usual_promotion
 from cpcjax._math.batching import when
@@ -55,13 +55,14 @@ class Sent(NamedTuple):
     proposal: Proposal
     objective: Float[Array, ""]
     outcome: Float[Array, " k"]
+    recorded: dict[str, Array]
 
 
 Ask = Callable[[State, Scene, Situation | None], tuple[State, Situation, Sent]]
 
 
 def _tell(state: State, situation: Situation, sent: Sent) -> tuple[State, Taken]:
-    state, feedback = step.tell(state, *sent, situation=situation)
+    state, feedback = step.tell(state, *sent[:3], situation=situation)
     return state, Taken(
         action=sent.proposal.action,
         objective=sent.objective,
@@ -73,6 +74,9 @@ def _tell(state: State, situation: Situation, sent: Sent) -> tuple[State, Taken]
         gain_bound=feedback.gain_bound,
         gain_bound_steps=feedback.gain_bound_steps,
         arm=sent.proposal.arm,
+        prediction=sent.proposal.prediction,
+        q=feedback.q,
+        recorded=sent.recorded,
         running_decision=None
         if state.guard.comparison is None
         else decision_code(step.verdict(state)),
@@ -220,22 +224,31 @@ def survey(problem: ProblemLike, settings: Settings) -> tuple[Task, str]:
 
 def fingerprint_of(problem: ProblemLike, settings: Settings, surveyed: str | None = None) -> str:
     """What a compiled run depends on besides its arguments: all that the user's functions read."""
-
-    def whole(problem: ProblemLike, settings: Settings) -> Result:
-        return simulate(set_up(problem, settings, jax.random.key(0)), settings, jnp.int32(0))
-
-    if settings._steers_the_search or holds_own_code(
-        (settings.objective_prior, settings.outcome_prior)
-    ):
-        return fingerprint(whole, as_pytree(problem), _as_floats(settings))
+    priors = settings.objective_prior, settings.outcome_prior
+    if settings._steers_the_search or holds_own_code(priors):
+        return survey_whole(problem, settings, None)[1]
     if _reads_nothing(problem, settings):
         return ""
     return survey(problem, settings)[1] if surveyed is None else surveyed
 
 
+def survey_whole(
+    problem: ProblemLike, settings: Settings, record: Function | None
+) -> tuple[dict[str, Data], str]:
+    """The shapes of what a run records, and the fingerprint of the whole run."""
+
+    def whole(problem: ProblemLike, settings: Settings, record: Function | None) -> Data:
+        return simulate(
+            set_up(problem, settings, jax.random.key(0)), settings, jnp.int32(0), record
+        )
+
+    shapes, code = shapes_and_fingerprint(whole, as_pytree(problem), _as_floats(settings), record)
+    return shapes[1], code
+
+
 @partial(jax.jit, static_argnames="code")
 def _run(problem: ProblemLike, settings: Settings, key: Array, method: Array, code: str) -> Result:
-    return simulate(set_up(problem, settings, key), settings, method)
+    return simulate(set_up(problem, settings, key), settings, method)[0]
 
 
 def simulator_keys(key: Array) -> Array:
@@ -273,8 +286,11 @@ def set_up(problem: ProblemLike, settings: Settings, key: Array) -> Setup:
     return prepare(draw(problem, settings, key), settings, key)
 
 
-def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
-    """One run. The method is a traced value, so that one compilation serves all three."""
+def simulate(
+    setup: Setup, settings: Settings, method: Array, record: Function | None = None
+) -> tuple[Result, dict[str, Array]]:
+    """One run, and what `record` made of each step. The method is a traced value, so that one
+    compilation serves all three."""
     is_oracle, is_guarded = method == METHODS.index("oracle"), method != METHODS.index("bo")
     state = step.start(setup.state, settings, exact=is_oracle)
     if state.guard.comparison is None:
@@ -296,7 +312,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
             lambda _: observe(setup.problem, scene.noise, scene.unit, proposal.action),
             (scene.objectives[0], scene.outcomes[0]),
         )
-        return state, now, Sent(proposal, objective, outcome)
+        return state, now, Sent(proposal, objective, outcome, _recorded(record, state, proposal))
 
     # Unless the calibration changes on the way, no step's situation depends on a decision.
     fixed = settings.drift is None and settings.changepoint is None
@@ -309,7 +325,7 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
     result = judge(state.guard, setup.first, setup.scenes, taken)
     result = result._replace(regret=regret(setup.problem, state.guard, setup.scenes, taken))
     if state.guard.comparison is None:
-        return result
+        return result, taken.recorded
 
     def truth(scene: Scene) -> Truth:
         """Both arms get the same draw of noise, which leaves their difference with little."""
@@ -319,7 +335,17 @@ def simulate(setup: Setup, settings: Settings, method: Array) -> Result:
         return Truth(own[0] - usual[0], own[1], usual[1], same_action(action, actions[1].ravel()))
 
     truths = jax.lax.map(truth, setup.scenes)
-    return with_verdict(result, state.guard, step.verdict(state), setup.scenes, taken, truths)
+    result = with_verdict(result, state.guard, step.verdict(state), setup.scenes, taken, truths)
+    return result, taken.recorded
+
+
+def _recorded(record: Function | None, state: State, proposal: Proposal) -> dict[str, Array]:
+    found = {} if record is None else record(state, proposal)
+    if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+        raise ValueError(
+            'record must return a dict of arrays by name, such as {"b": proposal.beta}'
+        )
+    return {name: jnp.asarray(value) for name, value in found.items()}
 
 
 def _as_vectors(guard: Guard, scene: Scene) -> tuple[Array, Array]:

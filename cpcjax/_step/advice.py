@@ -153,7 +153,7 @@ def explain_round(guard: Guard, proposals: Sequence[Proposal]) -> str | None:
     )
 
 
-def _explain(settings: Settings, alpha_prime: float, total_epsilon: float) -> str:
+def explain_settings(settings: Settings, alpha_prime: float, total_epsilon: float) -> str:
     """Why these settings have no schedule, and which η, T or α would have one."""
     steps, alpha = settings.steps, float(settings.alpha)
     if total_epsilon >= alpha * (1 - 1e-6):
@@ -192,6 +192,6 @@ def refuse_halted(guard: Guard) -> None:
 def raise_for_status(status: Array, settings: Settings, alpha_prime: Array, epsilon: Array) -> None:
     """On the host: turn a status code into an error that names the cause and the cure."""
     if status == Reason.INVALID_SETTINGS:
-        raise ValueError(_explain(settings, float(alpha_prime), float(epsilon)))
+        raise ValueError(explain_settings(settings, float(alpha_prime), float(epsilon)))
     if status:
         raise ValueError(str(Reason(int(status))))

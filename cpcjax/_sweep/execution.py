@@ -22,13 +22,15 @@ from cpcjax._reasons import Reason
 from cpcjax._sim.run import warn_of_failed_runs
 from cpcjax._step.advice import raise_for_status
 from cpcjax._sweep import program, results
-from cpcjax._sweep.job import Job
+from cpcjax._sweep.grid import in_words, points
+from cpcjax._sweep.job import OPTIONAL_TRACES, Job
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
+_NEWER = "regret", *OPTIONAL_TRACES
 Chunk = dict[str, np.ndarray]
 
 
@@ -48,14 +50,13 @@ def agrees(fresh: Chunk, stored: Chunk) -> bool:
         and values.shape == stored[name].shape
         and np.allclose(values, stored[name], rtol=1e-4, atol=1e-8, equal_nan=True)
         for name, values in fresh.items()
-        if name not in ("gain_bound_steps", "regret")
+        if name not in ("gain_bound_steps", *_NEWER)
     )
 
 
 def completed(stored: Chunk, fresh: Chunk) -> Chunk:
-    """The chunk, with NaN for the regret if a release that had none wrote it."""
-    unknown = {"regret": np.full_like(fresh["regret"], np.nan)} if "regret" in fresh else {}
-    return unknown | stored
+    """The chunk, with NaN for each field that the release which wrote it did not have."""
+    return {x: np.full_like(fresh[x], np.nan) for x in _NEWER if x in fresh} | stored
 
 
 class Checkpoint:
@@ -198,7 +199,12 @@ def _raise_for_any_status(job: Job, chunk: int, arrays: Chunk) -> None:
         stacked = job.grid.arguments[chunk // job.blocks][1]
         settings = jax.tree.map(lambda leaf, v=variant: leaf[v], stacked)
         values = (arrays[name][seed, variant] for name in ("alpha_prime", "total_epsilon"))
-        raise_for_status(arrays["status"][seed, variant], settings, *values)
+        inner = points(job.grid.inner)
+        point = inner[variant % len(inner)] | points(job.grid.outer)[chunk // job.blocks]
+        try:
+            raise_for_status(arrays["status"][seed, variant], settings, *values)
+        except ValueError as error:
+            raise ValueError(f"at {in_words(point)}, {error}") from None
 
 
 def _gather(done: dict[int, Chunk], count: int) -> dict[int, Chunk]:

@@ -1,26 +1,33 @@
-"""The runs of one search, cut into chunks that suit the device."""
+"""The runs that share one program, cut into chunks that suit the device."""
 
 import hashlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from cpcjax._guard.promises.budget import best_case_split
 from cpcjax._host import codec
 from cpcjax._host.process import without_debugging
+from cpcjax._inputs.constraints import averaged, relative
+from cpcjax._inputs.functions import Function
 from cpcjax._inputs.settings import Settings, is_adaptive
-from cpcjax._inputs.task import MEMORY_LIMIT, refuse_over_limit
+from cpcjax._inputs.task import MEMORY_LIMIT, Task, refuse_over_limit
 from cpcjax._inputs.tracing import without_addresses
 from cpcjax._inputs.values import require_count
 from cpcjax._math.arrays import usual_promotion
+from cpcjax._messages import phrase, warn
 from cpcjax._sim.problem import ProblemLike
-from cpcjax._sim.run import fingerprint_of, survey
-from cpcjax._sweep.grid import Points, make_grid
+from cpcjax._sim.result import Result, Trace
+from cpcjax._sim.run import METHODS, fingerprint_of, survey, survey_whole
+from cpcjax._step.advice import explain_settings
+from cpcjax._sweep.grid import Points, in_words, make_grid, points
 from cpcjax._sweep.program import Mode
+from cpcjax._sweep.results import RESERVED
 from cpcjax._version import __version__
 
 # A chunk should be long enough to hide the cost of a call, and short enough that the cores finish
@@ -30,12 +37,14 @@ SMALL_RUN_BYTES = 5e6  # larger runs take longer, so a chunk holds fewer
 ADAPTIVE_CHUNK_STEPS = 400  # the default search's steps take longer too
 SMALL_PRODUCT = 20_000  # candidates × steps, up to which a step's matrix products count as small
 ACCELERATOR_CHUNK_BYTES = 2e9
+# These can be wide. A sweep that has room only without them does without, unless it names them.
+OPTIONAL_TRACES = "context", "baseline_action", "baseline_outcome", "prediction", "q"
 SEED_LIMIT = 2**31  # seeds are 32-bit integers
 
 
 @dataclass(frozen=True)
 class Job:
-    """The runs of one search. Chunk i is seed block i % blocks of outer point i // blocks."""
+    """Runs that share a program. Chunk i is seed block i % blocks of outer point i // blocks."""
 
     grid: Points
     settings: Settings
@@ -44,6 +53,8 @@ class Job:
     chunk_size: int
     workers: int
     code: str  # the fingerprint of the user's functions
+    record: Function | None
+    traces: bool | Sequence[str]  # as the user asked for them
     is_size_given: bool  # if not, a checkpoint keeps the chunk size that it was started with
     seed_bytes: float  # the memory that each seed of a chunk takes, on all local devices together
 
@@ -89,7 +100,7 @@ class Job:
         """The program's arguments for up to one chunk a device. Repeats fill what is left over."""
         seeds = np.concatenate([np.resize(self.seeds_of(i), self.chunk_size) for i in chunks])
         seeds = np.resize(seeds, self.chunk_size * jax.local_device_count())
-        return seeds, *self.grid.arguments[chunks[0] // self.blocks]
+        return seeds, *self.grid.arguments[chunks[0] // self.blocks], self.record
 
     def describe(self) -> dict[str, object]:
         """What a checkpoint must agree with. Large arrays are given by their hashes."""
@@ -103,7 +114,7 @@ class Job:
             "seeds": hashlib.sha256(self.seeds.tobytes()).hexdigest(),
             "problem": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest(),
             "precision": jax.dtypes.canonicalize_dtype(float).name,
-            "traces": self.mode.traces,
+            "traces": self.traces,
             "chunk_size": self.chunk_size,
         }
 
@@ -122,34 +133,54 @@ def plan_job(
     seeds: int | Sequence[int],
     methods: Sequence[str],
     axes: dict[str, np.ndarray],
-    traces: bool = True,
+    traces: bool | Sequence[str] = True,
     chunk_size: int | None = None,
-    labels: int | None = None,
+    record: Function | None = None,
+    vary: Callable[[ProblemLike], ProblemLike] = lambda problem: problem,
+    copies: int | None = None,
+    is_padded: bool = False,
 ) -> Job:
     """Check the request, and refuse one that is too large before anything is allocated.
 
-    `labels` is the number of methods in the whole sweep, as the results of all of them are kept.
+    Args:
+        vary: Gives the problem a method's own predictor and scale.
+        copies: The methods times the sizes of the whole sweep, as all of their results are kept.
+        is_padded: Whether the steps are an axis, so that all traces will be held as floats.
     """
     seeds = range(seeds) if isinstance(seeds, int | np.integer) else seeds
     if np.ndim(seeds[:1]) != 1 or not len(seeds):
         raise ValueError("a sweep needs at least one seed: give a count, or a list of seeds")
     if chunk_size is not None:
         require_count("chunk_size", chunk_size, 1)
-    task, own_code = survey(problem, settings)
-    one_run, item = task.run_bytes(settings), task.dtype.itemsize
-    refuse_over_limit(one_run)
-    step_bytes = 9 + item * (2 + math.prod(task.action_shape) + 4 * len(task.constraints))
-    runs = len(seeds) * (labels or len(methods)) * math.prod(len(axis) for axis in axes.values())
-    result_bytes = 120 + traces * settings.steps * step_bytes
-    kept = 3 * runs * result_bytes  # the chunks, their concatenation, and the dataset
-    refuse_over_limit(
-        kept + one_run, f"a sweep of {runs:,} runs", "split the seeds, or drop the traces"
-    )
+    task, own_code = survey(vary(problem), settings)
+    refuse_over_limit(one_run := task.run_bytes(settings))
+    recorded, code = survey_whole(vary(problem), settings, record) if record else ({}, None)
+    for name in recorded.keys() & {*Result._fields, *Trace._fields, *RESERVED, *axes}:
+        raise ValueError(
+            f"record returns {name!r}, which a sweep uses already: choose another name"
+        )
+    sizes = _step_bytes(task, traces, is_padded)
+    runs = len(seeds) * (copies or len(methods)) * math.prod(len(axis) for axis in axes.values())
+
+    def kept_bytes() -> float:
+        """Three times a run's results: the chunks, their concatenation, and the dataset."""
+        return 3 * (
+            120 + settings.steps * sum(sizes.values()) + 8 * sum(x.size for x in recorded.values())
+        )
+
+    if traces is True and runs * kept_bytes() + one_run > MEMORY_LIMIT:
+        sizes = {name: size for name, size in sizes.items() if name not in OPTIONAL_TRACES}
+    kept = runs * kept_bytes()
+    cure = "split the seeds, or drop the traces" + phrase(", or name the few that you need", "")
+    refuse_over_limit(kept + one_run, f"a sweep of {runs:,} runs", cure)
+    if traces is True and "q" not in sizes:
+        warn(f"there is no room for the traces {list(OPTIONAL_TRACES)}: to keep them, {cure}")
     numbers = np.asarray(seeds)
     distinct = numbers.dtype.kind in "iu" and len(np.unique(numbers)) == len(numbers)
     if not distinct or numbers.min() < 0 or numbers.max() >= SEED_LIMIT:
         raise ValueError("seeds must be different whole numbers from 0 to 2**31 - 1")
-    grid = make_grid(problem, settings, methods, axes)
+    grid = make_grid(problem, settings, methods, axes, vary)
+    _refuse_cells_with_no_budget(grid, task)
     devices, wide = jax.local_device_count(), jax.default_backend() != "cpu"
     if wide:
         fits = int(ACCELERATOR_CHUNK_BYTES // (one_run * grid.variants))
@@ -162,13 +193,57 @@ def plan_job(
         room = int((MEMORY_LIMIT - kept) // (one_run * size * devices))
         # XLA runs one call a core. A second waits in its queue, or cores idle between calls.
         workers = max(1, min(2 * _cores() // devices, room))
-    code = fingerprint_of(problem, settings, own_code)
+    code = code or fingerprint_of(vary(problem), settings, own_code)
     is_small = task.points * settings.steps <= SMALL_PRODUCT
-    mode = Mode(wide, is_small, traces, min(size, chunk_size or size))
+    mode = Mode(wide, is_small, tuple(sizes), min(size, chunk_size or size))
     numbers, is_given = numbers.astype(np.int32), chunk_size is not None
-    seed_bytes = devices * grid.variants * result_bytes
+    seed_bytes = devices * grid.variants * kept_bytes() / 3
     size = size if chunk_size is None else int(chunk_size)
-    return Job(grid, settings, numbers, mode, size, workers, code, is_given, seed_bytes)
+    return Job(
+        grid, settings, numbers, mode, size, workers, code, record, traces, is_given, seed_bytes
+    )
+
+
+def _step_bytes(task: Task, traces: bool | Sequence[str], is_padded: bool) -> dict[str, int]:
+    """What one step takes in each of the traces that are asked for."""
+    names = Trace._fields * traces if isinstance(traces, bool) else traces
+    if unknown := [name for name in names if name not in Trace._fields]:
+        raise ValueError(
+            f"there is no trace called {unknown[0]!r}: choose from {', '.join(Trace._fields)}"
+        )
+    item, count, constraints = task.dtype.itemsize, len(task.constraints), task.constraints
+    context = task.history.context if task.history else None
+    widths = dict.fromkeys(("outcome", "bound", "baseline_outcome", "prediction", "q"), count)
+    widths |= dict.fromkeys(("action", "baseline_action"), math.prod(task.action_shape))
+    widths["context"] = 0 if context is None else math.prod(context.shape[1:])
+    is_noisy = any(c.average or c.lipschitz is not None for c in constraints)
+    widths |= dict.fromkeys(("gain_bound", "shortfall", "gain_bound_steps"), count * is_noisy)
+    return {
+        x: widths.get(x, 1) * (8 if is_padded else 1 if x.startswith("is_") else item)
+        for x in names
+    }
+
+
+def _refuse_cells_with_no_budget(grid: Points, task: Task) -> None:
+    """Name every point whose α, ε and η leave no schedule, as far as that is known beforehand."""
+    bounds = int(np.sum(relative(task.constraints) & ~averaged(task.constraints)))
+    if averaged(task.constraints).all():
+        return
+    cells, first = [], None
+    for outer, (_, stacked, methods) in zip(points(grid.outer), grid.arguments, strict=True):
+        for i, inner in enumerate(points(grid.inner) * len(grid.methods)):
+            settings = jax.tree.map(lambda leaf, i=i: leaf[i], stacked)
+            split = best_case_split(settings, bounds * (METHODS[methods[i]] != "oracle"))
+            if split is not None:
+                first = first or (settings, *split)
+                cells.append(in_words({k: x for k, x in (inner | outer).items() if k != "omega"}))
+    if first is not None:
+        named = [cell for cell in dict.fromkeys(cells) if cell]
+        listed = "; ".join(named[:20]) + f"; and {len(named) - 20:,} more" * (len(named) > 20)
+        where = (
+            f"the sweep cannot run at {listed}. At {'the first' if named[1:] else 'that point'}, "
+        )
+        raise ValueError(where * bool(named) + explain_settings(*first))
 
 
 def _cores() -> int:

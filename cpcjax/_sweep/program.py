@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from cpcjax._host.executables import Signature, as_array, options, signature
 from cpcjax._host.programs import remembered
 from cpcjax._host.stages import BLOCKS_THE_POOL, Results, Staged, at_once
+from cpcjax._inputs.functions import Function
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import draw, prepare, simulate
@@ -23,7 +24,7 @@ class Mode(NamedTuple):
 
     wide: bool  # run all of a chunk at once, under `vmap`
     small: bool  # a step's matrix products are small
-    traces: bool  # keep every step, and not only the totals
+    traces: tuple[str, ...]  # those that are kept, besides the totals
     group: int  # on a CPU, the seeds whose states are held between the stages
 
 
@@ -35,7 +36,13 @@ class ChunkRunner(NamedTuple):
 
 
 def run_seed(
-    seed: Array, problem: ProblemLike, variants: Settings, methods: Array, *, mode: Mode
+    seed: Array,
+    problem: ProblemLike,
+    variants: Settings,
+    methods: Array,
+    record: Function | None,
+    *,
+    mode: Mode,
 ) -> Generator[None, None, Results]:
     """Run every variant of one seed, and return arrays of shape (variants, ...).
 
@@ -47,9 +54,11 @@ def run_seed(
     yield
     setup = prepare(drawn, settings, key)
     yield
-    fields = _each(lambda x: simulate(setup, *x), (variants, methods), mode)._asdict()
-    trace = fields.pop("trace")
-    fields |= trace._asdict() if mode.traces else {}
+    result, recorded = _each(
+        lambda x: simulate(setup, x[0], x[1], record), (variants, methods), mode
+    )
+    fields = result._asdict() | recorded | {x: getattr(result.trace, x) for x in mode.traces}
+    del fields["trace"]
     return {name: value for name, value in sorted(fields.items()) if value is not None}
 
 

@@ -1,7 +1,7 @@
 """A sweep's results: with named axes, summarised, and on disk."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,9 @@ from cpcjax._host.cache import versions
 from cpcjax._host.files import PathLike, as_path, refuse_newer, write_atomically
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.result import Result, Trace
-from cpcjax._sweep.grid import UNGUARDED, Method, Points
+from cpcjax._sweep.grid import Points
+from cpcjax._sweep.methods import UNGUARDED, Method
+from cpcjax._sweep.summary import METHOD_AXIS, summarise
 
 if TYPE_CHECKING:
     import pandas
@@ -21,8 +23,12 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 TOTALS = [name for name in Result._fields if name not in ("status", "trace")] + ["is_guarded"]
-METHOD_AXIS = "methods"  # not "method": xarray's `sel` has an option of that name
-_LAST_AXIS = {"action": "action_column"}
+RESERVED = METHOD_AXIS, "seed", "step", "steps", "constraint", "is_guarded"
+_COLUMNS = {
+    "action": "action_column",
+    "baseline_action": "action_column",
+    "context": "context_column",
+}
 
 
 def to_dataset(
@@ -35,14 +41,18 @@ def to_dataset(
     order = [METHOD_AXIS, *grid.inner, *grid.outer, "seed"]
     variables = {}
     # A swept β is the same at every step, so its axis takes the place of its trace.
-    for name in [name for name in (*TOTALS, *Trace._fields) if name in chunks[0].keys() - axes]:
+    names = dict.fromkeys([*TOTALS, *Trace._fields, *chunks[0]])
+    for name in (x for x in names if x in chunks[0] and x not in (*axes, "status")):
         array = np.concatenate([chunk[name] for chunk in chunks])
-        inside = ["step", _LAST_AXIS.get(name, "constraint")][: array.ndim - 2]
+        own = [f"{name}_{i}" for i in range(array.ndim)]
+        last = [_COLUMNS.get(name, "constraint")] if name in Trace._fields else own
+        inside = ["step", *last][: array.ndim - 2]
         shape = (*(len(axis) for axis in axes.values()), *array.shape[2:])
         variables[name] = xarray.Variable([*axes, *inside], array.reshape(shape)).transpose(
             *order, ...
         )
-    steps = {"step": np.arange(1, settings.steps + 1)} if "action" in variables else {}
+    has_steps = any("step" in variable.dims for variable in variables.values())
+    steps = {"step": np.arange(1, settings.steps + 1)} if has_steps else {}
     attributes = {
         "format_version": FORMAT_VERSION,
         "steps": settings.steps,
@@ -63,49 +73,42 @@ def labelled(dataset: "xarray.Dataset", method: Method) -> "xarray.Dataset":
     return part.assign(is_guarded=is_guarded).assign_coords({METHOD_AXIS: [method.label]})
 
 
-def side_by_side(parts: Sequence["xarray.Dataset"]) -> "xarray.Dataset":
+def side_by_side(parts: Sequence["xarray.Dataset"], axis: str = METHOD_AXIS) -> "xarray.Dataset":
+    """Join results along an axis. What one part lacks, such as the later steps, is NaN there."""
     import xarray
 
-    return xarray.concat(parts, METHOD_AXIS, data_vars="all", coords="minimal", join="exact")
+    def is_whole(name: Hashable) -> bool:
+        return all(name in x for x in parts) and len({x[name].shape for x in parts}) == 1
+
+    parts = [
+        x.assign({k: x[k] * 1.0 for k in x if x[k].dtype.kind != "f" and not is_whole(k)})
+        for x in parts
+    ]
+    return xarray.concat(parts, axis, data_vars="all", coords="minimal", join="outer")
 
 
-def _totals(dataset: "xarray.Dataset") -> list[str]:
+def over_sizes(parts: Sequence["xarray.Dataset"], sizes: dict[str, np.ndarray]) -> "xarray.Dataset":
+    """Join the results of every point of these axes, which come in the order of `points`."""
+    for name, values in reversed(sizes.items()):
+        each = [part.expand_dims({name: values[[i % len(values)]]}) for i, part in enumerate(parts)]
+        parts = [
+            side_by_side(each[i : i + len(values)], name) for i in range(0, len(each), len(values))
+        ]
+    return parts[0]
+
+
+def totals(dataset: "xarray.Dataset") -> list[str]:
     """The totals in this dataset. Which there are depends on its promises and its release."""
     return [name for name in TOTALS if name in dataset]
 
 
 def runs_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
     """A table with one row for each run: its place on the axes, and its totals."""
-    table = dataset[_totals(dataset)].to_dataframe(list(dataset["flagged"].dims)).reset_index()
+    table = dataset[totals(dataset)].to_dataframe(list(dataset["flagged"].dims)).reset_index()
     table.insert(1, "seed", table.pop("seed"))
-    table.insert(len(dataset["flagged"].dims), "steps", dataset.attrs["steps"])
+    if "steps" not in table:
+        table.insert(len(dataset["flagged"].dims), "steps", dataset.attrs["steps"])
     return table.rename(columns={METHOD_AXIS: "method"})
-
-
-def interval(
-    values: "np.ndarray | xarray.DataArray", axis: int = -1
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over seeds, and the half-width of its 95% t-interval: NaN for one seed."""
-    from scipy.special import stdtrit
-
-    values = np.asarray(values, float)
-    count = values.shape[axis]
-    with np.errstate(invalid="ignore"):  # the end of an undecided verdict's interval may be ∞
-        mean, std = values.mean(axis), values.std(axis, ddof=min(count - 1, 1))
-    if count < 2:
-        return mean, np.full_like(mean, np.nan)
-    return mean, stdtrit(count - 1, 0.975) * std / count**0.5
-
-
-def summary_table(dataset: "xarray.Dataset") -> "pandas.DataFrame":
-    """One row a grid point: each total's mean, and its interval's half-width as `NAME_ci`."""
-    axes = list(dataset["flagged"].dims[:-1])
-    table = dataset["flagged"].isel(seed=0, drop=True).to_dataframe().reset_index()[axes]
-    table = table.rename(columns={METHOD_AXIS: "method"})
-    columns = {}
-    for name in _totals(dataset):
-        columns[name], columns[f"{name}_ci"] = (x.ravel() for x in interval(dataset[name]))
-    return table.assign(seeds=dataset.sizes["seed"], **columns)
 
 
 def write_table(table: "pandas.DataFrame", path: Path) -> None:
@@ -128,7 +131,7 @@ def write_request(folder: Path, command: dict[str, object], settings: object) ->
 def save(dataset: "xarray.Dataset", folder: Path) -> None:
     """Write a sweep's results. `runs.csv` comes last, and marks the folder as finished."""
     write_atomically(folder / "sweep.nc", dataset.to_netcdf(engine="scipy"))
-    write_table(summary_table(dataset), folder / "summary.csv")
+    write_table(summarise(dataset, metrics=totals(dataset)), folder / "summary.csv")
     write_table(runs_table(dataset), folder / "runs.csv")
 
 

@@ -1,5 +1,6 @@
 """pandas frames on the way out. Importing pandas is slow, so this module is imported on use."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -83,3 +84,56 @@ def _in_its_type(cells: Cells) -> pandas.Series:
         with suppress(TypeError, ValueError, NotImplementedError):  # Not every name can be parsed.
             return pandas.Series(values, dtype=cells.dtype)
     return as_column(values)
+
+
+class Estimates(Sheet):
+    """A frame in which a column `NAME_ci` holds the half-widths of the intervals around `NAME`."""
+
+    _constructor = property(lambda self: Estimates)
+
+    def cells(self) -> pandas.DataFrame:
+        """As text, with each mean and its interval in one cell."""
+        shown = {}
+        for name, values in self.items():
+            if f"{name}_ci" in self:
+                shown[name] = list(map(_plus_or_minus, values, self[f"{name}_ci"]))
+            elif not (str(name).endswith("_ci") and str(name)[:-3] in self):
+                shown[name] = [f"{x:g}" if isinstance(x, float) else str(x) for x in values]
+        return pandas.DataFrame(shown, self.index)
+
+    def to_markdown(self, buf: Any = None, **options: Any) -> str | None:
+        """With no options, a table that needs no other package."""
+        if buf is not None or options:
+            return self.cells().to_markdown(buf, **{"index": False} | options)
+        columns = [[str(name), *cells] for name, cells in self.cells().items()]
+        columns = [[re.sub(r"[|*<`\\]", r"\\\g<0>", x) for x in column] for column in columns]
+        padded = [[x.rjust(max(map(len, column))) for x in column] for column in columns]
+        rows = zip(*([x[0], "-" * (len(x[0]) - 1) + ":", *x[1:]] for x in padded), strict=True)
+        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+    def to_latex(self, buf: Any = None, **options: Any) -> str | None:
+        """A table for the package booktabs, with its text escaped."""
+        cells = self.cells().rename(columns=_for_latex).map(_for_latex)
+        return cells.to_latex(
+            buf, **{"index": False, "column_format": "r" * cells.shape[1]} | options
+        )
+
+
+def _plus_or_minus(mean: float, half: float) -> str:
+    """With the decimal places that give the interval two digits."""
+    size = half if 0 < half < math.inf else abs(mean) / 10
+    places = min(max(1 - math.floor(math.log10(size)), 0), 8) if 0 < size < math.inf else 0
+    return f"{mean:z.{places}f}" + f" ± {half:.{places}f}" * (0 < half < math.inf)
+
+
+def _for_latex(text: object) -> str:
+    special = {
+        "\\": r"\textbackslash{}",
+        "~": r"\~{}",
+        "^": r"\^{}",
+        "±": r"$\pm$",
+        "<": "$<$",
+        ">": "$>$",
+    }
+    escaped = re.sub(r"[\\~^±<>&%$#_{}]", lambda x: special.get(x[0], f"\\{x[0]}"), str(text))
+    return re.sub(r"^-(?=\d)", "$-$", escaped)

@@ -10,7 +10,7 @@ import pytest
 import xarray
 
 import cpcjax
-from cpcjax._sweep import program, results
+from cpcjax._sweep import program, results, summary
 from cpcjax._sweep.execution import Checkpoint, agrees, execute
 from cpcjax._sweep.grid import read_axes
 from cpcjax._sweep.job import plan_job
@@ -121,7 +121,12 @@ def test_any_number_can_be_an_axis():
         ({"over": {"omgea": [1]}}, "no number called omgea"),
         ({"over": {"drift": [1]}}, "give the settings a drift"),
         ({"over": {"eta": [1], "alpha+eta": [1]}}, "eta is on two axes"),
-        ({"over": {"steps": [10]}}, "no number called steps"),
+        ({"over": {"steps": [10.5]}}, "steps must be a whole number"),
+        ({"over": {"steps": [30, 10]}}, "with steps = 10: no guarantee is possible"),
+        ({"over": {"preset.scores": ["plain", "best"]}}, "scores must be"),
+        ({"over": {"problem.n": [10]}}, "no number called n. .*Here there are candidates"),
+        ({"over": {"search.heat": [1]}}, "give the settings or a method a cpcjax.Search"),
+        ({"traces": ["actions"]}, "no trace called 'actions': choose from action"),
         ({"over": {"eta": [0.01]}}, "eta >= "),
     ],
 )
@@ -218,4 +223,4 @@ def test_true_draws_a_bar_on_a_terminal_and_nothing_elsewhere(runs, capsys, monk
 
 @pytest.mark.filterwarnings("error")
 def test_an_interval_with_an_infinite_end_is_summarised_in_silence():
-    assert results.interval(np.array([np.inf, 1.0]))[0] == np.inf
+    assert summary.interval(np.array([np.inf, 1.0]))[0] == np.inf

@@ -67,13 +67,14 @@ def choose_epsilon(
     constraints: int,
     weighted: bool,
     tolerance: Array,
+    eta: Scalar,
 ) -> Array:
     """ε for each baseline. It sees how many calibration `rows` there are, and never their scores.
 
     It is at least a small share of α, and a larger one where weights thin the rows out. It rises
     to what makes the bound finite if need be, as long as the schedule keeps room for a flag. It
     rises further where that pays: `tolerance` is ω in standard deviations of the *training*
-    residuals.
+    residuals. It leaves the flags that `eta` needs, unless that is NaN.
     """
     if settings.epsilon is not None:
         return for_each_baseline(settings.epsilon, rows)
@@ -89,11 +90,13 @@ def choose_epsilon(
     # Weighted training rows are unlike the steps; under `confidence` a miss costs flags of its own.
     if weighted or settings.confidence is not None:
         return epsilon
-    return jnp.maximum(epsilon, _best_split(settings, horizon, epsilon.max(), bounds, tolerance))
+    return jnp.maximum(
+        epsilon, _best_split(settings, horizon, epsilon.max(), bounds, tolerance, eta)
+    )
 
 
 def _best_split(
-    settings: Settings, horizon: Horizon, least: Array, bounds: int, tolerance: Array
+    settings: Settings, horizon: Horizon, least: Array, bounds: int, tolerance: Array, eta: Scalar
 ) -> Array:
     """The ε of at least `least` that lets a run give up most of the outcome, or else 0.
 
@@ -114,6 +117,7 @@ def _best_split(
     times = jnp.minimum(steps, flags[:, None] / ndtr(given_up - room))
     worth = jnp.max(given_up * times, axis=1) * flags**FLAG_WORTH
     worth = jnp.where((epsilon >= least) & (flags >= 2) & (worth > 0), worth, 0)
+    worth = jnp.where((alpha - bounds * epsilon) * steps < 1 + 1 / eta, 0, worth)
     index = jnp.argmax(worth >= 0.99 * worth.max())
     return jnp.where((index > 0) & (tolerance >= LEAST_TOLERANCE), epsilon[index], 0)
 
@@ -153,6 +157,20 @@ def plan_flags(
     if settings._fixed_beta is None:
         return plan
     return replace(plan, valid=jnp.array(True), budget=jnp.asarray(steps, jnp.int32))
+
+
+def best_case_split(settings: Settings, constraints: int) -> tuple[float, float] | None:
+    """On the host: α′ and Σε, if not even the least ε that could be chosen leaves a schedule.
+
+    A sweep asks this before it compiles. It is a necessary test only, and `plan_flags` decides.
+    """
+    alpha, is_union = float(settings.alpha), settings._switches.uses_union_bound
+    least = EPSILON_SHARE * alpha * bool(constraints) if is_union else PAPER_EPSILON * constraints
+    total = least if settings.epsilon is None else constraints * float(np.sum(settings.epsilon))
+    alpha_prime = alpha - total if is_union or total >= 1 else (alpha - total) / (1 - total)
+    needed = 1 if settings.eta is None else 1 + 1 / float(settings.eta)
+    is_short = settings._fixed_beta is None and (alpha_prime + 1e-6) * settings.steps < needed
+    return (alpha_prime, total) if is_short else None
 
 
 def in_range(settings: Settings, epsilon: Array) -> Array:
