@@ -34,7 +34,6 @@ docs: $(VENV)/.installed-docs
 bench: $(VENV)/.installed-peers $(PEER)/.installed
 	$(BIN)/python -m benchmarks.speed --safeopt $(PEER)/bin/python $(DATA_FLAG)
 	$(BIN)/python -m benchmarks.defaults optuna
-	$(BIN)/python -m benchmarks.command
 	$(if $(RELEASE),$(BIN)/python -m benchmarks.waits $(RELEASE))
 	$(if $(RELEASE),$(BIN)/python -m benchmarks.batching $(RELEASE))
 

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import stats
 
 import cpcjax
-from benchmarks.batched import PROBLEM, SETTINGS
+from benchmarks.batching import PROBLEM, SETTINGS
 
 AVERAGE = cpcjax.Constraint(average=True, limits=(-2, 15))
 CASES = {

@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import cpcjax
-from benchmarks import records, thompson_peer
+from benchmarks import records, tables, thompson_peer
 from benchmarks.scores import interval
 
 REPORT = Path(__file__).with_name("rounds.json")
@@ -50,14 +50,12 @@ class Study(NamedTuple):
 
 
 def reactions(table: pd.DataFrame, rng: np.random.Generator, size: int) -> Population:
-    """Twelve pairs of a ligand and a base against t-BuXPhos with P2Et, drawn with replacement."""
-    yields = table.pivot(
-        index=["aryl_halide", "additive"], columns=["ligand", "base"], values="yield"
-    ).dropna()
-    rows = rng.choice(len(yields), size)
-    contexts, actions = (axis.to_frame(index=False) for axis in (yields.index, yields.columns))
-    baseline = yields.columns.get_loc(("t-BuXPhos", "P2Et"))
-    return Population(contexts.iloc[rows], actions, yields.to_numpy()[rows], baseline)
+    """Drawn with replacement."""
+    found = tables.pairs(table)
+    rows = rng.choice(len(found.contexts), size)
+    return Population(
+        found.contexts.iloc[rows], found.actions, found.outcomes[rows], found.baseline
+    )
 
 
 def customers(
@@ -87,20 +85,20 @@ def patients(table: pd.DataFrame, rng: np.random.Generator, size: int) -> Popula
     return Population(contexts, actions, -np.minimum(errors, 70), list(doses).index(35))
 
 
-_plates = partial(Study, "buchwald_hartwig.csv", reactions, 400, 4, 24, (0, 100), seeds=64)
+_plates = partial(Study, "buchwald_hartwig", reactions, 400, 4, 24, (0, 100), seeds=64)
 _buyers = partial(customers, outcome="spend")
 STUDIES = {
     "plates": _plates(omega=5),
     "plates at omega 10": _plates(omega=10),
-    "visits": Study("hillstrom.csv", customers, 5000, 10, 500, (0, 1), omega=0.01, seeds=16),
-    "spend": Study("hillstrom.csv", _buyers, 20_000, 10, 2000, (0, 499), omega=0.5, seeds=12),
-    "cohorts": Study("warfarin.csv", patients, 1000, 10, 100, (-70, 0), omega=2, seeds=24),
+    "visits": Study("hillstrom", customers, 5000, 10, 500, (0, 1), omega=0.01, seeds=16),
+    "spend": Study("hillstrom", _buyers, 20_000, 10, 2000, (0, 499), omega=0.5, seeds=12),
+    "cohorts": Study("warfarin", patients, 1000, 10, 100, (-70, 0), omega=2, seeds=24),
 }
 
 
 def read(study: Study, folder: Path) -> pd.DataFrame:
     """Text becomes categories, so that every seed has the same levels and shares its programs."""
-    table = pd.read_csv(folder / study.file)
+    table = tables.read(folder, study.file)
     return table.astype(dict.fromkeys(table.select_dtypes(exclude="number"), "category"))
 
 

@@ -45,6 +45,10 @@ class Table(NamedTuple):
         return float(means.max() - means[self.baseline])
 
 
+def read(folder: Path, name: str) -> pd.DataFrame:
+    return pd.read_csv(folder / f"{name}.csv")
+
+
 def _split(rows: pd.DataFrame, context: list[str], columns: tuple[str, ...]) -> pd.DataFrame:
     """The yields, with a row for each context and a column for each recipe that all of them had."""
     action = [name for name in columns if name not in context]
@@ -66,7 +70,7 @@ def _below_the_best(yields: pd.DataFrame, points: float) -> int:
 
 def warfarin(folder: Path) -> Table:
     """Weekly doses of 7 to 84 mg against 35 mg. The outcome is minus the error of the dose."""
-    people = pd.read_csv(folder / "warfarin.csv")
+    people = read(folder, "warfarin")
     needed, doses = people.pop("weekly_dose").to_numpy(), np.arange(7.0, 85, 7)
     people["age_band"] = people["age_band"].str[:2].astype(float)
     people = people.fillna(people.median(numeric_only=True))
@@ -75,15 +79,18 @@ def warfarin(folder: Path) -> Table:
 
 
 def reactions(folder: Path, omega: float, average: bool) -> Table:
+    return pairs(read(folder, "buchwald_hartwig"), omega, average)
+
+
+def pairs(rows: pd.DataFrame, omega: float = 5.0, average: bool = True) -> Table:
     """Twelve pairs of a ligand and a base against t-BuXPhos with P2Et."""
-    rows = pd.read_csv(folder / "buchwald_hartwig.csv")
     yields = _split(rows, ["aryl_halide", "additive"], BUCHWALD).dropna()
     return _of_yields(yields, yields.columns.get_loc(("t-BuXPhos", "P2Et")), omega, average)
 
 
 def recipes(folder: Path, omega: float, average: bool, context: str = "aryl_halide") -> Table:
     """Recipes of the other three columns, against the one nearest to 20 points below the best."""
-    rows = pd.read_csv(folder / "buchwald_hartwig.csv")
+    rows = read(folder, "buchwald_hartwig")
     rows = rows[rows.groupby("additive")["yield"].transform("size") == 180]
     yields = _split(rows, [context], BUCHWALD)
     return _of_yields(yields, _below_the_best(yields, 20), omega, average)
@@ -91,7 +98,7 @@ def recipes(folder: Path, omega: float, average: bool, context: str = "aryl_hali
 
 def arylation(folder: Path) -> Table:
     """All 1,728 conditions, against the one at 105 °C and 0.1 M whose yield is nearest to 50."""
-    yields = _split(pd.read_csv(folder / "direct_arylation.csv"), [], ARYLATION)
+    yields = _split(read(folder, "direct_arylation"), [], ARYLATION)
     actions = yields.columns.to_frame(index=False)
     is_usual = (actions["Temp_C"] == 105) & (actions["Concentration"] == 0.1)
     baseline = np.argmin(np.where(is_usual, np.abs(yields.to_numpy()[0] - 50), np.inf))
@@ -100,7 +107,7 @@ def arylation(folder: Path) -> Table:
 
 def solvents(folder: Path) -> Table:
     """Arylation again, where the solvent and the temperature are given and the rest is chosen."""
-    rows = pd.read_csv(folder / "direct_arylation.csv")
+    rows = read(folder, "direct_arylation")
     yields = _split(rows, ["Solvent_SMILES", "Temp_C"], ARYLATION)
     return _of_yields(yields, _below_the_best(yields, 20), 5.0, average=True)
 
