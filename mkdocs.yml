@@ -4,7 +4,7 @@ strict: true
 use_directory_urls: false  # so that site/index.html can be browsed without a server
 exclude_docs: /_site/
 not_in_nav: /files/
-hooks: [docs/_site/links.py]
+hooks: [docs/_site/links.py, docs/_site/flags.py]
 
 validation:
   omitted_files: warn
@@ -50,19 +50,16 @@ nav:
       - start/choosing.md
       - start/glossary.md
   - Guides:
+      - guides/researchers.md
       - guides/running.md
       - guides/rounds.md
       - guides/finishing.md
-      - guides/report.md
       - guides/tables.md
       - guides/earlier-runs.md
       - guides/excluding.md
       - guides/constraints.md
       - guides/weighting.md
       - guides/sweeps.md
-      - guides/own-policy.md
-      - guides/comparing.md
-      - guides/fallbacks.md
   - How it works:
       - how-it-works/promises.md
       - how-it-works/verdict.md
@@ -74,7 +71,6 @@ nav:
       - reference/api.md
       - reference/command.md
       - reference/reasons.md
-      - reference/plan.md
       - reference/columns.md
       - reference/limits.md
       - reference/formats.md
