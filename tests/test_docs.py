@@ -13,6 +13,8 @@ from tests.support import ROOT
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 IN_CI = {"README.md": [], "finishing.md": pytest.mark.slow}
+# A page with this link goes on from the first block of code there.
+FIRST_TRIAL, CONTINUES = DOCS / "start/first-trial.md", "first-trial.md#2-load-the-history"
 
 
 def read(page):
@@ -21,10 +23,6 @@ def read(page):
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", read(page), re.DOTALL | re.MULTILINE)
-
-
-def unmentioned(names, page):
-    return [name for name in names if not re.search(rf"`{name}[` ]", read(DOCS / page))]
 
 
 @pytest.mark.filterwarnings("ignore:a fixed beta")
@@ -40,7 +38,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch, capsys):
     """A page's blocks share one namespace. A comment after `print(...)` is what it must print."""
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "manual"}
-    for block in blocks(page, "python"):
+    continued = blocks(FIRST_TRIAL, "python")[:1] if CONTINUES in read(page) else []
+    for block in continued + blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
         printed = capsys.readouterr().out.splitlines()
         for promised in re.findall(r"^print\(.*\)  # (.*)", block, re.MULTILINE):
@@ -70,13 +69,11 @@ def test_every_reason_is_explained():
     assert [r.name for r in cpcjax.Reason if f"| {r.value} | `{r.name}` |" not in page] == []
 
 
-def test_every_result_of_a_sweep_is_explained():
-    assert unmentioned([*cpcjax.Result._fields, *Trace._fields], "reference/columns.md") == []
-
-
-def test_every_field_of_the_plan_is_explained():
-    fields = [field.name for field in dataclasses.fields(cpcjax.Plan)]
-    assert unmentioned(fields, "reference/plan.md") == []
+@pytest.mark.parametrize("record", [cpcjax.Result, Trace, cpcjax.Plan])
+def test_every_field_is_explained(record):
+    """The reference is made from the docstrings."""
+    fields = getattr(record, "_fields", None) or [f.name for f in dataclasses.fields(record)]
+    assert [name for name in fields if not re.search(rf"\b{name}\b[`:,]", record.__doc__)] == []
 
 
 def test_every_file_of_the_source_that_is_named_exists():
@@ -87,6 +84,6 @@ def test_every_file_of_the_source_that_is_named_exists():
 
 
 def test_every_flag_of_the_command_is_explained():
+    """The reference is made from the parser's help."""
     parsers = make_parser()._subparsers._group_actions[0].choices.values()
-    flags = [flag for p in parsers for action in p._actions[1:] for flag in action.option_strings]
-    assert unmentioned(flags, "reference/command.md") == []
+    assert [a.dest for parser in parsers for a in parser._actions if not a.help] == []
