@@ -23,7 +23,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from cpcjax._host import cache
 from cpcjax._host.codec import Json
-from cpcjax._host.process import collector_paused
+from cpcjax._host.process import tracing_quickly
 from cpcjax._math.arrays import usual_promotion
 
 # Every option of JAX's is part of a program's key unless it is known to leave programs alone, so
@@ -128,7 +128,7 @@ class Lowered(NamedTuple):
 
 
 @usual_promotion()
-@collector_paused()
+@tracing_quickly()
 def lower(
     function: Callable[..., PyTree], given: Signature, chosen: Options, keep: bool
 ) -> Lowered:

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import Any
 
 import jax
+from jax.extend import source_info_util
 from threadpoolctl import ThreadpoolController
 
 
@@ -47,6 +48,20 @@ def collector_paused() -> Iterator[None]:
     yield
     if was_enabled:
         gc.enable()
+
+
+@contextmanager
+def tracing_quickly() -> Iterator[None]:
+    """With the collector paused, and with one place in the source for all the operations.
+
+    JAX would note Python's whole stack at each operation, and write it into the compiled code. Only
+    a profiler reads that.
+    """
+    one_place = source_info_util.user_context(source_info_util.current().traceback)
+    with collector_paused(), ExitStack() as stack:
+        one_place.__enter__()
+        stack.callback(one_place.__exit__, None, None, None)  # an error keeps its own cause
+        yield
 
 
 @functools.cache

@@ -27,7 +27,7 @@ from jaxtyping import PyTree
 
 from cpcjax._host import cache, executables
 from cpcjax._host.executables import Signature, is_key, options, signature
-from cpcjax._host.process import collector_paused
+from cpcjax._host.process import tracing_quickly
 from cpcjax._host.programs import Program
 from cpcjax._inputs.values import is_concrete
 from cpcjax._math.arrays import usual_promotion
@@ -125,7 +125,7 @@ def at_once(function: InStages, *arguments: PyTree) -> Results:
 
 
 @usual_promotion()
-@collector_paused()
+@tracing_quickly()
 def cut(function: InStages, given: Signature) -> tuple[list[Stage], dict[str, Place]]:
     """The stages in order, and where each result lies once all have run.
 

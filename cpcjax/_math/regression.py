@@ -196,7 +196,7 @@ def fit_best(inputs: Array, targets: Array, weights: Array) -> tuple[Regression,
         return model, residuals
     share = weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
     standard = model.standardise(inputs)
-    pursuits, others = jax.vmap(fit_pursuit, (None, 1, None))(standard, targets, share)
+    pursuits, others = jax.lax.map(lambda x: fit_pursuit(standard, x, share), targets.T)
     is_better = dot(others**2, share) < CLEARLY_BETTER * dot(share, residuals**2)
     is_better &= LEAST_PURSUIT_ROWS * jnp.sum(share**2) <= 1 + 1e-3
     is_better &= dot(share, residuals**2) > (1e-3 * moments(targets, weights, 0)[1]) ** 2

@@ -221,7 +221,7 @@ class Model(Algorithm[M]):
         def score(actions: Array) -> tuple[Array, Array]:
             found = predict(actions)
             is_safe = for_recommending(memory.goals, terms, actions, found)[1]
-            return jnp.where(is_safe, found.merit, -jnp.inf), is_safe
+            return jnp.where(is_safe, found.gains().merit, -jnp.inf), is_safe
 
         return self.maximise(memory, terms, score)
 
@@ -265,7 +265,8 @@ def _for_recommending(memory: Memory, terms: Terms) -> Terms:
 def _gain(memory: Memory, terms: Terms, actions: Array, found: Marginals) -> Normal:
     """The baseline's own action gains exactly 0, and none gains or loses more than the limits."""
     stays, most = same_action(actions, terms.baseline_action), memory.goals.widths[:, None]
-    mean, std = jnp.clip(found.gain.mean, -most, most), jnp.minimum(found.gain.std, most)
+    gain = found.gains().gain
+    mean, std = jnp.clip(gain.mean, -most, most), jnp.minimum(gain.std, most)
     return Normal(jnp.where(stays, 0, mean), jnp.where(stays, 0, std))
 
 

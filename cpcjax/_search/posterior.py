@@ -21,27 +21,37 @@ class Normal(NamedTuple):
     std: Array
 
 
-class Marginals(NamedTuple):
-    """A model's posterior at n actions in one context. Under `jit`, only what is read is computed.
+class Gains(NamedTuple):
+    """What a recommendation or an estimate needs to know of n actions, and a step does not.
 
     Attributes:
         gain: Each target's gain over the baseline's action, in the user's units.
+        merit: What a recommendation maximises. It is −∞ where the baseline's action is better.
+        least_gain: A lower bound on each outcome's gain, for a recommendation under an average.
+    """
+
+    gain: Normal  # (targets, n)
+    merit: Float[Array, " n"]
+    least_gain: Float[Array, "k n"]
+
+
+class Marginals(NamedTuple):
+    """A model's posterior at n actions in one context.
+
+    Attributes:
+        gains: Works out the `Gains`, which would take long to trace at every step.
         q: Each constraint's outcome − bound + ω, in the user's units.
         noise: The standard deviation of each outcome around its mean.
         objective: The objective's gain on the model's own scale, for its own acquisition function.
-        merit: What a recommendation maximises. It is −∞ where the baseline's action is better.
-        least_gain: A lower bound on each outcome's gain, for a recommendation under an average.
         hope: An optimistic margin, by which a step judges whether it can afford an average's cost.
         is_trusted: Whether the model knows enough to vouch for the action at all.
         failure: The chances that a run gives no objective, and that it gives no outcome.
     """
 
-    gain: Normal  # (targets, n)
+    gains: Callable[[], Gains]
     q: Normal  # (k, n)
     noise: Float[Array, "k 1"]
     objective: Normal  # (n,)
-    merit: Float[Array, " n"]
-    least_gain: Float[Array, "k n"]
     hope: Float[Array, "k n"]
     is_trusted: Bool[Array, "*n"] | bool = True
     failure: tuple[Scalar, Scalar] = (0.0, 0.0)
@@ -76,7 +86,7 @@ class Estimate(NamedTuple):
     """What the model expects of some actions, as a recommendation judges them.
 
     Attributes:
-        gain, std: Of each target's gain, as in `Marginals`.
+        gain, std: Of each target's gain, as in `Gains`.
         chance: The probability that the step is not flagged.
         is_safe: Whether a recommendation may take the action.
     """
@@ -172,5 +182,5 @@ def for_recommending(
     """
     is_declared = goals.is_declared_safe(actions)
     is_safe = avoids_flags(goals, terms, actions, found, Caution(terms.beta)) | is_declared
-    is_safe &= goals.meets_averages(found.least_gain) & (sum(found.failure) < MOST_FAILURES)
+    is_safe &= goals.meets_averages(found.gains().least_gain) & (sum(found.failure) < MOST_FAILURES)
     return jnp.where(is_declared, 1, _chance(goals, terms, actions, found)), is_safe

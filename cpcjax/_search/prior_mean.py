@@ -39,6 +39,7 @@ class PriorMean(NamedTuple):
         return self.reach > SKEWED * self.noise
 
 
+@jax.jit  # so that a program traces it only once
 def evaluate(means: PriorMean, action: Array, context: Array) -> Float[Array, " targets"]:
     """Every target's prior mean for this action of the baseline's, in this context."""
 
@@ -68,6 +69,7 @@ def is_bent(means: PriorMean) -> Bool[Array, ""]:
     return jnp.array(False) if means.model.is_pursued is None else means.model.is_pursued[1, 0]
 
 
+@jax.jit
 def summary(means: PriorMean, action: Array, context: Array) -> Float[Array, ""]:
     """One number for a context, on which the best action is likely to depend.
 
@@ -128,7 +130,7 @@ def fit_prior_means(rows: Rows, tuning: Tuning) -> PriorMean:
         reach = jnp.abs(residuals[:, 0]).max(where=use & is_known, initial=0)
         return PriorMean(model, median, varies, is_known, noise, std, reach)
 
-    return jax.vmap(fit)(targets(rows.objective, rows.outcome).T)
+    return jax.lax.map(fit, targets(rows.objective, rows.outcome).T)
 
 
 def _winsorise(values: Array, use: Array, fence: Scalar) -> tuple[Array, Array]:

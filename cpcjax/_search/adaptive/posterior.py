@@ -4,6 +4,8 @@ The GPs model warped values. To give a gain in the user's units, its mean goes t
 warp, and its standard deviation is multiplied by that inverse's slope (the delta method).
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -16,7 +18,7 @@ from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.memory import AdaptiveMemory
 from cpcjax._search.adaptive.process import DifferenceGP, on_filled_rows
 from cpcjax._search.model import LEAST_GAIN
-from cpcjax._search.posterior import Marginals, Normal, Predictor
+from cpcjax._search.posterior import Gains, Marginals, Normal, Predictor
 from cpcjax._search.tuning import Tuning
 
 SAME_PLACE = 0.01  # of the diagonal: runs this close say as much about failing as a repeat does
@@ -57,15 +59,19 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
         to_rows = squared_distances(points, rows.action) / len(baseline)
         to_baseline = jnp.mean((points - baseline) ** 2, axis=1)
         to_centre = jnp.min(jnp.where(rows.is_centre, to_rows, to_baseline[:, None]), axis=1)
-        gain = _gains(memory, terms, actions)[0]
-        lower = (gain.mean[0] - goals.gain_beta(terms) * gain.std[0]) / unit[0]
+
+        @functools.cache
+        def gains() -> Gains:
+            gain = _gains(memory, terms, actions)[0]
+            lower = (gain.mean[0] - goals.gain_beta(terms) * gain.std[0]) / unit[0]
+            merit = jnp.where(lower > LEAST_GAIN, lower, -jnp.inf)
+            return Gains(gain, merit, (gain.mean - goals.loss_beta * gain.std)[1:])
+
         return Marginals(
-            gain=gain,
+            gains=gains,
             q=q,
             noise=unit[1:] * jnp.sqrt(gps.kernel.noise[1:, None]),
             objective=Normal(mean[0], root(variance[0])),
-            merit=jnp.where(lower > LEAST_GAIN, lower, -jnp.inf),
-            least_gain=(gain.mean - goals.loss_beta * gain.std)[1:],
             hope=q.mean - tuning.average_beta * q.std,
             is_trusted=memory.is_informed & (jnp.minimum(to_centre, to_baseline) <= radius**2),
             failure=_chances_of_failing(memory, to_rows, to_baseline),

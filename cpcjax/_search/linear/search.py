@@ -20,7 +20,7 @@ from cpcjax._search.linear import model as regression
 from cpcjax._search.linear.model import LinearModel
 from cpcjax._search.model import LEAST_GAIN
 from cpcjax._search.pending import Awaited
-from cpcjax._search.posterior import Caution, Marginals, Normal, Predictor
+from cpcjax._search.posterior import Caution, Gains, Marginals, Normal, Predictor
 from cpcjax._search.prior_mean import earlier_runs, evaluate
 
 LEADERS = 3
@@ -126,14 +126,17 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
                 return jnp.where(pooled > 0, jnp.maximum(local, pooled), local)
 
             q, objective = gain[1:] + usual_q[:, None], gain[0] / noise[0]
-            is_better = lower(goals.gain_beta(terms))[0] > LEAST_GAIN * noise[0]
+
+            def gains() -> Gains:
+                is_better = lower(goals.gain_beta(terms))[0] > LEAST_GAIN * noise[0]
+                merit = jnp.where(is_better, objective, -jnp.inf)
+                return Gains(Normal(gain, noise * std), merit, lower(goals.loss_beta)[1:])
+
             return Marginals(
-                gain=Normal(gain, noise * std),
+                gains=gains,
                 q=Normal(q, noise[1:] * std),
                 noise=noise[1:],
                 objective=Normal(objective, bonus),
-                merit=jnp.where(is_better, objective, -jnp.inf),
-                least_gain=lower(goals.loss_beta)[1:],
                 # A cost that is no more than the baseline's would be paid in any case.
                 hope=jnp.maximum(q, gain[1:]) + noise[1:] * goals.objective_beta(terms) * bonus,
             )

@@ -23,6 +23,7 @@ from cpcjax._search.model import Model
 from cpcjax._search.pending import std_after_pending
 from cpcjax._search.posterior import (
     Caution,
+    Gains,
     Marginals,
     Normal,
     Predictor,
@@ -123,17 +124,20 @@ class SafeOptSearch(Model[SafeOptMemory]):
         """From posteriors whose last point is the baseline's action. A recommendation takes the
         highest lower bound on f, unless the baseline's action has a higher one."""
         goals, f, qs = memory.goals, each[0], _margins(memory, terms, each[1:])
-        gain, std = (x[:, kept] for x in _gains(memory, terms, each))
         q = Normal(jnp.stack([q.mean[kept] for q in qs]), jnp.stack([q.std[kept] for q in qs]))
         above, beta = (f.mean - f.mean[-1])[kept], goals.gain_beta(terms)
-        merit, usual = (above - beta * f.std[kept]) / f.scale, -beta * f.std[-1] / f.scale
+
+        def gains() -> Gains:
+            gain, std = (x[:, kept] for x in _gains(memory, terms, each))
+            merit, usual = (above - beta * f.std[kept]) / f.scale, -beta * f.std[-1] / f.scale
+            merit = jnp.where(merit >= usual - tolerance(merit), merit, -jnp.inf)
+            return Gains(Normal(gain, std), merit, (gain - goals.loss_beta * std)[1:])
+
         return Marginals(
-            gain=Normal(gain, std),
+            gains=gains,
             q=q,
             noise=jnp.sqrt(jnp.stack([q.noise[-1:] for q in qs])),
             objective=Normal(above / f.scale, f.std[kept] / f.scale),
-            merit=jnp.where(merit >= usual - tolerance(merit), merit, -jnp.inf),
-            least_gain=(gain - goals.loss_beta * std)[1:],
             hope=q.mean - self.tuning.average_beta * q.std,
             is_trusted=memory.is_informed,
         )
