@@ -13,6 +13,7 @@ FLAGS += " --xla_cpu_parallel_codegen_split_count=1"  # the other workers leave 
 os.environ["XLA_FLAGS"] = FLAGS
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # only a profiler would read them
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every subprocess compiles the source again
 if "CPCJAX_TEST_CACHE" not in os.environ:  # shared by this run's workers and subprocesses only
     SCRATCH = tempfile.TemporaryDirectory(prefix="cpcjax-tests-")
     os.environ["CPCJAX_TEST_CACHE"] = SCRATCH.name

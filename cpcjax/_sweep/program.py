@@ -17,6 +17,7 @@ from cpcjax._inputs.functions import Function
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sim.run import draw, prepare, simulate
+from cpcjax._sweep.constants import with_numbers_as_data
 
 
 class Mode(NamedTuple):
@@ -50,7 +51,7 @@ def run_seed(
     simulator's draws, and the fits to the history.
     """
     key, settings = jax.random.key(seed), jax.tree.map(lambda x: x[0], variants)
-    drawn = draw(problem, settings, key)
+    drawn = with_numbers_as_data(draw(problem, settings, key))
     yield
     setup = prepare(drawn, settings, key)
     yield

@@ -1,11 +1,15 @@
 """A program in stages gives what the whole would, and compiles again only what was edited."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import cpcjax
 from cpcjax._host import cache, executables, stages
+from tests.support import DOSING, QUICK
 
 SEEDS, TABLE = np.arange(3, dtype=np.int32), np.arange(4.0)
 
@@ -48,6 +52,26 @@ def as_a_new_process(tmp_path, monkeypatch):
 def test_only_a_stage_that_was_edited_is_compiled_again(as_a_new_process):
     edits = simulation(), simulation(), simulation(noise=0.6), simulation(last=jnp.max)
     assert list(map(as_a_new_process, edits)) == [3, 0, 1, 1]
+
+
+@pytest.mark.slow
+def test_an_edited_number_in_a_simulator_leaves_the_steps_compiled(monkeypatch):
+    def sweep(price):
+        def mean(context, dose):
+            return jnp.where(dose > 0.0, -price * dose, 0.0), context + dose
+
+        def observe(noise, context, dose):
+            return mean(context, dose)[0], context + dose + 0.05 * noise
+
+        runs = cpcjax.sweep(replace(DOSING, observe=observe, mean=mean), QUICK, seeds=2)
+        assert runs.action.std() > 0
+        np.testing.assert_allclose(runs.objective.squeeze(), -price * runs.action.squeeze())
+        return runs.regret.values / price
+
+    before, compiled, calls = sweep(2.0), executables.compiled, []
+    monkeypatch.setattr(executables, "compiled", lambda *x: calls.append(x) or compiled(*x))
+    np.testing.assert_allclose(sweep(4.0), before)
+    assert len(calls) == 1
 
 
 def test_a_stage_that_calls_python_is_never_stored(as_a_new_process):

@@ -160,7 +160,7 @@ class SafeOptSearch(Model[SafeOptMemory]):
         if not isinstance(domain, BoxSampler) and len(domain) <= WHOLE_TABLE:
             return jnp.vstack([domain, fixed])
         points = _points(memory, terms)
-        merit = self.posterior(memory, terms)(points).merit
+        merit = self.posterior(memory, terms)(points).gains().merit
         is_safe = self.estimate(memory, terms, points).is_safe & _is_offered(terms, points)
         return jnp.vstack([points[jnp.lexsort((-merit, ~is_safe))[:SHORTLIST]], fixed])
 
