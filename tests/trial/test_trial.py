@@ -138,7 +138,8 @@ def test_data_frames_and_a_scikit_learn_model(tmp_path):
     trial = Trial(
         frame(20, 2)[["dose", "days"]], history, QUICK, predictor=model, path=tmp_path / "t"
     )
-    assert trial.plan().calibration_rows == 300 and 0.02 < trial.plan().margin < 0.04
+    assert trial.plan().calibration_rows == 225  # a quarter of the rows serve to choose ε
+    assert 0.02 < trial.plan().margin < 0.04
     with pytest.raises(ValueError, match=r"lacks \['=weight'\]"):
         trial.ask(context={"age": 0.1}, baseline_action=[0.5, 0.5])
     usual = {"days": 0.9, "dose": 0.2}
