@@ -26,6 +26,7 @@ def test_trial_version_1(tmp_path):
     )
     pd.testing.assert_frame_equal(trial.log()[stored.columns], stored, check_dtype=False)
     assert trial.pending.context == 0.25 and trial.state.flags == stored["is_flagged"].sum() > 0
+    assert trial.pending.step == len(stored) and not trial.awaited and trial.sheet().empty
     assert (tmp_path / "trial-1.sqlite").read_bytes() == (SAMPLES / "trial-1.sqlite").read_bytes()
     trial.tell(objective=0.0, outcome=1.0)
     assert len(drive(trial, 2, 9)) == 2

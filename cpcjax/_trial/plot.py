@@ -108,8 +108,7 @@ def _safe_sets(
     before = initial
     for now in walk(initial, record):
         for asked in filter(None, (now.pending, *list(now.awaited.values())[-1:])):
-            number = before.issued + 1 if asked.id is None else asked.number
-            if number in found[0]:
+            if (number := asked.number) in found[0]:
                 continue
             if view := jax.device_get(_view(before.state, asked.proposal)):
                 for scale, safe in zip(scales, found, strict=True):

@@ -178,17 +178,16 @@ def _pair(now: Replay, entries: Iterable[Entry]) -> _Paired:
     moves, told, pending, awaited = _Paired([], [], now.pending, dict(now.awaited))
     for event, replaced in entries:
         if isinstance(event, Ask) and event.id is None:
-            pending = event
+            # Format 1 did not store the step's number, so it is counted here.
+            number = np.int32(len(now.steps) + len(told) + len(awaited))
+            pending = replace(event, proposal=event.proposal._replace(step=number))  # type: ignore[arg-type]
         elif isinstance(event, Ask):
             awaited[str(event.id)] = event
             moves.append((event, None))
         elif isinstance(event, Tell):
             if event.id is None:
                 assert pending is not None
-                # Format 1 did not store the step's number, so it is counted here.
-                number = np.int32(len(now.steps) + len(told) + len(awaited))
-                asked = replace(pending, proposal=pending.proposal._replace(step=number))  # type: ignore[arg-type]
-                pending = None
+                asked, pending = pending, None
             else:
                 asked = awaited.pop(str(event.id))
             moves.append((asked, event))
