@@ -78,9 +78,8 @@ def _by_elimination(matrix: Matrix, count: Array) -> Matrix:
     def eliminate(k: Array, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
         matrix, factors = carry
         cleared = jnp.where(index > k, -factors, matrix)
-        matrix = jnp.where(
-            index[:, None] == k, cleared, matrix - take(matrix, k, 1)[:, None] * factors
-        )
+        column = take(matrix, jnp.maximum(k, 0), 1)  # At k = −1 the factors are all 0.
+        matrix = jnp.where(index[:, None] == k, cleared, matrix - column[:, None] * factors)
         row = take(matrix, k + 1)
         return matrix, jnp.where(index > k + 1, row / take(row, k + 1), 0)
 
