@@ -338,7 +338,8 @@ def test_each_of_several_outcomes_is_protected_by_its_own_promise(run, refused):
     refused(f"{start} {both.removesuffix('--threshold 9')}", "'cost' needs either --omega or")
     refused(f"{start} {both} --seed {10**19}", "choose one with at most 18 digits")
     said = run(f"{start} {both} --steps 50 --steps 200")
-    assert "highest yield" in said and "--steps is given more than once" in said
+    assert "highest yield" in said
+    assert "--steps is given more than once" in said
     first, second = Trial.load("t")._record.design.constraints
     assert (first.omega, first.minimize, second.threshold, second.minimize) == (8, False, 9, True)
     refused(f"ask t {units('u')} --out {'n' * 300}.csv", "too long")

@@ -185,6 +185,8 @@ def test_the_real_file(data, compilations):
 
 @pytest.mark.release
 def test_an_early_success_is_not_repeated_to_the_end(data):
-    movielens = MovieLens(data / "ml-100k")
-    runs = cpcjax.sweep(movielens, cpcjax.Settings(omega=1.0), seeds=[10067, 10070], chunk_size=2)
-    assert (runs.best_safe_objective > -0.25).all()
+    """Single runs can stall, and rounding decides which, so this is judged over many."""
+    runs = cpcjax.sweep(MovieLens(data / "ml-100k"), cpcjax.Settings(omega=1.0), seeds=48)
+    early = runs.objective.isel(step=slice(10)).max("step")
+    assert clearly_above(runs.best_safe_objective - early, 0)
+    assert clearly_above(runs.best_safe_objective, -0.25)
