@@ -132,6 +132,8 @@ class Brief(NamedTuple):
         blocks: For candidates that were drawn from a `Space`, a number for each of the action's
             columns. An action that takes each block of columns from some candidate, not always
             the same one, is in the space too. Otherwise None.
+        costs: In a trial with `cost=`, each candidate's cost, which a search should subtract from
+            the objectives that it sees. Otherwise None.
     """
 
     candidates: Float[Array, "N d"] | Box
@@ -147,6 +149,7 @@ class Brief(NamedTuple):
     is_usual: Bool[Array, " n"]
     blocks: tuple[int, ...] | None = None
     has_other_treatments: bool = False  # whether `is_usual` can be false for a row that is used
+    costs: Float[Array, " N"] | None = None
 
 
 class Pending(NamedTuple):

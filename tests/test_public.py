@@ -19,7 +19,7 @@ from tests.support import ROOT, python
 STATE = ("step", "flags", "status", "budget", "epsilon", "effective_sample_size")
 WITH_METHODS = cpcjax.Trial, cpcjax.problems.Table
 SEEN_BY_A_SEARCH = {
-    Brief: "candidates history steps key earlier is_usual blocks",
+    Brief: "candidates history steps key earlier is_usual blocks costs",
     Terms: "step context baseline_action bound prediction omega beta flags_left pending "
     "is_excluded",
     Observation: "step context action baseline_action objective outcome q is_flagged is_fallback",

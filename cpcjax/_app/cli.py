@@ -23,7 +23,7 @@ from cpcjax._tables.pages import TableError
 PACKAGE = Path(__file__).parents[1]
 # Each module has a function for each of its commands, and is imported only for those.
 _MODULES = {
-    "starting": ("plan", "init", "recalibrate"),
+    "starting": ("plan", "init", "extend", "recalibrate"),
     "rounds": ("ask", "sheet", "tell", "correct", "give-up"),
     "ending": ("status", "confirm", "recommend", "log", "report", "backup"),
     "sweeps": ("sweep", "reproduce"),

@@ -146,7 +146,9 @@ def tell(arguments: Namespace) -> None:
     """`cpcjax tell`."""
 
     def act(record: Record) -> tuple[results.Results, set[Id], list[Step]]:
-        found = read_results(record, arguments.sheet, _id_name(record, arguments))
+        found = read_results(
+            record, arguments.sheet, _id_name(record, arguments), absent=arguments.absent
+        )
         if not (found.told or found.unchanged):
             names = " or ".join(map(repr, sheets.result_names(record.reader)))
             raise ValueError(
@@ -158,6 +160,11 @@ def tell(arguments: Namespace) -> None:
 
     record, (found, half, steps) = change(arguments.trial, act)
     skipped = f" Skipped {found.unchanged:,} told before." * bool(found.unchanged)
+    if arguments.absent is not None:
+        absent = counted(sum(step.result.is_absent for step in steps), "unit")
+        skipped = (
+            f" Filled in {arguments.absent:g} for {absent} that the file does not list.{skipped}"
+        )
     speech.say(f"Stored {counted(len(steps), 'result')}.{skipped}{_notable(steps)}")
     if half:
         lacking = (f"{name!r} in id {some_ids(ids)}" for name, ids in found.gaps.items())

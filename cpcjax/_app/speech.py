@@ -1,5 +1,6 @@
 """What the commands for a live trial write and say: new files, and above all what to do next."""
 
+import math
 import os
 import re
 import shlex
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from cpcjax._guard.confirmation.verdict import dead_end
 from cpcjax._host.files import write_new
+from cpcjax._inputs.settings import MAX_STEPS
 from cpcjax._step.api import Missing
 from cpcjax._tables import write
 from cpcjax._tables.pages import as_raw
@@ -127,6 +129,19 @@ def next_step(
             f"keep the baseline, and write the report. More rounds will not help: {why}.",
             report,
         )
+    if verdict and verdict._caveats.may_extend and (not left or verdict._caveats.is_blocked):
+        needed = min(float(verdict.steps_needed), MAX_STEPS - design.settings.steps)
+        if math.isfinite(verdict.steps_needed) and needed:
+            size = design.settings.batch
+            more = command("extend", path, "--steps", math.ceil(needed / size) * size)
+            return "add steps to reach an answer, or stop here and write the report.", more, report
+    if not left and not verdict and record.guard.may_extend:
+        more = command("extend", path, "--steps", design.settings.steps)
+        return (
+            "all steps are taken. Add more to go on or to confirm, or write the report.",
+            more,
+            report,
+        )
     if not left:
         return (
             "all steps are taken, so write the report. To go on, start another trial with "
@@ -135,7 +150,7 @@ def next_step(
         )
     has_units = design.context_encoder.names or record.reader.usual is None
     units = ["UNITS"] if has_units else ["--count", min(design.settings.batch, left)]
-    rounds = len({x.sheet["code"].split("-")[0] for x in sheets.asks_of(record) if x.sheet})
+    rounds = len({x.round for x in sheets.asks_of(record) if x.sheet})
     ask = command("ask", path, *units, "--out", f"round{rounds + 1}.xlsx")
     what = f"ask for more units; {counted(left, 'step')} can still be taken."
     if not now.issued:

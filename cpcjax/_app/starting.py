@@ -1,4 +1,4 @@
-"""From files of past units to a trial: `plan`, `init` and `recalibrate`."""
+"""From files of past units to a trial: `plan`, `init`, `extend` and `recalibrate`."""
 
 from argparse import Namespace
 from collections.abc import Collection, Sequence
@@ -19,9 +19,11 @@ from cpcjax._tables import columns
 from cpcjax._tables.cells import Cell
 from cpcjax._tables.pages import Page, find_summaries, open_page, without_units
 from cpcjax._tables.spelling import name_key
-from cpcjax._trial import opening, sheets, telling, words
+from cpcjax._trial import extending, opening, sheets, telling, words
 from cpcjax._trial.design import Design, make_design
 from cpcjax._trial.plan.plan import make_plan
+from cpcjax._trial.report.promises import gain_of
+from cpcjax._trial.report.summary import summarise
 from cpcjax._trial.results import require_within
 from cpcjax._trial.store.journal import refuse_existing
 from cpcjax._trial.store.record import Record
@@ -70,14 +72,18 @@ def _column(page: Page, name: str, roles: Roles, like: Columns) -> list[Cell]:
     return found
 
 
-def read_candidates(path: Path, roles: Roles) -> Columns:
-    """Each different row of the action's columns."""
-    page = open_page(path, roles.action)
+def read_candidates(path: Path, roles: Roles, like: Columns, cost: str | None) -> Columns:
+    """Each different row of the action's columns, with its cost if there is one."""
+    names = [*roles.action, *filter(None, [cost])]
+    page = open_page(path, names)
     find_summaries(page, ())
-    found = [_column(page, name, roles, {}) for name in roles.action]
+    found = [_column(page, name, roles, like) for name in roles.action]
+    if cost is not None:
+        found.append(columns.numbers(page, cost, cure="give the cost as a plain number"))
+        columns.require_filled(page, cost, found[-1])
     page.faults.refuse()
     rows = dict.fromkeys(zip(*found, strict=True))
-    return dict(zip(roles.action, map(list, zip(*rows, strict=True)), strict=True))
+    return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
 
 
 def read_runs(path: Path, roles: Roles, like: Columns) -> Columns:
@@ -166,7 +172,8 @@ def _design(arguments: Namespace, roles: Roles, **more: Any) -> tuple[Design, Co
     """The design that the files and flags describe, and the values that each column has had."""
     settings = Settings(**targets(arguments), omega=arguments.omega or 0.0)
     constraints = values.constraints(arguments.promises, arguments.action)
-    offered = read_candidates(arguments.candidates, roles) if arguments.candidates else {}
+    path = arguments.candidates
+    offered = read_candidates(path, roles, {}, more.get("cost")) if path else {}
     past = read_runs(arguments.history, roles, offered)
     candidates = offered or _any_candidates({name: past[name] for name in roles.action})
     more |= {"constraints": constraints, "weights": _weights(arguments, roles, past)}
@@ -209,8 +216,11 @@ def init(arguments: Namespace) -> None:
     named = [*roles.action, *roles.outcomes, roles.objective or ""]
     if clash := [x for x in named if name_key(x) in map(name_key, (*sheets.NOTES, sheets.CODE))]:
         raise ValueError(f"a sheet has a column {clash[0]!r} of its own: rename yours")
+    if arguments.cost and name_key(arguments.cost) in map(name_key, (*named, *roles.context)):
+        raise ValueError("--cost must name a column of its own, which only the candidates need")
+    objective = None if roles.objective else "outcome"
     design, like = _design(
-        arguments, roles, seed=arguments.seed, objective=None if roles.objective else "outcome"
+        arguments, roles, seed=arguments.seed, objective=objective, cost=arguments.cost
     )
     if roles.objective is not None:
         design = replace(design, sheet={"objective": roles.objective, "sign": roles.sign})
@@ -240,7 +250,7 @@ def _describe(record: Record, arguments: Namespace) -> str:
         baseline = (
             f"The baseline is {words.action(design.action_encoder.rows(usual)[0], digits=10)}."
         )
-    name, sign = design.objective
+    name, sign = gain_of(design)
     earlier = counted(design.earlier.size, "earlier run") if design.earlier else ""
     return (
         f"Created {arguments.trial} for {counted(design.settings.steps, 'step')}, from "
@@ -248,20 +258,45 @@ def _describe(record: Record, arguments: Namespace) -> str:
         f"{counted(len(design.candidates), 'candidate')}.\n"  # type: ignore[arg-type]
         f"Context: {', '.join(kinds[:split]) or 'none'}. Action: {', '.join(kinds[split:])}.\n"
         f"{baseline} The trial looks for the {'lowest' if sign < 0 else 'highest'} "
-        f"{words.text(name)}."
+        f"{name}."
     )
 
 
+def _as_the_trial_has_them(design: Design) -> tuple[Roles, Columns]:
+    """The roles of a trial's columns, and their levels, so that a new file gets the same types."""
+    context, action = design.context_encoder, design.action_encoder
+    limits = dict(zip(design.outcome_names, (c.limits for c in design.constraints), strict=True))
+    like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
+    return Roles(context.names, action.names, limits), like
+
+
+def extend(arguments: Namespace) -> None:
+    """`cpcjax extend`."""
+    if arguments.steps is None and arguments.candidates is None:
+        raise ValueError("say what to add, with --steps N or --candidates FILE or both")
+
+    def act(record: Record) -> Design:
+        before, path = record.design, arguments.candidates
+        more = path and read_candidates(path, *_as_the_trial_has_them(before), before.cost)
+        extending.grow(record, arguments.steps, more)
+        return before
+
+    record, before = change(arguments.trial, act)
+    after = record.design
+    if count := after.growth.candidates - before.growth.candidates:
+        levels = "".join(f" The column {x}." for x in extending.new_levels(before, after))
+        speech.say(f"Added {counted(count, 'candidate')}.{levels}")
+    if arguments.steps:
+        speech.say(f"The trial now has {counted(after.settings.steps, 'step')}.")
+        speech.say("\n".join(account.promise for account in summarise(record).promises))
+    speech.say_what_is_next(record, arguments.trial)
+
+
 def recalibrate(arguments: Namespace) -> None:
-    """`cpcjax recalibrate`. The columns have the types that the trial's history had."""
+    """`cpcjax recalibrate`."""
 
     def act(record: Record) -> int:
-        reader = record.reader
-        context, action = reader.design.context_encoder, reader.design.action_encoder
-        limits = [constraint.limits for constraint in reader.guard.constraints]
-        named = dict(zip(reader.design.outcome_names, limits, strict=True))
-        roles = Roles(context.names, action.names, named)
-        like = {x.name: list(x.values or x.levels) for x in (*context.columns, *action.columns)}
+        roles, like = _as_the_trial_has_them(record.design)
         history = _as_history(read_runs(arguments.history, roles, like), roles)
         telling.recalibrate(record, history)
         return len(history.outcome)

@@ -13,7 +13,15 @@ _TABLE = "a CSV or .xlsx file"
 
 
 def add_trial_commands(commands: "Commands") -> None:
-    for add_command in (_add_plan, _add_init, _add_ask, _add_tell, _add_mending, _add_ending):
+    for add_command in (
+        _add_plan,
+        _add_init,
+        _add_ask,
+        _add_tell,
+        _add_extend,
+        _add_mending,
+        _add_ending,
+    ):
         add_command(commands)
 
 
@@ -182,6 +190,12 @@ def _add_init(commands: "Commands") -> None:
         "(default: the outcome)",
     )
     add("--minimize-objective", action="store_true", help="lower values of --objective are better")
+    add(
+        "--cost",
+        metavar="COLUMN",
+        help="a column of the candidates with each action's cost, in the objective's units. It is "
+        "subtracted from the objective, and the baseline's action needs a row too",
+    )
     add("--seed", type=int, default=0, metavar="N", help="fixes every random choice (default: 0)")
     _add_design(parser)
 
@@ -234,6 +248,27 @@ def _add_tell(commands: "Commands") -> None:
         action="store_true",
         help="also store rows that have only some of their results, with the others missing",
     )
+    parser.add_argument(
+        "--absent",
+        type=float,
+        metavar="VALUE",
+        help="for a file that lists only the units where something happened: every result of the "
+        "other awaited units of the same sheets, such as 0",
+    )
+
+
+def _add_extend(commands: "Commands") -> None:
+    parser = _on_a_trial(
+        commands,
+        "extend",
+        "add steps or candidates to a trial",
+        "Its results, its evidence and all that its search knows are kept.",
+        "--steps 96",
+        "--steps 96 --candidates more.csv",
+    )
+    add = parser.add_argument
+    add("--steps", type=int, metavar="N", help="how many more steps")
+    add("--candidates", type=as_path, metavar="FILE", help=f"{_TABLE} of further actions")
 
 
 def _add_mending(commands: "Commands") -> None:

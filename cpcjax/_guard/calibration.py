@@ -45,7 +45,7 @@ class Calibration(eqx.Module):
     def predict(self, contexts: Array, actions: Array) -> Float[Array, "rows k"]:
         """Ŷ, oriented."""
         if isinstance(self.predictor, Regression):
-            return self.predictor(jnp.hstack([actions, contexts]))
+            return self.predictor(self.weigher.layout.inputs(actions, contexts))
         values = self.weigher.layout.apply(self.predictor, contexts, actions)
         if values.shape[1] != len(self.signs):
             raise ValueError(
@@ -59,7 +59,7 @@ class Calibration(eqx.Module):
         if self.scale is None:
             return 1.0
         if isinstance(self.scale, Spread):
-            return self.scale(jnp.hstack([actions, contexts]))
+            return self.scale(self.weigher.layout.inputs(actions, contexts))
         values = self.weigher.layout.apply(self.scale, contexts, actions)
         if values.shape[1] not in (1, len(self.signs)):
             raise ValueError(
@@ -127,9 +127,9 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     relevant = (policy[: len(training)] > 0).any(axis=1)
     emphasis = jnp.where(relevant, 1, 1e-4).astype(policy.dtype) * training.used
     predictor: RowFunction | Regression | None = inputs.predictor
-    residuals = None
+    residuals, known = None, inputs.layout.inputs(training.action, training.context)
     if predictor is None:
-        predictor, residuals = inputs.fit_predictor(training.inputs, training.outcome, emphasis)
+        predictor, residuals = inputs.fit_predictor(known, training.outcome, emphasis)
     calibration = Calibration(
         predictor=predictor,
         signs=signs(inputs.constraints, policy.dtype),
@@ -147,7 +147,7 @@ def calibrate(inputs: Inputs, settings: Settings) -> tuple[Calibration, Float[Ar
     errors = rows.outcome - calibration.predict(rows.context, rows.action)
     residuals = errors[: len(training)] if residuals is None else residuals
     if settings.preset.scores == "normalised" and train_rows >= 2:
-        calibration = replace(calibration, scale=fit_spread(training.inputs, residuals, emphasis))
+        calibration = replace(calibration, scale=fit_spread(known, residuals, emphasis))
     calibration = replace(calibration.scoring(rows, errors), residuals=residuals)
     calibration = calibration.with_rows(lambda column: column[train_rows:])
     if drift and drift.buffer:

@@ -14,7 +14,7 @@ from cpcjax._guard.confirmation.middle import covariates
 from cpcjax._guard.monitors.monitor import Arrival, Placement
 from cpcjax._guard.promises.ledger import Decision, Exposure, Observed
 from cpcjax._guard.state import Guard, Ledgers
-from cpcjax._guard.waiting import Evidence, Finished
+from cpcjax._guard.waiting import Evidence, Finished, net
 from cpcjax._inputs.constraints import are_outside
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import Tree, same_action
@@ -79,7 +79,7 @@ def hold(guard: Guard, proposal: Proposal, placement: Placement | None = None) -
     assert guard.waiting is not None
     step, placement = guard.issued, placement or _place(guard, proposal)
     is_next = jnp.asarray(proposal.step is None or proposal.step == step)
-    use = is_next & (step < guard.settings.steps)
+    use = is_next & (step < guard.steps)
     waiting = guard.waiting.add(step, exposure(guard.ledgers, _decision(guard, proposal)), use)
     after = replace(_show_arrival(guard, proposal, placement, use), waiting=waiting)
     after = after.halted(Reason.STALE_PROPOSAL, when=~is_next & (guard.status == 0))
@@ -101,7 +101,7 @@ def charge(
     decision, placement = _decision(guard, proposal), placement or _place(guard, proposal)
     step = guard.issued if proposal.step is None else proposal.step
     is_held = jnp.array(False) if guard.waiting is None else guard.waiting.holds(step)
-    is_stale = ~is_held & (step != guard.issued) & (step < guard.settings.steps)
+    is_stale = ~is_held & (step != guard.issued) & (step < guard.steps)
     outside = are_outside(observed.outcome, guard.constraints) & jnp.isfinite(observed.outcome)
     status = first_reason(
         (guard.status != 0, guard.status),
@@ -126,12 +126,12 @@ def charge(
     values = jnp.append(objective, observed.outcome)
     known = covariates(guard.signs * proposal.prediction, jnp.ravel(proposal.context))
     if guard.told is not None:  # A far unit would distort the scale of M's covariates.
-        usable = jnp.where(is_far, jnp.nan, values)
+        usable = jnp.where(is_far, jnp.nan, net(values, _extra_cost(guard, proposal)))
         known = known if guard.calibration else known.at[: len(guard.constraints)].set(0)
         after = replace(after, told=guard.told.add(~decision.is_fallback, known, usable))
     evidence = _evidence(guard, proposal, observed, values, known) if guard.comparison else None
     result = _finished(guard, proposal, observed.outcome, evidence)
-    after = _read_in_order(after, step, result, ~is_stale & (step < guard.settings.steps))
+    after = _read_in_order(after, step, result, ~is_stale & (step < guard.steps))
     after = _follow_drift(after, proposal, step, observed.outcome, placement)
     if after.ledgers.average is not None:
         feedback = feedback._replace(gain_bound=_gain_bound(after), gain_bound_steps=after.issued)
@@ -169,7 +169,7 @@ def _show_arrival(
     guard: Guard, proposal: Proposal, placement: Placement | None, is_new: Array
 ) -> Guard:
     """Show a step to the monitors once: when it is held, or else when it is told."""
-    arrival = Arrival(guard.issued, jnp.ravel(proposal.context), placement)
+    arrival = Arrival(guard.issued, jnp.ravel(proposal.context), placement, guard.steps)
     monitors = guard.monitors.map(lambda monitor: monitor.see_arrival(arrival))
     if guard.waiting is not None:
         choose = partial(jax.tree.map, lambda a, b: a if a is b else jnp.where(is_new, a, b))
@@ -198,7 +198,14 @@ def _evidence(
         took_another=took_another,
         is_event=jnp.where(is_offered, ~ledger.passes(q), (arm == Arm.CONTROL) & ~is_covered),
         fails_threshold=is_offered & jnp.any((q < 0) & jnp.isfinite(q) & ~guard.relative),
+        cost=_extra_cost(guard, proposal),
     )
+
+
+def _extra_cost(guard: Guard, proposal: Proposal) -> Float[Array, ""] | None:
+    """How much more the action that was taken costs than the baseline's."""
+    actions = jnp.ravel(proposal.action)[None], jnp.ravel(proposal.baseline_action)
+    return None if guard.costs is None else guard.costs.extra(*actions)[0]
 
 
 def _unit(guard: Guard, proposal: Proposal) -> Array:
@@ -228,7 +235,8 @@ def _read_in_order(guard: Guard, step: Array, result: Finished, use: Array) -> G
 
     if monitor is not None and calibration is not None:
         cursor = step if backlog is None else backlog.cursor
-        cursor, monitor = catch_up(lambda m, *x: m.see_result(*x, calibration), monitor, cursor)
+        given = calibration, guard.steps
+        cursor, monitor = catch_up(lambda m, *x: m.see_result(*x, *given), monitor, cursor)
         backlog = backlog and backlog._replace(cursor=cursor)
     if comparison is not None:
         comparison = catch_up(

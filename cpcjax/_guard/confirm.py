@@ -27,7 +27,7 @@ LEAST_EVIDENCE = 20  # steps; fewer say too little about how many more are neede
 
 def has_spent_its_flags(guard: Guard) -> Bool[Array, ""]:
     """Whether β will be infinite to the end."""
-    return guard.ledgers.each_step.known_beta(guard.settings.steps - 1) == jnp.inf
+    return guard.ledgers.each_step.known_beta(guard.steps - 1) == jnp.inf
 
 
 def _policy(
@@ -66,7 +66,7 @@ def _comparison(guard: Guard, policy: Policy, start: Array, reads_context: bool)
         limits=jnp.stack(limits, axis=1),
         is_average=guard.averaged,
         start=jnp.asarray(start),
-        steps=guard.settings.steps,
+        steps=guard.steps,
         delta=jnp.asarray(DELTA if confidence is None else 1 - confidence, dtype),
     )
 
@@ -74,7 +74,8 @@ def _comparison(guard: Guard, policy: Policy, start: Array, reads_context: bool)
 def _comparing(guard: Guard, comparison: Comparison) -> Guard:
     """The guard, with this comparison and with room for the results that it has yet to read."""
     guard = guard.reading_results()
-    backlog = guard.backlog and guard.backlog.keeping(guard.told and Evidence.none(guard.told))
+    like = guard.told and Evidence.none(guard.told, guard.costs is not None)
+    backlog = guard.backlog and guard.backlog.keeping(like)
     return replace(guard, comparison=comparison, backlog=backlog)
 
 
@@ -117,7 +118,7 @@ def confirm(guard: Guard, action: Float[Array, " d"] | None, excluded: Exclusion
         return after
     is_same = is_frozen(guard) & jnp.array_equal(old.policy.action, new.policy.action, True)
     is_same &= excludes_the_same(old.policy.excluded, new.policy.excluded)
-    keeps = is_same | (guard.issued >= guard.settings.steps)
+    keeps = is_same | (guard.issued >= guard.steps)
     old, new = _in_one_shape(old, new)
     chosen = jax.tree.map(lambda a, b: jnp.where(keeps, a, b), old, new)
     return replace(after, comparison=chosen)
@@ -272,9 +273,7 @@ def verdict(guard: Guard, fills_gaps: Array | bool = True) -> Verdict:
     return replace(
         found,
         is_started=permit.is_confirming(guard),
-        steps_left=jnp.maximum(
-            guard.settings.steps - jnp.minimum(guard.issued, comparison.cursor), 0
-        ),
+        steps_left=jnp.maximum(guard.steps - jnp.minimum(guard.issued, comparison.cursor), 0),
         steps_needed=jnp.where(found.is_adopted | found.is_rejected, 0, needed),
         _caveats=caveats._replace(is_blocked=is_blocked, batch=jnp.int32(guard.settings.batch)),
     )

@@ -149,7 +149,7 @@ def assess(guard: Guard, situation: Situation, is_step: bool = True) -> Terms:
     terms = ledgers_terms(guard.ledgers, guard.awaited, step, situation, is_step)
     halt = first_reason(
         (guard.status != 0, guard.status),
-        (is_step & (step >= guard.settings.steps), Reason.FINISHED),
+        (is_step & (step >= guard.steps), Reason.FINISHED),
         (is_step & is_scheduled(guard, step), Reason.SCHEDULED),
         (at_changepoint(guard), Reason.CHANGEPOINT),
         (is_alarmed(monitors.outcome, step), Reason.OUTCOME_SHIFT),

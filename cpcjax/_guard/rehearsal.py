@@ -103,27 +103,33 @@ def with_promises(guard: Guard, settings: Settings, constraints: tuple[Constrain
         monitors=Monitors(None, None),
         told=None,
         comparison=None,
+        granted=None,
     )
 
 
-def _with_omega(guard: Guard, k: int, omega: Array) -> Guard:
-    """Set constraint k's tolerance, and so that of any other that shares the settings' ω."""
-    if guard.constraints[k].omega is None:
-        return eqx.tree_at(lambda g: g.settings.omega, guard, omega)
-    return eqx.tree_at(lambda g: g.constraints[k].omega, guard, omega)
+def _with_omega(guard: Guard, varied: Bool[Array, " k"], omega: Array) -> Guard:
+    ks, each = np.flatnonzero(guard.relative), jnp.where(varied, omega, guard.omega)
+    return eqx.tree_at(
+        lambda g: [g.constraints[k].omega for k in ks],
+        guard,
+        [each[k] for k in ks],
+        is_leaf=lambda node: node is None,
+    )
 
 
-def rehearse(guard: Guard, omegas: Array, size: Size, rows: Resampled, draws: Draws) -> Rehearsed:
-    """Every run of the draws, at every ω of the first constraint against the baseline.
+def rehearse(
+    guard: Guard, varied: Array, omegas: Array, size: Size, rows: Resampled, draws: Draws
+) -> Rehearsed:
+    """Every run of the draws, with each of the `omegas` for the constraints that are `varied`.
 
     One compilation serves every `size` whose rounds and delay are at most the settings'.
     """
-    k, most_steps = int(guard.relative.argmax()), draws.rows.shape[1]
+    most_steps = draws.rows.shape[1]
     most_awaited = min(guard.settings.batch + guard.settings.delay, most_steps)
     horizon = Horizon(size.steps, size.batch + size.delay, size.copies, most_steps)
 
     def at(omega: Array) -> Rehearsed:
-        opened = open_ledgers(_with_omega(guard, k, omega), horizon)
+        opened = open_ledgers(_with_omega(guard, varied, omega), horizon)
         assert opened.calibration is not None
         table = jax.tree.map(lambda x: x[0], opened.calibration.table)
         is_weighted = opened.calibration.weigher.is_weighted

@@ -33,6 +33,7 @@ from cpcjax._guard.waiting import Backlog, Waiting
 from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint, Lipschitz, are_outside, averaged, relative, signs
+from cpcjax._inputs.costs import Costs
 from cpcjax._inputs.randomness import Stream, table_hash
 from cpcjax._inputs.rows import Layout, Rows
 from cpcjax._inputs.settings import Settings
@@ -86,6 +87,19 @@ class Guard(eqx.Module):
     told: Moments | None  # the steps so far, for M; None in a simulation with no confirmation
     backlog: Backlog | None = None  # None with `waiting`, or if nothing reads results in order
     comparison: Comparison | None = None  # None until a confirmation is asked for
+    costs: Costs | None = None  # for the verdict's gain; no promise is about them
+    granted: Int[Array, ""] | None = None  # T, if the arrays have room for more
+
+    @property
+    def steps(self) -> Int[Array, ""] | int:
+        """T, the number of steps that the promises are now about."""
+        return self.settings.steps if self.granted is None else self.granted
+
+    @property
+    def may_extend(self) -> bool:
+        """Under `confidence`, the flags make room for the misses of a number of steps that is
+        fixed beforehand."""
+        return self.settings.confidence is None or bool(self.averaged.all())
 
     @property
     def dtype(self) -> np.dtype:
@@ -195,6 +209,11 @@ class Guard(eqx.Module):
         """The guard, with every later step made to fall back for this reason."""
         return replace(self, status=jnp.where(when, jnp.int32(reason), self.status))
 
+    def extended(self, steps: Int[Array, ""]) -> "Guard":
+        """The guard, with so many steps granted in all. What is spent stays spent."""
+        ledgers = Ledgers._make(ledger and ledger.extended(steps) for ledger in self.ledgers)
+        return replace(self, granted=steps, ledgers=ledgers)
+
     def without_waiting(self) -> "Guard":
         """For a simulation in which every outcome is told before the next step is asked."""
         return replace(self, waiting=None, backlog=None)
@@ -284,6 +303,7 @@ def init(
         monitors=Monitors(shift, changepoint.create(inputs, settings, key)),
         waiting=Waiting.empty(settings.steps, Exposure.none(no_tolerance)),
         told=Moments.empty(len(constraints), inputs.layout.context_size, dtype),
+        costs=None if inputs.costs is None else Costs(inputs.candidates, inputs.costs),  # type: ignore[arg-type]
     )
     return guard, policy > 0
 
@@ -313,7 +333,7 @@ def start(
 ) -> Guard:
     """Take α, ε, η and ω. With `exact`, the bound will be the true counterfactual, so ε = 0."""
     guard = replace(guard, settings=cast(settings, guard.dtype))
-    horizon = Horizon(settings.steps, settings.batch + settings.delay, 1.0, settings.steps)
+    horizon = Horizon(guard.steps, settings.batch + settings.delay, 1.0, settings.steps)
     guard = open_ledgers(guard, horizon, exact, fixed)
     has_closed_steps = guard.averaged.any() and settings._switches.closes_steps
     if not has_closed_steps and settings.control is None:

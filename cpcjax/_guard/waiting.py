@@ -74,11 +74,18 @@ class Evidence(NamedTuple):
     took_another: Bool[Array, ""]  # action than the one that it was offered
     is_event: Bool[Array, ""]  # a flag under the policy, or a control whose bound may have missed
     fails_threshold: Bool[Array, ""]  # under the policy, by a known outcome
+    cost: Float[Array, ""] | None  # of the action taken, beyond the baseline's, if actions have one
 
     @classmethod
-    def none(cls, told: Moments) -> "Evidence":
+    def none(cls, told: Moments, has_costs: bool) -> "Evidence":
         values, known, no = told.size, told.mean[0, 2:], jnp.array(False)
-        return cls(jnp.int32(0), jnp.zeros_like(values), jnp.zeros_like(known), no, no, no)
+        cost = jnp.zeros_like(values[0]) if has_costs else None
+        return cls(jnp.int32(0), jnp.zeros_like(values), jnp.zeros_like(known), no, no, no, cost)
+
+
+def net(values: Float[Array, " targets"], cost: Array | None) -> Float[Array, " targets"]:
+    """The values, with the cost taken off the objective."""
+    return values if cost is None else values.at[0].add(-cost)
 
 
 class Finished(NamedTuple):

@@ -215,6 +215,8 @@ def make_weigher(inputs: Inputs, training: Rows, may_reweight: bool) -> Weigher:
     if weights.baseline_action is not None:  # only its own propensity matters
         candidates = jnp.asarray(weights.baseline_action)
     calibration = inputs.rows[inputs.train_rows :]
+    if layout.added_candidates:
+        candidates = candidates[: -layout.added_candidates]  # type: ignore[index]
     logging: RowFunction | Propensity | None = weights.logging_propensity
     if weights.baseline_propensity is not None and logging is None:
         if isinstance(candidates, Box):

@@ -31,6 +31,7 @@ class Inputs(NamedTuple):
 
     layout: Layout
     candidates: Float[Array, "N d"] | Box
+    costs: Float[Array, " N"] | None
     safe_actions: Float[Array, "s d"]
     rows: Rows  # the history, with its training rows first
     train_rows: int
@@ -63,6 +64,7 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
         candidates=jax.tree.map(jnp.atleast_1d, given)
         if isinstance(given, Box)
         else jnp.reshape(given, (-1, size)),
+        costs=None if task.costs is None else jnp.asarray(task.costs),
         safe_actions=_safe_actions(task, size),
         rows=rows if order is None else rows[order],
         train_rows=train_rows,
@@ -147,7 +149,8 @@ def _chooses_epsilon(task: Task, settings: Settings) -> bool:
 def _layout(task: Task, history: Runs) -> Layout:
     """The number of baselines shows in the history's mask or in their propensities."""
     context = None if history.context is None else history.context.shape[1:]
-    layout = Layout(task.action_shape, context, 1, task.names, task.needs_names)
+    added = task.added_columns, task.added_candidates
+    layout = Layout(task.action_shape, context, 1, task.names, task.needs_names, *added)
     propensity = task.weights.baseline_propensity
     if isinstance(propensity, Tabulated):
         return replace(layout, baselines=propensity.values.shape[1])

@@ -28,6 +28,9 @@ class Layout(eqx.Module):
         names: What the columns are called.
         needs_names: Whether a row with other names is refused, as a trial does. The pure functions
             read such a row by position.
+        added_columns: The action's columns for levels that a trial was given after its start.
+        added_candidates: How many of the candidates, the last, it was given then. Whatever is
+            fitted to the history leaves both out, and so stays as it was.
     """
 
     action: tuple[int, ...] = eqx.field(static=True)
@@ -35,6 +38,14 @@ class Layout(eqx.Module):
     baselines: int = eqx.field(static=True)
     names: Names = eqx.field(static=True)
     needs_names: bool = eqx.field(static=True)
+    added_columns: tuple[int, ...] = eqx.field(static=True, default=())
+    added_candidates: int = eqx.field(static=True, default=0)
+
+    def inputs(self, actions: Array, contexts: Array) -> Array:
+        """What the history's models read: the action's first columns, and then the context's."""
+        if self.added_columns:
+            actions = jnp.delete(actions, np.array(self.added_columns), axis=-1)
+        return jnp.concatenate([actions, contexts], axis=-1)
 
     @property
     def context_size(self) -> int:

@@ -1,5 +1,6 @@
 """The targets of a run, and how to reach them. Sizes are static, and numbers are traced."""
 
+import copy
 import warnings
 from dataclasses import KW_ONLY
 from typing import Literal
@@ -181,6 +182,13 @@ class Settings(eqx.Module):
             warnings.warn("a fixed beta is classic SafeOpt: it has no rate guarantee", stacklevel=1)
         if self.drift is not None and is_concrete(self):
             _warn_of_fast_decay(self, self.drift)
+
+
+def with_steps(settings: Settings, steps: int) -> Settings:
+    """A copy with another T. Its constructor is passed over, which would warn a second time."""
+    settings = copy.copy(settings)
+    vars(settings).update(steps=steps)
+    return settings
 
 
 def is_adaptive(settings: Settings) -> bool:

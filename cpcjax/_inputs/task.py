@@ -76,6 +76,9 @@ class Task(eqx.Module):
     blocks: tuple[int, ...] | None = eqx.field(static=True, default=None)
     ridge_only: bool = eqx.field(static=True, default=False)  # the built-in Ŷ tries no pursuit
     scale: RowFunction | None = None
+    costs: Numbers | None = None  # of each candidate
+    added_columns: tuple[int, ...] = eqx.field(static=True, default=())  # see `Layout`
+    added_candidates: int = eqx.field(static=True, default=0)
 
     @property
     def action_shape(self) -> tuple[int, ...]:

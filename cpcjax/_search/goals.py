@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from cpcjax._inputs.costs import Costs
 from cpcjax._inputs.rules import Rules
 from cpcjax._math.arrays import Scalar, same_action
 from cpcjax._records import Brief, Terms
@@ -19,6 +20,7 @@ class Goals(eqx.Module):
     safe_actions: Float[Array, "s d"]
     omega: Float[Array, " k"]  # the user's own, whereas under the average `Terms.omega` is a pace
     widths: Float[Array, " targets"]  # of the limits, or ∞; an objective may be one of the outcomes
+    costs: Costs | None
     steps: int = eqx.field(static=True)
     averaged: tuple[bool, ...] = eqx.field(static=True)  # the constraints that count no flags
     has_own_beta: bool = eqx.field(static=True)  # `Terms.beta` is then from the user's function
@@ -31,12 +33,20 @@ class Goals(eqx.Module):
     def is_declared_safe(self, actions: Float[Array, "n d"]) -> Bool[Array, " n"]:
         return same_action(actions[:, None], self.safe_actions).any(axis=1)
 
+    def net(
+        self, gains: Float[Array, "targets n"], actions: Array, terms: Terms, unit: Scalar = 1.0
+    ) -> Float[Array, "targets n"]:
+        """These gains, in this `unit`, with each action's extra cost taken off the objective's."""
+        if self.costs is None:
+            return gains
+        return gains.at[0].add(-self.costs.extra(actions, terms.baseline_action) / unit)
+
     def objective_beta(self, terms: Terms, power: Scalar = 2) -> Scalar:
         """β_f, the optimism about the objective. Tapered, it is multiplied by (1 − t/T)²."""
         beta = self.rules.objective_beta
         if beta is None:
             beta = jnp.minimum(terms.beta, LARGEST_BETA)
-        left = 1 - terms.step.astype(terms.beta.dtype) / self.steps
+        left = jnp.maximum(1 - terms.step.astype(terms.beta.dtype) / self.steps, 0)
         return beta * left**power if self.rules.taper else beta
 
     def gain_beta(self, terms: Terms) -> Scalar:
@@ -74,7 +84,8 @@ def read_goals(brief: Brief) -> Goals:
         rules=brief.settings.preset,
         safe_actions=brief.safe_actions,
         omega=jnp.zeros_like(widths),
-        widths=jnp.append(own, widths),
+        widths=jnp.append(own if brief.costs is None else own + jnp.ptp(brief.costs), widths),
+        costs=None if brief.costs is None else Costs(brief.candidates, brief.costs),  # type: ignore[arg-type]
         steps=brief.steps,
         averaged=tuple(constraint.average for constraint in constraints),
         has_own_beta=callable(brief.settings.beta),

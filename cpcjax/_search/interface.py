@@ -21,6 +21,7 @@ from cpcjax._search.linear.search import LinearSearch
 from cpcjax._search.model import Algorithm, Answer, UsersSearch
 from cpcjax._search.model import as_suggestion as as_suggestion
 from cpcjax._search.model import stay as stay
+from cpcjax._search.newcomers import Newcomers
 from cpcjax._search.posterior import Beliefs, Estimate
 from cpcjax._search.safeopt.search import SafeOptSearch
 
@@ -110,6 +111,7 @@ class SearchState(eqx.Module):
 
     memory: PyTree
     queue: pending.PendingQueue | None  # None in a simulation where no outcome is late
+    newcomers: Newcomers | None = None  # None unless a trial has added candidates
 
     def without_waiting(self) -> "SearchState":
         """For a simulation in which every outcome is told before the next step is asked."""
@@ -125,11 +127,20 @@ class SearchState(eqx.Module):
         return replace(self, memory=without_unused(self.memory))
 
 
-def init(choice: Choice, brief: Brief) -> SearchState:
-    """Let the search learn from the history. This part does not depend on ω."""
+def init(choice: Choice, brief: Brief, added: int = 0) -> SearchState:
+    """Let the search learn from the history. This part does not depend on ω. The last `added`
+    candidates came during the trial."""
     # Arrays cannot be changed, and their containers are copies, so the guard's stay its own.
     memory = choose(*choice).init(jax.tree.map(lambda leaf: leaf, brief))
-    return SearchState(memory, pending.init(brief.history))
+    newcomers = None
+    if added and has_a_model(choice):
+        newcomers = Newcomers.of(jnp.asarray(brief.candidates)[-added:])
+    return SearchState(memory, pending.init(brief.history), newcomers)
+
+
+def welcome(state: SearchState, added: Float[Array, "n d"]) -> SearchState:
+    """From now on, these candidates are owed their first tries."""
+    return replace(state, newcomers=state.newcomers and state.newcomers.welcome(added))
 
 
 def start(choice: Choice, state: SearchState, omega: Float[Array, " k"]) -> SearchState:
@@ -145,7 +156,12 @@ def suggest(choice: Choice, state: SearchState, terms: Terms) -> Suggestion:
     """The action that the search would try next, given the steps that are still awaited."""
     if state.queue is not None:
         terms = terms._replace(pending=pending.as_pending(state.queue))
-    return as_suggestion(_ask(choice, state, lambda s, m: s.suggest(m, terms)), terms)
+    found = as_suggestion(_ask(choice, state, lambda s, m: s.suggest(m, terms)), terms)
+    if (new := state.newcomers) is None:
+        return found
+    return when(
+        new.steps > 0, lambda x: new.choose(believe(choice, state, terms, new.actions), x), found
+    )
 
 
 def hold(choice: Choice, state: SearchState, proposal: Proposal, step: Array) -> SearchState:
@@ -154,13 +170,17 @@ def hold(choice: Choice, state: SearchState, proposal: Proposal, step: Array) ->
     vectors = map(jnp.ravel, (proposal.context, proposal.action, proposal.baseline_action))
     awaited = pending.Awaited(step, proposal.is_fallback, *vectors)
     memory = choose(*choice).update(state.memory, lambda s, m: s.hold(m, awaited))
-    return SearchState(memory, pending.add(state.queue, awaited))
+    newcomers = state.newcomers and state.newcomers.after(step, awaited.action)
+    return SearchState(memory, pending.add(state.queue, awaited), newcomers)
 
 
 def learn(choice: Choice, state: SearchState, seen: Observation) -> SearchState:
     """Let the search learn from a finished step, which is then no longer awaited."""
     queue = state.queue and pending.remove(state.queue, seen.step)
-    return SearchState(choose(*choice).update(state.memory, lambda s, m: s.learn(m, seen)), queue)
+    memory = choose(*choice).update(state.memory, lambda s, m: s.learn(m, seen))
+    return SearchState(
+        memory, queue, state.newcomers and state.newcomers.after(seen.step, seen.action)
+    )
 
 
 def can_recommend(choice: Choice) -> bool:

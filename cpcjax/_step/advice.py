@@ -42,6 +42,7 @@ def column_labels(layout: Layout) -> list[str]:
         return [what] if size == 1 else [f"{what} column {i}" for i in range(size)]
 
     action = labels("baseline_action", layout.action, layout.names.action)
+    action = [x for i, x in enumerate(action) if i not in layout.added_columns]
     return action + labels("context", layout.context, layout.names.context)
 
 

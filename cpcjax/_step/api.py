@@ -38,7 +38,7 @@ from cpcjax._inputs.values import (
 from cpcjax._inputs.weights import Weights
 from cpcjax._math import arrays
 from cpcjax._math.arrays import usual_promotion
-from cpcjax._messages import warn
+from cpcjax._messages import phrase, warn
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal
 from cpcjax._search.interface import has_a_model
@@ -352,8 +352,9 @@ def refuse_action_with_exclusion(action: Data, excluded: Exclusion | None) -> No
 def refuse_late_confirmation(state: State) -> None:
     if state.guard.issued >= (steps := state.guard.settings.steps):
         raise ValueError(
-            f"all {steps} steps have been asked, so none is left for a confirmation: start a new "
-            "trial, and confirm the action there from its first step"
+            f"all {steps} steps have been asked, so none is left for a confirmation: add some with "
+            f"{phrase('Trial.extend', 'cpcjax extend')}, or start a new trial and confirm the "
+            "action there from its first step"
         )
 
 

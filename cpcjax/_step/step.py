@@ -34,7 +34,7 @@ from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, with_steps
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers, read_row
 from cpcjax._math.arrays import cast, usual_promotion
@@ -112,24 +112,30 @@ def start(state: State, settings: Settings, exact: Array | bool = False) -> Stat
     return State(guard, search.start(choice(guard), state.search, guard.omega))
 
 
-def init_guard(task: Task, settings: Settings, key: Array, fixed: Fixed) -> tuple[Guard, Array]:
+def init_guard(
+    task: Task, settings: Settings, key: Array, fixed: Fixed, granted: Array | None = None
+) -> tuple[Guard, Array]:
     """The guard's part of `init`, and which rows of the history each baseline could have produced.
 
     This is for a trial, which warns of a shift under every preset, so the monitors are always on.
     A trial freezes its own policy when `confirm_at` comes. The confirmation that is scheduled here
-    serves only a file in which release 0.3.0 began it, and so has that release's M.
+    serves only a file in which release 0.3.0 began it, and so has that release's M. A trial that
+    has been extended starts with fewer steps `granted` than the settings have room for.
     """
     inputs = arrange(task, settings, key)
     guard, is_usual = guarding.init(inputs, cast(settings, task.dtype), key, always_check=True)
+    guard = replace(guard, granted=granted)
     return _scheduled(guarding.start(guard, settings, False, fixed), reads_context=False), is_usual
 
 
 def init_search(
     task: Task, settings: Settings, key: Array, guard: Guard, is_usual: Array
 ) -> SearchState:
-    """The search's part of `init`, after `init_guard`."""
-    brief = _brief(task, arrange(task, settings, key), guard.settings, key, is_usual)
-    return search.start(choice(guard), search.init(choice(guard), brief), guard.omega)
+    """The search's part of `init`, after `init_guard`. It may be given fewer steps."""
+    own = with_steps(guard.settings, settings.steps)
+    brief = _brief(task, arrange(task, settings, key), own, key, is_usual)
+    known = search.init(choice(guard), brief, task.added_candidates)
+    return search.start(choice(guard), known, guard.omega)
 
 
 def _brief(task: Task, inputs: Inputs, settings: Settings, key: Array, is_usual: Array) -> Brief:
@@ -149,6 +155,7 @@ def _brief(task: Task, inputs: Inputs, settings: Settings, key: Array, is_usual:
         earlier=inputs.earlier,
         is_usual=is_usual.any(axis=1),
         blocks=task.blocks,
+        costs=inputs.costs,
         has_other_treatments=inputs.weights.baseline_propensity is not None,
     )
 

@@ -237,6 +237,34 @@ class Encoder:
         refuse_other_columns(table, self.names, what, also=table if self.holds_numbers else ())
         return {name: table[name] for name in self.names}
 
+    def with_levels(self, table: Table, what: str) -> "Encoder":
+        """An action's encoder that also knows the table's levels. The new ones come last."""
+
+        def widened(column: ColumnEncoder, cells: Cells) -> ColumnEncoder:
+            if column.kind != "text":
+                return column
+            is_new = (column.find_levels(cells) < 0) & ~cells.gaps
+            new = {level_of(cell): cell for cell in cells.take(is_new).tolist()}
+            levels, values = (
+                (*column.levels, *new),
+                (*(column.values or column.levels), *new.values()),
+            )
+            if len(levels) > MOST_LEVELS:
+                raise ValueError(
+                    f"{what} {column.name!r} would have {len(levels):,} levels, over the limit of "
+                    f"{MOST_LEVELS}: add fewer"
+                )
+            declared = [x for x in new.values() if column.categories and x not in column.categories]
+            return replace(
+                column,
+                levels=levels,
+                values=() if values == levels else values,
+                categories=(*column.categories, *declared),
+            )
+
+        columns = map(widened, self.columns, self.match(table, what).values())
+        return _checked(replace(self, columns=tuple(columns)), what)
+
     def encode(self, table: Table, what: str) -> np.ndarray:
         """The table as float64, with a column for each of `labels`."""
         table = self.match(table, what)

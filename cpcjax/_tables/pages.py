@@ -85,6 +85,10 @@ class Faults:
             )
 
 
+class NoRowsError(ValueError):
+    """A file has the right header, and nothing below it."""
+
+
 class MissingColumnsError(ValueError):
     """A table lacks the columns `names`."""
 
@@ -276,7 +280,7 @@ def open_page(
         )
     if not page.rows:
         faults.refuse()
-        raise ValueError(f"{path} has no rows below its header: fill them in, or save it again")
+        raise NoRowsError(f"{path} has no rows below its header: fill them in, or save it again")
     return page
 
 

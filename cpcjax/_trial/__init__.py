@@ -5,8 +5,10 @@ on a `Record`:
 
 opening     create a record, or load one
 asking      decide on some units, with `sheets` for a table of them
-telling     results, corrections and renewals, with `results` for a sheet that comes back
-confirming  freeze a `rule`, and read the verdict; `finishing` has the model's estimates
+telling     results, corrections and renewals, with `results` and `absent` for a sheet that returns
+extending   more steps, or more candidates
+confirming  freeze a `rule` that `rule_fitting` finds, and read the verdict
+finishing   the model's estimates
 plan/, log, plot, report/   what a person reads before and after, in the same `words`
 
 Below those:

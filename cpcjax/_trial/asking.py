@@ -112,7 +112,7 @@ def refuse_too_many(record: Record, count: int) -> None:
         )
     if count > (left := record.design.settings.steps - record.now.issued):
         why = f"only {left} steps are left for these {count} units" if left else Reason.FINISHED
-        raise ValueError(f"{why}: use {verb('recommend')}, or start a new trial")
+        raise ValueError(f"{why}: add steps with {verb('extend')}, or use {verb('recommend')}")
 
 
 def _propose(record: Record, state: State, turns: Sequence[Turn]) -> list[Ask]:

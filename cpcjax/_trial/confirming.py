@@ -15,7 +15,7 @@ from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.rules import Search
 from cpcjax._inputs.values import Data
-from cpcjax._messages import phrase, warn
+from cpcjax._messages import phrase, verb, warn
 from cpcjax._reasons import Reason
 from cpcjax._records import Arm, Proposal
 from cpcjax._step import estimates, step
@@ -26,7 +26,7 @@ from cpcjax._step.api import (
     warn_if_turned_down,
     warn_of_second_confirmation,
 )
-from cpcjax._trial import finishing, growing
+from cpcjax._trial import finishing, rule_fitting
 from cpcjax._trial.excluding import Excluded, read_excluded
 from cpcjax._trial.finishing import matches
 from cpcjax._trial.reading import Request, plain_record
@@ -82,11 +82,11 @@ def propose(record: Record, action: np.ndarray | None, excluded: Excluded | None
             step.require_a_policy(record.guard)
     elif action is None:
         expected = _expected(record, None, excluded)
-        rule = growing.fit(expected, record.design.context_encoder)
-        event = replace(event, rule=rule, gain=growing.mean_gain(rule, expected))
+        rule = rule_fitting.fit(expected, record.design.context_encoder)
+        event = replace(event, rule=rule, gain=rule_fitting.mean_gain(rule, expected))
     elif has_results:
         event = replace(
-            event, gain=growing.mean_gain(Leaf(action, 1), _expected(record, action, None))
+            event, gain=rule_fitting.mean_gain(Leaf(action, 1), _expected(record, action, None))
         )
     return replace(event, salt=_salt(record, event))
 
@@ -148,9 +148,11 @@ def _refuse_to_confirm(record: Record, action: np.ndarray | None) -> None:
             "a proposal with no id is pending: tell its outcome first, and then confirm"
         )
     if (reason := int(programs.call(confirm.obstacle, guard))) and not record.now.awaited:
+        is_spent = reason in (Reason.BUDGET, Reason.AVERAGE) and guard.may_extend
+        cure = f"Add to the allowance with {verb('extend')}, or start" if is_spent else "Start"
         raise ValueError(
             "the guard allows no step to leave the baseline any more, so a confirmation could "
-            f"gather no evidence ({Reason(reason).name}). Start a new trial, and confirm the "
+            f"gather no evidence ({Reason(reason).name}). {cure} a new trial, and confirm the "
             "action there from its first step"
         )
     if action is None:
@@ -210,7 +212,7 @@ def _known_units(record: Record, excluded: Excluded | None) -> tuple[list[Reques
 
 def _expected(
     record: Record, action: np.ndarray | None, excluded: Excluded | None
-) -> growing.Expected:
+) -> rule_fitting.Expected:
     """What the model expects of this action, or else of those that it recommends for some unit."""
     (requests, weights), state = _known_units(record, excluded), record.now.state
     state = replace(state, guard=replace(state.guard, comparison=None, backlog=None))
@@ -226,7 +228,7 @@ def _expected(
     padded = np.resize(actions, (MOST_ACTIONS, actions.shape[1]))
     found = (x[:, : len(actions)] for x in for_each(compiled.foreseeing, requests, padded))
     contexts = np.array([request.context for request in requests])
-    return growing.Expected(contexts, weights, actions, *found)
+    return rule_fitting.Expected(contexts, weights, actions, *found)
 
 
 def _rounded(record: Record, actions: np.ndarray) -> np.ndarray:

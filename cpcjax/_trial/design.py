@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -30,8 +30,8 @@ from cpcjax._inputs.task import Task, refuse_over_limit
 from cpcjax._inputs.values import Data, Names, Numbers, refuse_text
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weighting, Weights, require_weights
 from cpcjax._tables.encoder import Encoder
-from cpcjax._tables.read import numbered
-from cpcjax._trial.encoders import Encoders, fit_encoders
+from cpcjax._tables.read import numbered, read_table
+from cpcjax._trial.encoders import Encoders, fit_encoders, take_costs, without_repeats
 from cpcjax._trial.functions import NO_FUNCTIONS, Functions, Values
 
 SHORT = 2048  # up to so many rows, twice as many cost next to nothing
@@ -43,6 +43,15 @@ class Objective(NamedTuple):
 
     name: str | None
     sign: int
+
+
+class Growth(NamedTuple):
+    """What a trial has been given since its start. It is worked out from the events."""
+
+    first_steps: int | None = None  # T at the start, if it has been extended
+    search_steps: int | None = None  # and T when its search last learnt
+    columns: tuple[int, ...] = ()  # of the action, for new levels
+    candidates: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +77,8 @@ class Design:
         sheet: How the command names the columns of this trial's sheets (see `sheets`).
         salt: A hash of the tables, for the keys of the coins and the shuffles. It is None before
             format 4 and under the paper's rules, which keep the ones that they had.
+        cost, costs: The name of the candidates' column of costs, and its values.
+        growth: How this design differs from the first one, which is the one that is stored.
     """
 
     seed: int
@@ -91,6 +102,9 @@ class Design:
     objective_is_outcome: bool = False
     sheet: dict[str, codec.Json] | None = None
     salt: int | None = None
+    cost: str | None = None
+    costs: np.ndarray | None = None
+    growth: Growth = field(default_factory=Growth)
 
     @cached_property
     def context_encoder(self) -> Encoder:
@@ -207,6 +221,9 @@ class Design:
             earlier=self.earlier,
             blocks=self.blocks,
             ridge_only=not self.may_pursue,
+            costs=self.costs,
+            added_columns=self.growth.columns,
+            added_candidates=self.growth.candidates,
         )
 
 
@@ -221,6 +238,7 @@ def make_design(
     weights: Weights | None = None,
     safe_actions: Data = None,
     objective: str | None = None,
+    cost: str | None = None,
 ) -> Design:
     """Encode the tables, split the history, and call the user's functions on it."""
     refuse_text("seed", seed)
@@ -232,7 +250,10 @@ def make_design(
     constraints, weights = read_constraints(constraints), require_weights(weights)
     _refuse_other_objective(objective, len(constraints))
     tied = blocks(candidates) if isinstance(candidates, Space) else None
-    encoders, candidates = fit_encoders(candidates, history, safe_actions, seed)
+    is_listed = not isinstance(candidates, Box | Space)
+    priced = read_table(candidates, "candidates") if cost is not None and is_listed else None
+    costs = None if cost is None else take_costs(priced, cost)[1]
+    encoders, candidates = fit_encoders(candidates, history, safe_actions, seed, cost)
     actions = encoders.action
     names = encoders.names._replace(outcome=history._outcome.names if history else None)
     design = Design(
@@ -251,7 +272,11 @@ def make_design(
         if tied and actions
         else None,
         objective_is_outcome=objective is not None,
+        cost=cost,
+        costs=costs,
     )
+    if costs is not None:
+        _refuse_unpriced(design)
     if (past := design.history) is not None:
         refuse_outside_limits(
             past.outcome, constraints, "history outcome", past.used, names.outcome
@@ -265,6 +290,21 @@ def make_design(
         )
     salt = _salt(design) if settings._switches.salts_coins else None
     return replace(design, salt=salt, is_padded=can_be_padded(settings))
+
+
+def _refuse_unpriced(design: Design) -> None:
+    """Every gain is net of the difference from the baseline's cost, so that must be stated."""
+    encoder, history = design.action_encoder, design.history
+    without_repeats(np.asarray(design.candidates), design.costs, encoder)
+    usual = design.baseline_action
+    if usual is None:
+        usual = np.zeros(0) if history is None else history.action
+    for action in np.unique(np.reshape(usual, (-1, design.widths[1])), axis=0):
+        if not design.offers(action):
+            raise ValueError(
+                f"the baseline's action {encoder.rows(action)[0]} has no cost: add a row for it to "
+                f"the candidates, with its {design.cost!r}"
+            )
 
 
 def _salt(design: Design) -> int:

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cpcjax._inputs.candidates import Box, Space, action_names, draw, listed, log_scaled
+from cpcjax._inputs.costs import MOST_PRICED
 from cpcjax._inputs.given import Given, Part
 from cpcjax._inputs.history import History, require_history
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.values import Data, Labels, Names, finite, in_order
+from cpcjax._messages import InputError
 from cpcjax._tables.cells import Cells, Kind, Table, as_matrix, with_long_codes
 from cpcjax._tables.encoder import Encoder, fit_actions, fit_contexts
 from cpcjax._tables.read import (
@@ -79,13 +81,46 @@ def _named(given: Given | None, part: Part) -> Table | None:
     return given.table(part) if given and given.types else None
 
 
+def take_costs(table: Table | None, name: str, others: int = 0) -> tuple[Table, np.ndarray]:
+    """The candidates without their column of costs, and that column. A trial may have `others`."""
+    if not table or name not in table or len(table) < 2:
+        raise ValueError(
+            f"the cost is the column {name!r}, so the candidates must be a table that has it "
+            f"beside the action's columns, and they have {list(table or ())}"
+        )
+    costs = table[name].numbers(f"candidates {name!r}")
+    if len(bad := np.flatnonzero(~np.isfinite(costs))):
+        found = f"candidates {name!r} is missing or infinite"
+        raise InputError(found, "give every action its cost, which may be 0", int(bad[0]))
+    if len(costs) + others > MOST_PRICED:
+        raise ValueError(f"at most {MOST_PRICED:,} candidates can have a cost: list fewer")
+    return {key: cells for key, cells in table.items() if key != name}, costs
+
+
+def without_repeats(actions: np.ndarray, costs: np.ndarray | None, encoder: Encoder) -> np.ndarray:
+    """The first row of each action, in order. One action cannot have two costs."""
+    first, which = np.unique(actions, axis=0, return_index=True, return_inverse=True)[1:]
+    if costs is not None and len(bad := np.flatnonzero(costs != costs[first][which.ravel()])):
+        raise ValueError(
+            f"the candidate {encoder.rows(actions[bad[0]])[0]} has the costs "
+            f"{costs[first][which.ravel()][bad[0]]:g} and {costs[bad[0]]:g}: keep one. A cost "
+            "cannot change once the trial has started"
+        )
+    return np.sort(first)
+
+
 def fit_encoders(
-    candidates: Data, history: History | None, safe_actions: Data, seed: int
+    candidates: Data,
+    history: History | None,
+    safe_actions: Data,
+    seed: int,
+    cost: str | None = None,
 ) -> tuple[Encoders, Data]:
     """The trial's encoders, and its candidates as floats in the order of the action's encoder.
 
     The history decides how contexts are encoded. The candidates decide the action's columns and
-    types, and an action may also take any level that the history or `safe_actions` has.
+    types, and an action may also take any level that the history or `safe_actions` has. The column
+    `cost` is no part of the action.
     """
     contexts, past = None, _named(history._action if history else None, "action")
     if history and history._context and (columns := _named(history._context, "context")):
@@ -107,7 +142,8 @@ def fit_encoders(
         past and len(past) == len(table) and not (is_table(candidates) or column_names(candidates))
     ):
         table = dict(zip(past, table.values(), strict=True))  # A list takes the history's names.
-    table, names = with_long_codes(table), tuple(table)
+    table = with_long_codes({name: cells for name, cells in table.items() if name != cost})
+    names = tuple(table)
     others.append(past or _by_position(past_numbers, names))
     safe = read_table(as_mapping(safe_actions), "safe_actions")
     others.append(safe or _by_position(safe_actions, names))

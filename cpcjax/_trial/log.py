@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -65,6 +66,15 @@ def _as_told(event: Tell, reader: Reader) -> str:
     return f"{', '.join(f'{name}={value}' for name, value in told.items())} at {event.at}"
 
 
+def costs(steps: Sequence[Step], reader: Reader) -> np.ndarray:
+    """What the action of each step cost, which is 0 in a trial with no costs."""
+    if reader.guard.costs is None or not steps:
+        return np.zeros(len(steps))
+    actions, which = np.unique([step.action for step in steps], axis=0, return_inverse=True)
+    with jax.enable_x64(True):
+        return np.asarray(reader.guard.costs.of(jax.numpy.asarray(actions)))[which.ravel()]
+
+
 def log(steps: Sequence[Step], reader: Reader) -> "pandas.DataFrame":
     """The steps in the order in which the user asked for them."""
     import pandas
@@ -80,6 +90,7 @@ def log(steps: Sequence[Step], reader: Reader) -> "pandas.DataFrame":
     has_ids = any(id is not None for id in ids)
     was_shuffled = any(step.ask.place is not None for step in steps)
     excluded = [step.ask.excluded for step in steps]
+    absent = [result.is_absent for result in results]
     arms = [("control", "policy")[int(x.arm) % 2] if x.arm else None for x in proposals]
     columns: Columns = {
         "step": [step.number for step in steps],
@@ -93,6 +104,8 @@ def log(steps: Sequence[Step], reader: Reader) -> "pandas.DataFrame":
         **_actions("action", [step.action for step in steps], reader),
         "objective": [result.objective for result in results],
         **_for_each_outcome("outcome", [result.outcome for result in results], reader),
+        **({} if reader.design.cost is None else {"cost": costs(steps, reader).tolist()}),
+        **({"is_absent": absent} if any(absent) else {}),
         **_for_each_outcome("bound", [x.bound for x in proposals], reader),
         **_for_each_outcome("q", [x.q for x in feedback], reader),
         **_for_each_outcome("gain_bound", [x.gain_bound for x in feedback], reader),

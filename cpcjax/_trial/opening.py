@@ -98,6 +98,6 @@ def latest(record: Record) -> Record:
         raise TrialFileError(f"{journal.path} now holds another trial: open it with Trial.load")
     newer = record.detached()
     newer.journal = journal
-    newer.take_up([formats.read_event(x, record.design, record.functions) for x in entries[1:]])
+    newer.take_up([formats.read_event(x, record.first, record.functions) for x in entries[1:]])
     newer.has_moved, record.newer = confirming.has_moved(newer), newer
     return newer

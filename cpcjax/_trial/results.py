@@ -19,9 +19,10 @@ from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import could_become
 from cpcjax._tables.encoder import level_of
 from cpcjax._tables.grids import Raw, Unreadable
-from cpcjax._tables.pages import MOST_LINES, Page, quoted
+from cpcjax._tables.pages import MOST_LINES, NoRowsError, Page, quoted
 from cpcjax._tables.spelling import evenly_spaced, is_gap, read_boolean, read_number, tidy
 from cpcjax._trial import sheets
+from cpcjax._trial.absent import absent_results
 from cpcjax._trial.reading import Reader
 from cpcjax._trial.sheets import CODE
 from cpcjax._trial.store.events import Ask, Correct, Id, Tell
@@ -69,6 +70,7 @@ def read_results(
     objective: str = "objective",
     may_change: bool = False,
     may_undo: bool = False,
+    absent: float | None = None,
 ) -> Results:
     """The sheet's results. A row with no result at all is still awaited, and is passed over.
 
@@ -76,9 +78,15 @@ def read_results(
         may_change: Whether a row may differ from what was told. Otherwise that is a bad cell.
         may_undo: Whether it may go back to a value that was corrected. In a sheet, that is more
             likely a cell which nobody has brought up to date.
+        absent: Every result of the awaited units that the table leaves out of the sheets it lists.
     """
     reader, ids = record.reader, list(dict.fromkeys([id, sheets.id_name(record.events)]))
-    page, names = _open(reader, results, ids, objective)
+    try:
+        page, names = _open(reader, results, ids, objective)
+    except NoRowsError:
+        if absent is None:
+            raise
+        return Results(absent_results(record, [], absent), {}, [], 0)
     # The usual sheet has no need of the earlier steps, of which there are more in every round.
     is_new = _holds_only_awaited(page, names.id, record)
     asks, done = (
@@ -91,7 +99,8 @@ def read_results(
     # A step that was given up has no result, and its action can still be corrected.
     is_told = [may_change and str(cell) in steps for cell in page.cells[names.id]]
     # If there are far more rows than units, the first of them show enough that is wrong.
-    filled = np.flatnonzero(np.logical_or(is_filled, is_told))[: len(asks) + MOST_LINES].tolist()
+    is_read = np.logical_or(is_filled, is_told).astype(bool)
+    filled = np.flatnonzero(is_read | (absent is not None))[: len(asks) + MOST_LINES].tolist()
     page = page.take(filled)
     asked = _find_rows(page, names.id, [by_code[i] for i in filled], asks, record)
     _find_cut_row(page, asked)
@@ -101,7 +110,7 @@ def read_results(
 
     found = Results([], defaultdict(list), [], 0)
     for place, ask in enumerate(asked):
-        if ask is None or ask.id is None:
+        if ask is None or ask.id is None or not is_read[filled[place]]:
             continue
         row = {name: column[place] for name, column in values.items()}
         result = Tell(
@@ -137,6 +146,8 @@ def read_results(
                 f"use {verb('correct')} to amend it, or put the old value back",
             )
     page.faults.refuse()
+    if absent is not None:
+        found.told.extend(absent_results(record, list(filter(None, asked)), absent))
     return found._replace(gaps=dict(found.gaps))
 
 

@@ -2,7 +2,7 @@
 
 A search's recommendation is a function of its model, which a new calibration or a new release would
 change. A rule is data, and people can apply it without cpcjax. It is a small tree over the encoded
-context (a policy tree; Athey and Wager 2021), which `growing` finds. The fields of `Leaf` and
+context (a policy tree; Athey and Wager 2021), which `rule_fitting` finds. The fields of `Leaf` and
 `Split` are part of a trial's file, so they keep their names.
 """
 

@@ -16,14 +16,23 @@ from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
 from cpcjax._inputs.rules import Rules
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.values import Data
+from cpcjax._inputs.values import Data, require_count
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import usual_promotion
 from cpcjax._messages import warn
 from cpcjax._records import Feedback, Proposal
 from cpcjax._step.api import Missing, fills_gaps
 from cpcjax._step.step import State
-from cpcjax._trial import asking, confirming, finishing, opening, reading, sheets, telling
+from cpcjax._trial import (
+    asking,
+    confirming,
+    extending,
+    finishing,
+    opening,
+    reading,
+    sheets,
+    telling,
+)
 from cpcjax._trial.design import make_design
 from cpcjax._trial.excluding import read_excluded
 from cpcjax._trial.functions import Functions
@@ -111,6 +120,9 @@ class Trial:
             promise for each step they are always allowed and never flagged.
         objective: "outcome" if the objective is the one outcome, or its negative where that is
             minimised. The history and `tell` then need no objective.
+        cost: A column of the candidates that holds each action's cost, in the objective's units,
+            and is no part of the action. The baseline's action needs a row too. Tell the objective
+            as you measure it: the search, its estimates and the verdict all subtract the cost.
         earlier: Up to 20,000 earlier runs of any actions, as a `History` or as a `Trial`, whose
             candidates may differ. They give the search a start. The guard never sees them, so
             misleading ones can cost gain, and cannot cost the promise.
@@ -147,6 +159,7 @@ class Trial:
         weights: Weights | None = None,
         safe_actions: Data = None,
         objective: str | None = None,
+        cost: str | None = None,
         earlier: "History | Trial | None" = None,
         path: PathLike | None = None,
     ) -> None:
@@ -170,6 +183,7 @@ class Trial:
             weights=weights,
             safe_actions=safe_actions,
             objective=objective,
+            cost=cost,
         )
         if not has_omega and any(
             c.threshold is None and c.omega is None for c in design.constraints
@@ -248,8 +262,8 @@ class Trial:
     def __getstate__(self) -> tuple[Data, ...]:
         """Only NumPy's arrays travel: JAX's would arrive in the other program's precision."""
         record, names = self._record, ("settings", "constraints", "account")
-        parts = jax.device_get({name: getattr(record.design, name) for name in names})
-        return replace(record.design, **parts), record.functions, record.events, record.journal
+        parts = jax.device_get({name: getattr(record.first, name) for name in names})
+        return replace(record.first, **parts), record.functions, record.stored, record.journal
 
     @_in_float64()
     def __setstate__(self, state: tuple[Data, ...]) -> None:
@@ -260,12 +274,13 @@ class Trial:
         return page.for_notebook(summarise(self._latest()))
 
     def __repr__(self) -> str:
-        journal, now = self._record.journal, self._latest().now
+        record = self._latest()
+        journal, now = self._record.journal, record.now
         place, pending = f" at {journal.path}" if journal else "", ""
         if now.pending or now.awaited:
             pending = f", {len(now.awaited)} awaited" if now.awaited else ", a proposal pending"
         return (
-            f"<Trial{place}: {now.state.step} of {self._record.design.settings.steps} steps, "
+            f"<Trial{place}: {now.state.step} of {record.design.settings.steps} steps, "
             f"{now.state.flags} of {now.state.budget} flags{pending}>"
         )
 
@@ -277,13 +292,14 @@ class Trial:
     @property
     def pending(self) -> Proposal | None:
         """The proposal with no id that awaits its `tell`, or None."""
-        asked = self._latest().now.pending
-        return None if asked is None else self._record.reader.proposal(asked)
+        record = self._latest()
+        return None if (asked := record.now.pending) is None else record.reader.proposal(asked)
 
     @property
     def awaited(self) -> dict[Id | None, Proposal]:
         """The proposals whose outcomes are awaited, by id, in the order in which you asked."""
-        return {x.id: self._record.reader.proposal(x) for x in sheets.awaited(self._latest())}
+        record = self._latest()
+        return {x.id: record.reader.proposal(x) for x in sheets.awaited(record)}
 
     @_one_call
     def ask(
@@ -409,7 +425,12 @@ class Trial:
     @_one_call
     @collector_paused()
     def tell_batch(
-        self, results: Data, *, id: str = "id", objective: str = "objective"
+        self,
+        results: Data,
+        *,
+        id: str = "id",
+        objective: str = "objective",
+        absent: float | None = None,
     ) -> "pandas.DataFrame":
         """Record a table of results. All of them are stored, or none.
 
@@ -424,12 +445,15 @@ class Trial:
                 .xlsx file.
             id: The name of the column of ids.
             objective: The name of the objective's column. It may be the outcome's own.
+            absent: For an export that lists only the units where something happened: the value of
+                every result of the others, such as 0. It is given to the awaited units that the
+                table leaves out, in each sheet of which it lists any. The log marks them.
 
         Returns:
             The rows of the log for the steps that were told.
         """
         record = self._record.to_write()
-        found = read_results(record, results, id, objective)
+        found = read_results(record, results, id, objective, absent=absent)
         finished = telling.tell(record, found.told)
         if found.gaps:
             warn(describe_gaps(found.gaps, record.design.outcome_names))
@@ -545,10 +569,8 @@ class Trial:
             with its name in front. A gain is positive where the action is better, also for an
             outcome that is minimised. `is_safe` says whether the model would recommend the action.
         """
-        baselines = (
-            None if baseline_action is None else self._record.reader.baselines(baseline_action)
-        )
         record = self._latest()
+        baselines = None if baseline_action is None else record.reader.baselines(baseline_action)
         return finishing.effects(record, baselines, read_excluded(exclude, record.design))
 
     @_one_call
@@ -610,6 +632,38 @@ class Trial:
         return confirming.verdict(self._latest(), missing)
 
     @_one_call
+    def extend(self, *, steps: int) -> None:
+        """Add steps to the trial, at any time. Its results, flags, evidence and ids all stay.
+
+        The allowance or the budget of flags becomes that of the new total. The promise on average
+        and the verdict hold whatever made you go on. Under the promise for each step the budget of
+        flags does too, but the bound's share ε of misses is exact only if your decision did not
+        depend on the results, and you get a warning that says so.
+
+        Args:
+            steps: How many more.
+
+        Raises:
+            ValueError: Under the promise for each step with `confidence`, which needs a length that
+                was fixed beforehand. The trial then stays as it was.
+        """
+        require_count("steps", steps, 1)
+        extending.grow(self._record.to_write(), steps=steps)
+
+    @_one_call
+    def add_candidates(self, candidates: Data) -> None:
+        """Add actions to choose from. The search keeps what it knows, and no promise changes.
+
+        Args:
+            candidates: Rows like the first candidates, with their cost if the trial has one. They
+                may hold new levels. Those that the trial has already are passed over.
+
+        Raises:
+            ValueError: If the trial searches a `Box`, or has frozen a policy. It stays as it was.
+        """
+        extending.grow(self._record.to_write(), candidates=() if candidates is None else candidates)
+
+    @_one_call
     def reweight(self, contexts: Data) -> None:
         """After the mix of units has changed, weight the history towards the new population.
 
@@ -642,7 +696,8 @@ class Trial:
     def log(self) -> "pandas.DataFrame":
         """A row for each step that has been told, in the order in which you asked.
 
-        Where a field has several columns, each is called `field_NAME`.
+        Where a field has several columns, each is called `field_NAME`. If every promise is an
+        average, nothing is flagged: read the last `gain_bound` in place of `q` and `beta`.
 
         | Column | Meaning |
         |---|---|
@@ -655,6 +710,8 @@ class Trial:
         | `excluded` | The actions that the unit could not get, if any step had such. |
         | `proposed_action`, `action` | What was proposed, and what was taken. |
         | `objective`, `outcome` | The results that you told. |
+        | `cost` | What the action that was taken costs, if the trial has a `cost`. |
+        | `is_absent` | Whether the results were filled in by `absent`, if any were. |
         | `bound` | What the outcome was compared with: the bound on the baseline, or a threshold. |
         | `q` | The margin by which the outcome met that, ω included. Below 0 is a flag. |
         | `gain_bound` | Under the average, a lower confidence bound on the mean gain. |
@@ -669,7 +726,8 @@ class Trial:
         | `is_overridden` | Whether the action was neither the proposed one nor the baseline's. |
         | `corrected_from` | The results that corrections have replaced. |
         """
-        return log(self._latest().now.steps, self._record.reader)
+        record = self._latest()
+        return log(record.now.steps, record.reader)
 
     @_one_call
     def report(self, path: PathLike, *, missing: Missing = "worst") -> None:

@@ -16,6 +16,18 @@ def number(value: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if is_long else f"{value + 0.0:,.{digits}g}"
 
 
+def change(value: float) -> str:
+    return f"{number(abs(value))} {'less' if value < 0 else 'more'}"
+
+
+def between(one: float, other: float) -> str:
+    """Two changes, as in "1 to 2 less" or "1 less to 2 more"."""
+    if one * other > 0:
+        near, far = sorted((one, other), key=abs)
+        return f"{number(abs(near))} to {change(far)}"
+    return f"{change(min(one, other))} to {change(max(one, other))}"
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.4g}%"
 

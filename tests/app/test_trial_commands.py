@@ -350,3 +350,27 @@ def test_each_of_several_outcomes_is_protected_by_its_own_promise(run, refused):
     log = Trial.load("t").log()
     assert log["is_flagged"].any() and log["is_flagged"].equals(~log["is_fallback"])
     assert "cost" in run("status t") and "cost" in run("report t") + Path("t.html").read_text()
+
+
+@slow
+def test_a_trial_with_prices_grows_and_is_told_an_export(run, refused):
+    Path("priced.csv").write_text("drug;mg;Price\nusual;20;1,5\nNone;10;0\n")
+    Path("more.csv").write_text("drug,mg,price\n=new,10,2\nusual ,20,1.5\n")
+    refused(f"{INIT} --cost mg", "a column of its own")
+    started = run(
+        f"init t --history past.csv --candidates priced.csv {DESIGN} --steps 8 --cost price"
+    )
+    assert "the highest yield net of price" in started
+    run(f"ask t {units('a')} --out one.csv")
+    Path("export.csv").write_text("id,yield\na1,40\na5,45\n")
+    told = run("tell t export.csv --absent 0")
+    assert "Filled in 0 for 6 units" in told and "cpcjax extend t --steps 8" in told
+    refused(f"ask t {units('b')} --out two.csv", "cpcjax extend")
+    refused("extend t", "say what to add")
+    refused("extend t --steps 100 --candidates options.csv", "price")
+    added = run("extend t --steps 100 --candidates more.csv")
+    assert "Added 1 candidate." in added and "drug may now also be =new" in added
+    assert "over the 108 units" in added and run("status t --json")["steps"] == 108
+    run("ask t b.csv --out two.csv")
+    assert "'=new" in set(fill("two.csv")["drug"])
+    assert "Stored 8 results" in run("tell t two.csv")

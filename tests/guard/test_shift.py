@@ -227,7 +227,9 @@ def alarm_step(key, move):
         return detector, detector.is_alarmed(arrival.step)
 
     start = ChangepointDetector.create(contexts[:200], jnp.ones(200, bool), 100, 0.05, smooth_key)
-    alarms = jax.lax.scan(step, start, Arrival(jnp.arange(100), contexts[200:], None))[1]
+    alarms = jax.lax.scan(
+        step, start, Arrival(jnp.arange(100), contexts[200:], None, jnp.full(100, 100))
+    )[1]
     return jnp.where(alarms.any(), alarms.argmax(), 100)
 
 

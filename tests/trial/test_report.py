@@ -1,6 +1,7 @@
 """The report, the summary behind it, and the views for a notebook."""
 
 import copy
+import itertools
 import json
 import os
 import re
@@ -104,13 +105,13 @@ def test_a_browser_shows_the_trial_and_users_text_as_text(browser, adopted, tmp_
 
     verdict, log = adopted.verdict(), adopted.log()
     assert tab.inner_text("h1").startswith("Adopt the new action") and verdict.is_adopted
-    assert tab.inner_text(".lead") == f"The new action is {DRUG} = {BEST}."
+    assert tab.inner_text(".lead") == f"The new action, for every unit, is {DRUG} = {BEST}."
     assert tab.inner_text(".gain b") == f"{verdict.objective.estimate:.3g}"
     assert f"{PAIN} is on average at most 2.5 higher over the 200 units" in text["promise"]
     assert f"or {log['gain_bound'].iloc[-1]:.3g} for each unit" in text["promise"]
     effects = adopted.effects()
     assert tab.locator(".effects td bdi").all_inner_texts() == list(effects[DRUG])
-    assert f"{effects['gain'][0]:+.2f}" in tab.inner_text(".effects tbody tr")
+    assert f"{verdict.objective.estimate:+.2f}" in tab.inner_text(".effects tbody tr")
     assert tab.locator(".timeline > div circle").count() == len(log) == 140
     assert tab.locator(".timeline > div circle.baseline").count() == log["is_fallback"].sum()
     assert f"{(log['reason'] == 'CONTROL').sum()}\tA coin made" in text["fallbacks"]
@@ -252,3 +253,95 @@ def test_a_long_report_is_small(tmp_path):
     html = written(trial, tmp_path)
     print(f"{len(html.encode()):,} bytes")
     assert f"Results are in for {steps:,} of" in shown(html) and len(html) < 20_000
+
+
+@pytest.mark.slow
+def test_a_manager_reads_what_is_gained_and_one_estimate_for_the_tested_action(adopted, tmp_path):
+    text, verdict, log = shown(written(adopted, tmp_path)), adopted.verdict(), adopted.log()
+    estimate, low, high = verdict.objective
+    assert f"{estimate:.3g} less {PAIN} for each unit" in text
+    assert f"With 95% confidence, it is {low:.3g} to {high:.3g} less." in text
+    assert f"Fall in {PAIN}" in text and f"{adopted.effects()['gain'][0]:+.2f}" not in text
+    arms = log.groupby("arm")["outcome"].agg(["size", "mean"])
+    for group, arm in zip(summary_of(adopted).verdict.arms, ("policy", "control"), strict=True):
+        assert (group.units, group.means[PAIN]) == pytest.approx(tuple(arms.loc[arm]))
+
+
+@pytest.fixture(scope="module")
+def impure():
+    """The new recipe passes more often, and adds 0.8 of impurity where 0.3 is allowed."""
+    rng, ids = np.random.default_rng(0), itertools.count()
+
+    def results(is_new):
+        impurity = 1 + 0.8 * is_new + rng.uniform(-0.1, 0.1, len(is_new))
+        return {
+            "passed": 1.0 * (rng.uniform(size=len(is_new)) < 0.3 + 0.6 * is_new),
+            "impurity": impurity,
+        }
+
+    past = results(np.zeros(400))
+    trial = Trial(
+        {"recipe": ["usual", "new"]},
+        History(
+            context={"site": np.resize(["east", "west"], 400), "age": rng.uniform(40, 80, 400)},
+            action={"recipe": "usual"},
+            outcome=past,
+            objective=past["passed"],
+        ),
+        Settings(steps=400, batch=10),
+        constraints=[
+            Constraint(average=True, limits=(0, 1), omega=0.2),
+            Constraint(average=True, limits=(0, 2), omega=0.3, minimize=True),
+        ],
+    )
+    for _ in range(6):
+        sites, ages = ["north", *["east"] * 9], [*rng.uniform(50, 70, 9), 300]
+        units = {"id": list(itertools.islice(ids, 10)), "site": sites, "age": ages}
+        sheet = trial.ask_batch(units, suggestion={"recipe": "new"})
+        found = results(np.array(sheet["recipe"] == "new"))
+        trial.tell_batch(sheet.assign(objective=found["passed"], **found))
+    return trial
+
+
+@pytest.mark.slow
+def test_a_broken_limit_is_marked_and_a_bound_is_called_one(impure, tmp_path):
+    html, account = written(impure, tmp_path), summary_of(impure).promises[1]
+    assert re.search(r"0\.\d+ more impurity \([^)]*\) breaks the limit", shown(html))
+    assert "span better" not in html
+    moves = (~impure.log()["is_fallback"]).sum()
+    assert (
+        account.estimate == pytest.approx(0.8 * moves, rel=0.05)
+        and account.estimate < account.spent
+    )
+    assert f"at most {account.spent:.3g}, and probably {account.estimate:.3g}" in shown(html)
+
+
+@pytest.mark.slow
+def test_a_rate_has_an_interval_and_unfamiliar_units_are_named(impure, tmp_path):
+    html = written(impure, tmp_path)
+    assert "95% interval for the rate" in html and "middle 80%" not in html
+    fallbacks = shown(html.partition('id="fallbacks"')[2].partition("</section>")[0])
+    assert "site is north, which the history lacks (6 units)" in fallbacks
+    assert "age is outside the history's 40" in fallbacks
+    assert "recalibrate" not in fallbacks and "epsilon" not in fallbacks
+
+
+@pytest.mark.slow
+def test_the_plan_shows_every_outcome(impure):
+    passed, impurity = impure.plan().outcomes
+    assert "passed may be 0.2 lower" in passed and "impurity may be 0.3 higher" in impurity
+    assert f"is {impure.plan().promises[1].omega:.3g}." in passed and "least omega" in impurity
+
+
+@pytest.mark.slow
+def test_a_long_number_stays_whole_on_a_phone(browser, adopted, tmp_path):
+    html = written(adopted, tmp_path)
+    long = re.sub(r'(<td class="figure">)\d+<', r"\g<1>16,936<", html)
+    (tmp_path / "long.html").write_text(long, encoding="utf-8")
+    cells = opened(browser, tmp_path / "long.html", 390)[0].get_by_text("16,936")
+    lines = """cells => cells.map(cell => {
+        const range = document.createRange();
+        range.selectNodeContents(cell);
+        return range.getClientRects().length;
+    })"""
+    assert set(cells.evaluate_all(lines)) == {1}

@@ -28,7 +28,7 @@ from cpcjax._guard.confirmation import middle as middles
 from cpcjax._guard.confirmation.middle import LEAST_ROWS, Middle, Moments, Past
 from cpcjax._guard.confirmation.policy import Policy
 from cpcjax._guard.confirmation.sequences import empirical_bernstein_margin
-from cpcjax._guard.waiting import Evidence
+from cpcjax._guard.waiting import Evidence, net
 from cpcjax._records import Arm
 
 RHO_SHARE = 1 / 8  # of the V expected at the end, which makes the interval tightest in mid-course
@@ -131,7 +131,7 @@ class Comparison(eqx.Module):
         limits: Float[Array, "2 k"],
         is_average: np.ndarray,
         start: Array,
-        steps: int,
+        steps: Array | int,
         delta: Array,
     ) -> Self:
         """One with no evidence yet.
@@ -212,6 +212,9 @@ class Comparison(eqx.Module):
         is_lost = group[:, None] & ~is_seen
         values = jnp.where(is_seen, result.values, jnp.nan)
         middle, has_noise, sums = self.middle.predict(result.covariates), self.noise > 0, self.sums
+        # M is of the objective net of its cost, and the limits that fill a gap are of the objective
+        # itself. So the cost, which is known even then, is moved from the value to M.
+        middle -= net(jnp.zeros_like(middle), result.cost)
 
         worst = jnp.where(sign < 0, self.limits[1], self.limits[0])
         outcome = jnp.clip(jnp.where(is_seen[1:], values[1:], worst), *self.limits)
@@ -235,13 +238,13 @@ class Comparison(eqx.Module):
             bounded_gaps=sums.bounded_gaps.add(bounded, is_lost.any(axis=0)[1:]),
         )
 
-        warm_up = self.warm_up.add(values, is_seen & ~has_noise)
+        warm_up = self.warm_up.add(net(values, result.cost), is_seen & ~has_noise)
         variance = warm_up.squares / jnp.maximum(warm_up.size, 1)
         spread = _narrowed(middles.standard_deviation(variance, warm_up.mean), self.fitted_noise)
         lowest, highest = jnp.fmin(self.extremes[0], values), jnp.fmax(self.extremes[1], values)
         return replace(
             self,
-            middle=self.middle.learn(sign, result.covariates, values, is_seen),
+            middle=self.middle.learn(sign, result.covariates, net(values, result.cost), is_seen),
             noise=jnp.where(~has_noise & (warm_up.size >= LEAST_ROWS), spread, self.noise),
             warm_up=warm_up,
             extremes=jnp.stack([lowest, highest]),

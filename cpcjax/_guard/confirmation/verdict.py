@@ -25,6 +25,7 @@ class Caveats(NamedTuple):
     is_lopsided: Flag = False  # they are assumed so, and yet one arm loses more of them
     is_blocked: Flag = False  # the guard can allow no later step to be evidence
     has_lipschitz: Flag = False
+    may_extend: Flag = False  # it is a trial's, which more steps could bring to an answer
     batch: Int[Array, ""] | int = 1  # the steps in a round
     unseen_epsilon: Float[Array, ""] | float = 0.0  # what `violation_bound` takes from the history
 
@@ -144,7 +145,7 @@ def dead_end(verdict: "Verdict") -> str | None:
         return "one arm loses more results than the other, so they are not missing at random"
     if verdict.has_too_many_flags:
         return "it cannot be shown safe at this omega"
-    if verdict._caveats.is_blocked and verdict.steps_left:
+    if verdict._caveats.is_blocked and verdict.steps_left and not verdict._caveats.may_extend:
         return "the guard can allow no more moves, so this trial can gather no more evidence"
     return None
 
@@ -286,11 +287,16 @@ def _outlook(verdict: "Verdict") -> str:
         return ""
     if np.isinf(needed):
         return "If later steps are like these, no practical number of them would give an answer."
-    if verdict._caveats.is_blocked:
+    caveats, batch = verdict._caveats, int(verdict._caveats.batch)
+    if caveats.is_blocked and not caveats.may_extend:
         return f"An answer would have taken about {needed:,.0f} more steps."
-    batch = int(verdict._caveats.batch)
     rounds = math.ceil(needed / batch)
     in_rounds = f" (about {rounds:,} round{'s' * (rounds > 1)} of {batch:,})" * (batch > 1)
     text = f"An answer would take about {needed:,.0f} more steps{in_rounds}"
     text += f", and {left:,} are still to come."
+    extend = phrase("trial.extend", "cpcjax extend")
+    if caveats.is_blocked:
+        return f"{text} The guard allows no more moves until {extend} adds to the allowance."
+    if caveats.may_extend:
+        return text + f" Add steps with {extend}, which keeps the evidence." * (needed > left)
     return text + " A new trial can confirm the same action for longer." * (needed > left)

@@ -77,7 +77,7 @@ class ChangepointDetector(Monitor):
         powers = jnp.array(POWERS, context.dtype)[:, None, None]
         payoffs = power_payoff(jnp.stack([p, 1 - p]), powers)
         payoffs = jnp.where(jnp.isfinite(context), payoffs, 1)
-        wealth = settle(self.wealth, 1 / self.steps, payoffs)
+        wealth = settle(self.wealth, 1 / arrival.steps, payoffs)
         has_changed = self.has_changed | (jnp.mean(wealth) * self.false_alarm >= 1)
         return replace(
             self, contexts=contexts, count=self.count + 1, wealth=wealth, has_changed=has_changed

@@ -6,7 +6,8 @@ the chance that the strategies' mean wealth ever reaches 1/δ is then at most δ
 watched. So that is the alarm, and δ is its chance of being false.
 
 A change may come late, when the early bets have lost their money. So part of each strategy's wealth
-is kept back, and joins the game a little at each step.
+is kept back, and joins the game a little at each step. A trial that is extended from T₀ steps to T
+goes on adding to it, which multiplies the chance of a false alarm by at most 1 + ln(T/T₀).
 """
 
 from abc import abstractmethod
@@ -17,7 +18,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._guard.calibration import Calibration
-from cpcjax._guard.waiting import Finished
 from cpcjax._inputs.settings import Settings
 from cpcjax._math.arrays import Scalar
 
@@ -46,6 +46,7 @@ class Arrival(NamedTuple):
     step: Int[Array, ""]
     context: Float[Array, " c"]
     placement: Placement | None  # None if no monitor has placed it
+    steps: Int[Array, ""] | int  # that are granted, among which the fresh wealth is shared
 
 
 class Renewal(NamedTuple):
@@ -67,9 +68,6 @@ class Monitor(eqx.Module):
     """
 
     def see_arrival(self, arrival: Arrival) -> Self:
-        return self
-
-    def see_result(self, step: Array, result: Finished, calibration: Calibration) -> Self:
         return self
 
     @abstractmethod

@@ -85,7 +85,9 @@ class OutcomeMonitor(Monitor):
         uniform = jax.random.uniform(jax.random.fold_in(self.key, step), score.shape, jnp.float32)
         return p_value(higher, tied + 1, total + 1, uniform)
 
-    def see_result(self, step: Array, result: Finished, calibration: Calibration) -> Self:
+    def see_result(
+        self, step: Array, result: Finished, calibration: Calibration, steps: Array | int
+    ) -> Self:
         """Bet on a closed step. A constraint whose outcome is missing sits the bet out."""
         use = result.is_fresh & (step >= self.since) & jnp.isfinite(result.score)
         use &= np.array(self.is_relative)
@@ -98,7 +100,7 @@ class OutcomeMonitor(Monitor):
             return jnp.where(use, payoffs, 1).astype(self.wealth.dtype)
 
         payoffs = when(use.any(), bet, jnp.ones_like(self.wealth))
-        wealth = settle(self.wealth, 0.5 / len(self.scores), payoffs)
+        wealth = settle(self.wealth, 0.5 / steps, payoffs)
         is_rich = wealth[:, np.array(self.is_relative)].mean() * FALSE_ALARM >= 1
         scores = put(self.scores, step, jnp.where(use, result.score, jnp.nan))
         return replace(self, scores=scores, wealth=wealth, has_risen=self.has_risen | is_rich)

@@ -42,6 +42,7 @@ from cpcjax._guard.monitors.overlap import (
     upper_quantile,
 )
 from cpcjax._inputs.randomness import Stream, table_hash
+from cpcjax._inputs.rows import Layout
 from cpcjax._inputs.settings import Settings
 from cpcjax._math.arrays import dot, effective_size, sample_rows
 
@@ -174,7 +175,7 @@ class ShiftMonitor(Monitor):
     odd_one: Float[Array, "m columns"]  # the latest far or lonely point, to explain an alarm
     has_shifted: Bool[Array, " m"]  # the steps that are not far are spread unlike the rows
     has_strayed: Bool[Array, " m"]  # too many steps are far. Those have fallen back already.
-    steps: int = eqx.field(static=True)
+    layout: Layout
 
     @classmethod
     def create(
@@ -182,21 +183,23 @@ class ShiftMonitor(Monitor):
     ) -> Self:
         """A monitor for a departure from the calibration rows, as weighted at this step."""
         rows, weights = calibration.rows, calibration.weights(settings.drift, step)
-        marks, drifts = calibration.weigher.layout.marks_unseen, settings.drift is not None
+        layout, drifts = calibration.weigher.layout, settings.drift is not None
+        size = rows.action.shape[1] - len(layout.added_columns)
+        inputs = layout.inputs(rows.action, rows.context)
         chance, no = FALSE_ALARM / 2 / weights.shape[1], jnp.array(False)
 
         if len(rows) > SAMPLE:  # one fixed sample of a sorted table would be no random sample
-            key = jax.random.fold_in(key, table_hash(rows.outcome, rows.inputs, used=rows.used))
+            key = jax.random.fold_in(key, table_hash(rows.outcome, inputs, used=rows.used))
 
         def one(weights: Array) -> "ShiftMonitor":
             index, weights = sample_rows(Stream.OVERLAP.of(key), weights, SAMPLE)
-            points, scores = rows[index].inputs, calibration.scores[index]
-            support, own = overlap.make_support(points, weights, rows.action.shape[1], marks)
+            points, scores = inputs[index], calibration.scores[index]
+            support, own = overlap.make_support(points, weights, size, layout.marks_unseen)
             support = overlap.loosen(support) if drifts else support
             regions = make_regions(support, own, weights, scores, chance, drifts)
             # Half of the wealth starts now, and the rest joins a step at a time.
             wealth = jnp.full((len(STAKES), len(regions.watched)), 0.5, points.dtype)
-            return cls(support, regions, wealth, points[0], no, no, settings.steps)
+            return cls(support, regions, wealth, points[0], no, no, layout)
 
         return jax.lax.map(one, weights.T)
 
@@ -204,7 +207,7 @@ class ShiftMonitor(Monitor):
         """Place a step, with each baseline's action, among that baseline's rows."""
 
         def one(support: Support, regions: Regions, action: Array) -> Placement:
-            point = jnp.append(action, context)
+            point = self.layout.inputs(action, context)
             return Placement(point, visit(support, regions, point, overlap.novelty(support, point)))
 
         return jax.vmap(one)(self.support, self.regions, baselines)
@@ -217,7 +220,7 @@ class ShiftMonitor(Monitor):
         payoffs = event_payoff(
             place.visits[:, None], self.regions.ceiling[:, None], stakes[:, None]
         )
-        wealth = settle(self.wealth, 0.5 / self.steps, payoffs) * watched
+        wealth = settle(self.wealth, 0.5 / arrival.steps, payoffs) * watched
         needed = watched.sum((1, 2)) * len(STAKES) * len(wealth) * 2 / FALSE_ALARM
         is_odd = (place.is_far | place.is_lonely) & ~self.has_shifted
         return replace(

@@ -124,6 +124,10 @@ class AverageLedger(Ledger):
         cost = jnp.where(np.array(self.is_average), jnp.where(decision.is_open, cost, if_closed), 0)
         return replace(self, spent=self.spent + cost), feedback
 
+    def extended(self, steps: Int[Array, ""]) -> Self:
+        """The boundary holds for every k at once, so T may grow after any look at the results."""
+        return replace(self, steps=steps.astype(self.steps.dtype))
+
     def is_overspent(self, awaited: Exposure) -> Bool[Array, ""]:
         return self._any(self.shortfall_bound(awaited) > self.omega * self.steps)
 

@@ -13,7 +13,7 @@ are not risky, and neither is a move that a Lipschitz constant shows to be withi
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -128,6 +128,16 @@ class FlagLedger(Ledger):
 
     def passes(self, q: Float[Array, " k"]) -> Bool[Array, ""]:
         return jnp.all((jnp.isfinite(q) & (q >= 0)) | np.array(self.is_average))
+
+    def extended(self, steps: Int[Array, ""]) -> Self:
+        """α′ and η stay. Part 1 holds as before, as it holds in every run. Part 2 is exact only if
+        the new T does not depend on the results."""
+        old = self.schedule
+        if all(self.is_average):
+            return self
+        if self.fixed_beta is not None:
+            return replace(self, schedule=replace(old, budget=steps.astype(old.budget.dtype)))
+        return replace(self, schedule=schedule.init(cast(int, steps), old.alpha_prime, old.eta))
 
     def is_overspent(self, awaited: Exposure) -> Bool[Array, ""]:
         return self.flags + awaited.flags > self.schedule.budget

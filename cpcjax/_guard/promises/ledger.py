@@ -86,5 +86,9 @@ class Ledger(eqx.Module):
         """Enter the step's outcome in the accounts, and this promise's part in the feedback."""
 
     @abstractmethod
+    def extended(self, steps: Int[Array, ""]) -> Self:
+        """The same accounts, with the allowance of a trial of so many steps in all."""
+
+    @abstractmethod
     def is_overspent(self, awaited: Exposure) -> Bool[Array, ""]:
         """Whether more has been risked than the promise allows, as a correction may reveal."""

@@ -63,6 +63,7 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
         @functools.cache
         def gains() -> Gains:
             gain = _gains(memory, terms, actions)[0]
+            gain = gain._replace(mean=goals.net(gain.mean, actions, terms))
             lower = (gain.mean[0] - goals.gain_beta(terms) * gain.std[0]) / unit[0]
             merit = jnp.where(lower > LEAST_GAIN, lower, -jnp.inf)
             return Gains(gain, merit, (gain.mean - goals.loss_beta * gain.std)[1:])
@@ -71,7 +72,7 @@ def predictor(memory: AdaptiveMemory, terms: Terms, tuning: Tuning) -> Predictor
             gains=gains,
             q=q,
             noise=unit[1:] * jnp.sqrt(gps.kernel.noise[1:, None]),
-            objective=Normal(mean[0], root(variance[0])),
+            objective=Normal(goals.net(mean, actions, terms, unit[0])[0], root(variance[0])),
             hope=q.mean - tuning.average_beta * q.std,
             is_trusted=memory.is_informed & (jnp.minimum(to_centre, to_baseline) <= radius**2),
             failure=_chances_of_failing(memory, to_rows, to_baseline),

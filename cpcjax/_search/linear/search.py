@@ -110,7 +110,8 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
 
         def predict(actions: Array) -> Marginals:
             x = model.features.of_actions(actions, terms.baseline_action)
-            gain, std, std_overall = here.gain(x), here.std(x), overall.std(x)
+            gain, mean_gain = (goals.net(at.gain(x), actions, terms) for at in (here, overall))
+            std, std_overall = here.std(x), overall.std(x)
             bonus = jnp.minimum(std_overall, std) ** 2 / std + tuning.local_exploration * std
             shrinkage = 1 if later is None else jnp.fmin(later.std(x) / std_overall, 1)
             unknown = (shrinkage * std_overall) ** 2
@@ -122,7 +123,7 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
                 better on average, and μ − βσ would keep most units at the baseline. So a positive
                 bound on the average gain serves, though never above what is expected here."""
                 local = gain - beta * noise * std
-                pooled = jnp.minimum(overall.gain(x) - beta * noise * std_overall, gain)
+                pooled = jnp.minimum(mean_gain - beta * noise * std_overall, gain)
                 return jnp.where(pooled > 0, jnp.maximum(local, pooled), local)
 
             q, objective = gain[1:] + usual_q[:, None], gain[0] / noise[0]

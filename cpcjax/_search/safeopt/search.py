@@ -246,10 +246,10 @@ def _is_offered(terms: Terms, points: Array) -> Bool[Array, " points"] | bool:
 
 
 def _posteriors(memory: SafeOptMemory, terms: Terms, points: Array) -> list[Posterior]:
-    """One for each target, of whatever its GP models."""
-    return [
-        s.posterior(points, terms.context, terms.baseline_action) for s in memory.surrogates.each
-    ]
+    """One for each target, of whatever its GP models. The objective's is net of the costs."""
+    where = points, terms.context, terms.baseline_action
+    f, *others = (s.posterior(*where) for s in memory.surrogates.each)
+    return [f._replace(mean=memory.goals.net(f.mean[None], points, terms)[0]), *others]
 
 
 def _margins(memory: SafeOptMemory, terms: Terms, posteriors: list[Posterior]) -> list[Posterior]:

@@ -11,7 +11,9 @@ import numpy as np
 from cpcjax._guard import confirm
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
+from cpcjax._inputs.constraints import Constraint
 from cpcjax._trial import words
+from cpcjax._trial.design import Design
 from cpcjax._trial.plan import advice
 from cpcjax._trial.plan.promises import Promise, Rehearsals, resampled
 from cpcjax._trial.store.record import Record
@@ -49,6 +51,7 @@ class Plan:
         advice: The change that helps most, if ω is too small for the trial to keep moving.
         steps_to_confirm: About how many steps to keep for `confirm`, to adopt an action that is
             better by one standard deviation of the noise.
+        outcomes: If there are several, a sentence for each with its promise and its least ω.
     """
 
     budget: int
@@ -68,11 +71,13 @@ class Plan:
     first_round: float = math.nan
     advice: str = ""
     steps_to_confirm: float = math.nan
+    outcomes: tuple[str, ...] = ()
 
     def _paragraphs(self) -> tuple[Iterable[str], Iterable[str]]:
         """Those before the table, and those after it."""
         warnings = (f"warning: {warning}" for warning in self.warnings)
-        return (_flags(self), _forecast(self)), (self.advice, _confirming(self), *warnings)
+        before = *self.outcomes, _flags(self), _forecast(self)
+        return before, (self.advice, _confirming(self), *warnings)
 
     def _repr_html_(self) -> str:
         before, after = (_tags("p", texts) for texts in self._paragraphs())
@@ -166,6 +171,31 @@ def _confirming(plan: Plan) -> str:
     )
 
 
+def _outcomes(design: Design, first: Rehearsals | None) -> tuple[str, ...]:
+    """Each outcome's least ω is found with the others' as they are."""
+
+    def one(k: int, constraint: Constraint) -> str:
+        name, is_low = words.text(design.outcome_names[k]), constraint.minimize
+        if constraint.threshold is not None:
+            side = "at most" if is_low else "at least"
+            return f"The outcome {name} must be {side} {float(constraint.threshold):.6g}."
+        omega = design.settings.omega if constraint.omega is None else constraint.omega
+        text = (
+            f"The outcome {name} may be {float(omega):.6g} {'higher' if is_low else 'lower'} than "
+            f"the baseline's {'on average' if constraint.average else 'in each step'}."
+        )
+        if first is None:
+            return text
+        own = Rehearsals(first.guard, first.settings, first.rows, k)
+        if np.isinf(least := own.least(own.constraint, own.size)):
+            return f"{text} No omega of its own would keep the trial moving beside the others'."
+        text += f" The least omega that keeps the trial moving is {least:.3g}."
+        return text + " The table below is about this outcome." * (k == first.k)
+
+    several = design.constraints if len(design.constraints) > 1 else ()
+    return tuple(one(k, constraint) for k, constraint in enumerate(several))
+
+
 def _sizes(guard: Guard) -> tuple[jax.Array, jax.Array]:
     return guard.effective_sample_size.min(), confirm.steps_to_keep(guard)
 
@@ -180,7 +210,7 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
     population = design.trial_contexts if at_first else record.population()
     rehearsals = None
     if guard.calibration is not None and len((rows := resampled(guard)).weight):
-        rehearsals = Rehearsals(guard, design.settings, rows)
+        rehearsals = Rehearsals(guard, design.settings, rows, int(np.argmax(guard.relative)))
         rehearsals.expect()
     programs.expect(_sizes, guard, once=True)
     bound, doubts = advice.measure(guard), advice.doubts(guard, population)
@@ -229,5 +259,6 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
         first_round=first_round,
         advice=change,
         steps_to_confirm=float(steps_to_confirm),
+        outcomes=_outcomes(design, rehearsals),
         **bound._asdict(),
     )

@@ -95,11 +95,11 @@ def _round_up(values: np.ndarray) -> np.ndarray:
 
 
 class Rehearsals:
-    """Rehearsals of one trial, for its first constraint against the baseline."""
+    """Rehearsals of one trial, which vary the promise of constraint `k`."""
 
-    def __init__(self, guard: Guard, settings: Settings, rows: Resampled) -> None:
+    def __init__(self, guard: Guard, settings: Settings, rows: Resampled, k: int) -> None:
         self.guard, self.settings, self.rows = guard, settings, rows
-        self.k, self.draws = int(np.argmax(guard.relative)), _draw(rows, settings)
+        self.k, self.draws = k, _draw(rows, settings)
         self.constraint = guard.constraints[self.k]
         self.omega = float(np.asarray(guard.omega)[self.k])
         self.size = Size(settings.steps, settings.batch, settings.delay, 1.0)
@@ -110,7 +110,10 @@ class Rehearsals:
         constraints = (*self.guard.constraints[: self.k], constraint)
         constraints += self.guard.constraints[self.k + 1 :]
         guard = rehearsal.with_promises(self.guard, self.settings, constraints)
-        return guard, np.resize(omegas, GRID), size, self.rows, self.draws
+        # Constraints with no ω of their own share the settings'.
+        varied = [c.omega is None and constraint.omega is None for c in constraints]
+        varied[self.k] = True
+        return guard, np.array(varied), np.resize(omegas, GRID), size, self.rows, self.draws
 
     def expect(self) -> None:
         """Start to compile the rehearsals of both promises, side by side."""

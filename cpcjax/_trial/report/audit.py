@@ -14,7 +14,7 @@ from cpcjax._inputs.rules import as_rules
 from cpcjax._tables.encoder import ColumnEncoder
 from cpcjax._trial import words
 from cpcjax._trial.design import Design
-from cpcjax._trial.report.promises import called, objective_of
+from cpcjax._trial.report.promises import called, gain_of, objective_of
 from cpcjax._trial.store import events
 from cpcjax._trial.store.journal import Journal
 from cpcjax._trial.store.record import Record
@@ -23,6 +23,7 @@ from cpcjax._trial.words import counted, listed, number
 from cpcjax._version import __version__
 
 MOST_CORRECTIONS = 200  # that are listed, the latest first
+MOST_ADDED = 4  # candidates that are named, of each addition
 MOST_ITEMS = 20  # of any other list
 
 Facts = list[tuple[str, list[str]]]  # a heading and its lines
@@ -85,6 +86,7 @@ def facts(record: Record) -> Facts:
         ("Earlier runs", [f"{counted(n, 'run')}, seen by the search alone." for n in earlier]),
         ("Outcomes", list(map(_outcome, called(design), design.constraints))),
         ("Objective", [_objective(design)]),
+        ("Filled in", _filled_in(record)),
         ("Declared safe", list(map(words.action, safe))),
         (
             "Excluded",
@@ -140,8 +142,16 @@ def _history(record: Record) -> list[str]:
 
 
 def _objective(design: Design) -> str:
-    name, sign = objective_of(design)
+    name, sign = gain_of(design)
     return f"To {'lower' if sign < 0 else 'raise'} {name}."
+
+
+def _filled_in(record: Record) -> list[str]:
+    values = Counter(x.result.outcome[0] for x in record.now.steps if x.result.is_absent)
+    return [
+        f"{counted(count, 'unit')} that an export did not list, with {value:g} for every result."
+        for value, count in values.items()
+    ]
 
 
 def _outcome(name: str, constraint: Constraint) -> str:
@@ -193,6 +203,13 @@ def _dates(record: Record) -> list[str]:
         events.Reweight: "the history was reweighted",
         events.Recalibrate: "fresh outcomes of the baseline replaced the history's",
     }
+    for x in record.events:
+        if isinstance(x, events.Extend):
+            marks[id(x)] = f"the trial was extended to {counted(x.steps, 'step')}"
+        elif isinstance(x, events.Add):
+            rows = record.design.action_encoder.rows(x.candidates[:MOST_ADDED])
+            named = "; ".join(map(words.action, rows)) + "; …" * (len(x.candidates) > len(rows))
+            marks[id(x)] = f"{counted(len(x.candidates), 'candidate')} added ({named})"
     each = ((x.at, marks.get(id(x)) or kinds.get(type(x))) for x in record.events)
     return [f"{when(at)}: {what}" for at, what in each if what]
 

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from cpcjax._trial import words
-from cpcjax._trial.report.promises import Account, called, objective_of
+from cpcjax._trial.report.promises import Account, called, is_an_outcome, objective_of
 from cpcjax._trial.store.record import Record
 
 MOST_DOTS = 400  # steps; of more, only the spread of each block is drawn
 BLOCKS = 8, 60  # about how many averages a line joins, with dots and without
 SPREAD = 10, 90  # the percentiles between which a block is shaded
+ENDS = np.array([-1.96, 1.96])  # of a 95% interval, in standard errors
 
 
 class Scale(NamedTuple):
@@ -87,7 +88,7 @@ def timelines(record: Record) -> list[Timeline]:
         if c.threshold is not None:
             reference, meaning = np.full(len(steps), float(c.threshold)), "the threshold"
         each.append((name, c.minimize, outcomes[:, k], reference, meaning))
-    if not design.objective_is_outcome:
+    if not any(is_an_outcome(design, k) for k in range(len(design.constraints))):
         name, sign = objective_of(design)
         objectives = sign * np.array([step.result.objective for step in steps])
         reference = np.full(len(steps), sign * _usual_objective(record))
@@ -128,6 +129,21 @@ def _usual_objective(record: Record) -> float:
     return float(np.average(values[known], weights=weights[known])) if known.any() else math.nan
 
 
+def _spread(values: np.ndarray) -> np.ndarray:
+    return np.percentile(values, SPREAD)
+
+
+def _mean_interval(values: np.ndarray) -> np.ndarray:
+    return values.mean() + ENDS * values.std() / len(values) ** 0.5
+
+
+def _rate_interval(values: np.ndarray) -> np.ndarray:
+    """Wilson's, which stays between 0 and 1."""
+    rate, pull = values.mean(), ENDS**2 / len(values)
+    radius = np.sqrt((rate * (1 - rate) + pull / 4) / len(values))
+    return (rate + pull / 2 + ENDS * radius) / (1 + pull)
+
+
 def _timeline(
     title: str,
     is_minimised: bool,
@@ -140,13 +156,18 @@ def _timeline(
 ) -> Timeline:
     known = np.isfinite(values)
     values, reference, numbers, kinds = (x[known] for x in (values, reference, numbers, kinds))
-    has_dots = len(values) <= MOST_DOTS
-    count = min(BLOCKS[not has_dots], len(values))
+    # Where most values are one, as with a yes-or-no outcome or a rare purchase, neither the dots
+    # nor their percentiles say anything. There the band is an interval for each block's mean.
+    is_rate = bool(np.isin(values, (0, 1)).all())
+    is_lumpy = is_rate or (len(values) > MOST_DOTS and np.mean(values == np.median(values)) > 0.5)
+    has_dots = len(values) <= MOST_DOTS and not is_lumpy
+    count = min(BLOCKS[not (has_dots or is_lumpy)], len(values))
     blocks = np.array_split(np.arange(len(values)), count)
     middles, means, expected = (
         np.array([x[block].mean() for block in blocks]) for x in (numbers, values, reference)
     )
-    lows, highs = np.transpose([np.percentile(values[block], SPREAD) for block in blocks])
+    ends = _rate_interval if is_rate else _mean_interval if is_lumpy else _spread
+    lows, highs = np.transpose([ends(values[block]) for block in blocks])
     across = Scale(0.0, 1.02 * numbers.max() + 0.5)
     down = Scale.around(*[values] if has_dots else [lows, highs], means, expected)
 
@@ -163,6 +184,8 @@ def _timeline(
     band = line(np.append(middles, middles[::-1]), np.append(lows, highs[::-1]))
     size = round(len(values) / count)
     caption = "Each mark is one unit." if has_dots else "The band holds the middle 80% of units."
+    if is_lumpy:
+        caption = f"The band is a 95% interval for the {'rate' if is_rate else 'average'}."
     caption += f" The lines join averages of about {size:,} steps." * (size > 1)
     return Timeline(
         title=title,

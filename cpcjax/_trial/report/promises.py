@@ -26,6 +26,7 @@ class Account:
         held: What the awaited steps would add to that, at their worst. An average's total loss so
             far is at most the sum of the two.
         standing: Those figures in sentences.
+        estimate: For an average, the likely total loss of the told steps, with no margin.
     """
 
     kind: Literal["each step", "average"]
@@ -35,6 +36,7 @@ class Account:
     spent: float
     held: float
     standing: str
+    estimate: float | None = None
 
 
 def called(design: Design) -> list[str]:
@@ -47,6 +49,19 @@ def objective_of(design: Design) -> tuple[str, int]:
     """The objective's name, as it is written within a sentence, and its sign."""
     name, sign = design.objective
     return called(design)[0] if design.objective_is_outcome else text(name or "the objective"), sign
+
+
+def is_an_outcome(design: Design, k: int) -> bool:
+    """Whether the objective is outcome k."""
+    return design.objective.name == design.outcome_names[k]
+
+
+def gain_of(design: Design) -> tuple[str, int]:
+    """The same of what a gain is in: the objective, net of any cost."""
+    name, sign = objective_of(design)
+    if design.cost is not None:
+        name = f"{name} {'plus' if sign < 0 else 'net of'} {text(design.cost)}"
+    return name, sign
 
 
 def accounts(record: Record, is_sound: bool) -> tuple[Account, ...]:
@@ -97,8 +112,28 @@ def _each_step(record: Record) -> Account:
         allowed=budget,
         spent=flags,
         held=held,
-        standing=standing,
+        standing=standing + _if_stopped(record),
     )
+
+
+def _if_stopped(record: Record) -> str:
+    steps = record.design.settings.steps
+    if not 0 < record.now.issued < steps:
+        return ""
+    return (
+        f" The promise is about all {steps:,} units. If the trial stops early, it may have lost "
+        "more than that for each unit that it treated."
+    )
+
+
+def _likely_loss(record: Record, k: int) -> float:
+    """Over the steps that left the baseline: what it would have given, less what they got."""
+    calibration = jax.device_get(record.guard.calibration)
+    assert calibration is not None
+    errors = (calibration.rows.outcome - calibration.predictions)[calibration.rows.used, k]
+    moves = [step for step in record.now.steps if not step.feedback.is_fallback]
+    losses = [np.ravel(x.proposal.prediction)[k] - x.result.outcome[k] for x in moves]
+    return float(np.nansum(calibration.signs[k] * np.array(losses) + errors.mean()))
 
 
 def _average(record: Record, k: int, is_sound: bool) -> Account:
@@ -134,8 +169,15 @@ def _average(record: Record, k: int, is_sound: bool) -> Account:
             "None of it is spent: even with margins for chance, the units so far have gained at "
             f"least {number(-bound)}, or {number(-bound / now.issued)} for each unit."
         )
+    estimate = _likely_loss(record, k)
     if held:
         standing += f" That counts the awaited results at their worst, a cost of {number(held)}."
+    if any(moves) and now.steps and is_sound:
+        likely = f"{'a loss' if estimate > 0 else 'a gain'} of {number(abs(estimate))}"
+        standing += (
+            f" This is a bound. The best estimate, from the results that are in, is {likely}."
+        )
+    standing += _if_stopped(record)
     return Account(
         kind="average",
         outcomes=(design.outcome_names[k],),
@@ -144,4 +186,5 @@ def _average(record: Record, k: int, is_sound: bool) -> Account:
         spent=spent,
         held=held,
         standing=standing,
+        estimate=estimate if is_sound else None,
     )

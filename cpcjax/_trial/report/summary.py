@@ -1,9 +1,8 @@
 """Where a trial stands, as plain values and sentences. It needs no model, so it is quick."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections import defaultdict
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 import numpy as np
@@ -12,124 +11,20 @@ from cpcjax._guard.confirmation.verdict import dead_end, findings
 from cpcjax._host.codec import Json
 from cpcjax._reasons import Reason
 from cpcjax._records import Arm
-from cpcjax._step.advice import explain_alarm
 from cpcjax._tables.cells import Cell
 from cpcjax._trial import confirming, words
+from cpcjax._trial.log import costs
 from cpcjax._trial.report import promises
+from cpcjax._trial.report.checks import Check, checks, warnings
+from cpcjax._trial.report.fallbacks import plainly
 from cpcjax._trial.report.promises import Account
 from cpcjax._trial.store.events import Ask
-from cpcjax._trial.store.formats import misapplied_lipschitz
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.store.replay import Step, count_withdrawn
-from cpcjax._trial.words import counted, listed, sentence
+from cpcjax._trial.words import counted
 
 BY_CHOICE = "NOT_AS_PROPOSED"  # stands for a reason where the user took the baseline's action
 
 Stage = Literal["not started", "searching", "confirming", "finished"]
-
-
-@dataclass(frozen=True)
-class Check:
-    """An assumption, whether its test has raised an alarm, and what that means."""
-
-    assumption: str
-    status: Literal["no alarm", "alarm", "not tested"]
-    detail: str
-
-
-def checks(record: Record) -> tuple[Check, ...]:
-    """Those that apply to this trial. With thresholds alone, none rests on the history."""
-    found = _same_units(record), _same_baseline(record), _same_functions(record), _halted(record)
-    return tuple(filter(None, found))
-
-
-def _same_units(record: Record) -> Check | None:
-    guard, name = record.now.state.guard, "The units are like those of the history"
-    if guard.monitors.shift is None:
-        return None
-    if alarm := explain_alarm(replace(guard, monitors=guard.monitors._replace(outcome=None))):
-        return Check(name, "alarm", sentence(alarm))
-    if not record.now.issued:
-        return Check(name, "not tested", "There are no units yet.")
-    if guard.layout.context is None:
-        return Check(name, "not tested", "Nothing is recorded of the units to compare them by.")
-    return Check(name, "no alarm", "What is recorded of them shows no shift.")
-
-
-def _same_baseline(record: Record) -> Check | None:
-    guard, name = record.now.state.guard, "The baseline does no better than it did in the history"
-    if guard.calibration is None:
-        return None
-    if (monitor := guard.monitors.outcome) is not None and monitor.has_risen:
-        return Check(name, "alarm", sentence(str(Reason.OUTCOME_SHIFT)))
-    scores = (
-        np.zeros((0, 1)) if monitor is None else np.asarray(monitor.scores)[int(monitor.since) :]
-    )
-    if count := int(np.isfinite(scores).any(axis=1).sum()):
-        detail = f"No improvement shows in {counted(count, 'fresh outcome')} of the baseline."
-        return Check(name, "no alarm", detail)
-    return Check(
-        name,
-        "not tested",
-        "This takes controls: units that get the baseline's action by chance. No result of one is "
-        "in. If the baseline has improved since the history, harm could go unseen.",
-    )
-
-
-def _same_functions(record: Record) -> Check | None:
-    name = "The predictor and the weights are unchanged"
-    if not record.functions.given:
-        return None
-    if record.functions_are_sound():
-        return Check(name, "no alarm", "No change was found on a sample of the history.")
-    return Check(name, "alarm", sentence(str(Reason.CHANGED_FUNCTION)))
-
-
-def _halted(record: Record) -> Check | None:
-    if not (status := int(record.now.state.guard.status)):
-        return None
-    return Check("The trial's inputs are valid", "alarm", sentence(str(Reason(status))))
-
-
-def _which(steps: Sequence[Step]) -> str:
-    numbers = sorted(step.number for step in steps)
-    return f"step{'s' * (len(steps) > 1)} {listed(numbers, 8)}"
-
-
-def warnings(record: Record, accounts: Sequence[Account]) -> Iterator[str]:
-    """What limits the promise in this trial, other than an alarm."""
-    steps = record.now.steps
-    if overridden := [step for step in steps if step.overridden]:
-        yield (
-            f"In {_which(overridden)}, the action taken was neither the proposed one nor the "
-            "baseline's. The promise does not cover that."
-        )
-    if missing := [step for step in steps if np.isnan(step.result.outcome).any()]:
-        yield (
-            f"An outcome is missing in {_which(missing)}. Where the unit left the baseline, it "
-            "counts as the worst that it could have been."
-        )
-    is_corrected = any(len(step.versions) > 1 for step in steps)
-    has_moved = not all(step.feedback.is_fallback for step in steps)
-    for account in accounts:
-        if account.spent > account.allowed and account.kind == "each step":
-            yield "More steps are flagged than the trial can afford, so the promise may not hold."
-        elif account.spent > account.allowed and has_moved and (is_corrected or overridden):
-            yield (
-                "The bound on the loss is past the allowance. If a correction or an action that "
-                "was not proposed took it there, the promise may not hold."
-            )
-    yield from map(sentence, confirming.doubts(record))
-    if withdrawn := count_withdrawn(record.events):
-        yield (
-            f"Corrections have withdrawn {counted(withdrawn, 'proposal')} that had been seen. If "
-            "that changed which unit came next, the coin did not decide alone who was a control."
-        )
-    if misapplied_lipschitz(record.design) is not None:
-        yield (
-            "An older release misapplied this trial's Lipschitz constant, so the promise does not "
-            "cover the steps that it took for certain to be safe."
-        )
 
 
 @dataclass(frozen=True)
@@ -139,6 +34,7 @@ class Fallbacks:
     reason: str
     count: int
     explanation: str
+    plainly: str  # the same without advice, for someone who does not run the trial
 
 
 @dataclass(frozen=True)
@@ -150,6 +46,15 @@ class Gain:
     high: float
 
 
+@dataclass(frozen=True)
+class Group:
+    """One arm of a confirmation: its told units, and the plain mean of each of their results."""
+
+    name: str
+    units: int
+    means: dict[str, float]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Answer:
     """The verdict of a confirmation, whose fields have the meanings that they have in `Verdict`.
@@ -158,6 +63,8 @@ class Answer:
         action: The one action that was frozen, or None if the policy is not a single action.
         policy: That policy in words.
         rule: If it is a rule, a sentence for each of its actions.
+        measure: What the gain in `objective` is of.
+        arms: The units that were offered the policy, and the controls.
         dead_end: Why more steps would not decide, if that is known.
         findings: The evidence in sentences.
     """
@@ -167,6 +74,8 @@ class Answer:
     policy: str
     rule: tuple[str, ...]
     objective: Gain
+    measure: str
+    arms: tuple[Group, ...]
     confidence: float
     is_safe: bool
     is_unsafe: bool
@@ -298,15 +207,35 @@ def _progress(steps: int, told: int, awaited: int, moved: int) -> str:
 
 
 def _fallbacks(record: Record, waiting: list[Ask]) -> tuple[Fallbacks, ...]:
-    proposals = [step.proposal for step in record.now.steps if step.feedback.is_fallback]
-    proposals += [x.proposal for x in waiting if x.proposal.is_fallback]
-    counts = Counter(Reason(int(x.reason)) if x.is_fallback else None for x in proposals)
+    asks = [step.ask for step in record.now.steps if step.feedback.is_fallback]
+    groups: dict[Reason | None, list[Ask]] = defaultdict(list)
+    for x in asks + [x for x in waiting if x.proposal.is_fallback]:
+        groups[Reason(int(x.proposal.reason)) if x.proposal.is_fallback else None].append(x)
+    by_choice = "another action was proposed, and the baseline's was taken"
     return tuple(
-        Fallbacks(BY_CHOICE, count, "another action was proposed, and the baseline's was taken")
+        Fallbacks(BY_CHOICE, len(own), by_choice, by_choice)
         if reason is None
-        else Fallbacks(reason.name, count, str(reason))
-        for reason, count in counts.most_common()
+        else Fallbacks(reason.name, len(own), str(reason), plainly(record, reason, own))
+        for reason, own in sorted(groups.items(), key=lambda group: -len(group[1]))
     )
+
+
+def _arms(record: Record) -> tuple[Group, ...]:
+    """The units at which the policy itself takes the baseline's action count in both arms."""
+    design, start = record.design, int(record.guard.comparison.start)  # type: ignore[union-attr]
+    names, (objective, sign) = promises.called(design), promises.objective_of(design)
+    found = []
+    for name, side in ("New policy", 1), ("Baseline", 0):
+        steps = [x for x in record.now.steps if x.turn > start and x.proposal.arm]
+        steps = [x for x in steps if int(x.proposal.arm) % 2 == side]
+        columns = {x: [step.result.outcome[k] for step in steps] for k, x in enumerate(names)}
+        columns.setdefault(objective, [sign * step.result.objective for step in steps])
+        if design.cost is not None:
+            columns[words.text(design.cost)] = list(costs(steps, record.reader))
+        known = {key: [x for x in values if not np.isnan(x)] for key, values in columns.items()}
+        means = {key: float(np.mean(x)) if x else math.nan for key, x in known.items()}
+        found.append(Group(name, len(steps), means))
+    return tuple(found)
 
 
 def _answer(record: Record, fills_gaps: bool) -> Answer | None:
@@ -317,19 +246,21 @@ def _answer(record: Record, fills_gaps: bool) -> Answer | None:
     rule = event and confirming.as_rule(record, event)
     action = rule.cases[0].action if rule and len(rule.cases) == 1 else None
     if action is not None:
-        policy = f"The new action is {words.action(action)}."
+        policy = f"The new action, for every unit, is {words.action(action)}."
     elif rule is not None:
         policy = "The new policy is this rule."
     else:
         policy = _recommended(record) if event else "The next proposal will freeze the new policy."
     names = promises.called(record.design)
-    name, sign = promises.objective_of(record.design)
+    name, sign = promises.gain_of(record.design)
     return Answer(
         decision=verdict.decision,
         action=action,
         policy=policy,
         rule=() if rule is None or action else tuple(str(rule).splitlines()),
         objective=Gain(*map(float, verdict.objective)),
+        measure=name,
+        arms=_arms(record),
         confidence=float(verdict.confidence),
         is_safe=bool(verdict.is_safe),
         is_unsafe=bool(verdict.is_unsafe),

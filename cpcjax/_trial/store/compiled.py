@@ -23,7 +23,7 @@ from cpcjax._guard.state import Guard
 from cpcjax._host import codec, programs
 from cpcjax._host.process import without_debugging
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, with_steps
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import put, take
@@ -195,9 +195,14 @@ def make_moves(state: State, moves: Sequence[Move]) -> tuple[State, list[Feedbac
 
 
 def _guard(
-    task: Task, settings: Settings, seed: Array, fixed: Fixed, salt: Array | None
+    task: Task,
+    settings: Settings,
+    seed: Array,
+    fixed: Fixed,
+    salt: Array | None,
+    granted: Array | None,
 ) -> tuple[Guard, Array]:
-    guard, usual = step.init_guard(task, settings, jax.random.key(seed), fixed)
+    guard, usual = step.init_guard(task, settings, jax.random.key(seed), fixed, granted)
     return guard if salt is None else guard.salted(salt), usual
 
 
@@ -216,11 +221,14 @@ class Start:
     def __init__(self, design: Design) -> None:
         settings, stated = take_fixed(design.settings)
         # NumPy's arrays are copied, as their owner may change them before the search starts.
-        self._given = given = jax.tree.map(copy.copy, (design.task(), settings, design.seed))
-        rest = design.fixed or stated, None if design.salt is None else np.uint32(design.salt)
-        if shapes := programs.expect(_guard, *given, *rest, once=True):
-            programs.expect(_search, *given, *shapes, once=True)
-        self._known = programs.call(_guard, *given, *rest, once=True)
+        task, settings, seed = jax.tree.map(copy.copy, (design.task(), settings, design.seed))
+        first, searched = design.growth.first_steps, design.growth.search_steps
+        self._given = task, with_steps(settings, searched or settings.steps), seed
+        salt = None if design.salt is None else np.uint32(design.salt)
+        given = task, settings, seed, design.fixed or stated, salt, first and np.int64(first)
+        if shapes := programs.expect(_guard, *given, once=True):
+            programs.expect(_search, *self._given, *shapes, once=True)
+        self._known = programs.call(_guard, *given, once=True)
         refuse_halted(replace(self._known[0], settings=design.settings))
         self.guard: Guard = self._known[0].as_stored(design.account)
         self._design = design

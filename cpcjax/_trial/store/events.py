@@ -11,6 +11,7 @@ from cpcjax._inputs.candidates import action_shape
 from cpcjax._inputs.rows import Runs
 from cpcjax._records import Proposal
 from cpcjax._tables.cells import Cell
+from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values
 from cpcjax._trial.rule import Leaf, Node
@@ -64,6 +65,11 @@ class Ask(Event):
         """The step's number, from 1, in the order in which the user asked."""
         return int(np.asarray(self.proposal.step if self.place is None else self.place)) + 1
 
+    @property
+    def round(self) -> str | None:
+        """What the codes of one sheet's rows have in common, or None for a unit with no sheet."""
+        return self.sheet["code"].split("-")[0] if self.sheet else None
+
     def was_for(
         self, context: np.ndarray, baselines: np.ndarray, suggestion: np.ndarray | None
     ) -> bool:
@@ -84,6 +90,7 @@ class Tell(Event):
         forgive_rounding: False in format 1, where a shortfall by rounding alone was a flag.
         lipschitz_in_own_units: False in formats 1 and 2 (see `Design`). These two keep an old
             step's flag as it was counted then.
+        is_absent: Whether the results were filled in, because an export did not list the unit.
     """
 
     id: Id | None = None
@@ -92,6 +99,7 @@ class Tell(Event):
     action: np.ndarray | None
     forgive_rounding: bool = True
     lipschitz_in_own_units: bool = True
+    is_absent: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +156,28 @@ class Confirm(Event):
     def tree(self) -> Node | None:
         """The policy as a rule, if it is one."""
         return self.rule if self.action is None else Leaf(self.action, 1.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Extend(Event):
+    """The trial was granted more steps.
+
+    Attributes:
+        steps: The new total.
+        is_searching: False once a policy is frozen. The search then stays just as it was.
+    """
+
+    steps: int
+    is_searching: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Add(Event):
+    """Candidates were added. If they have new levels, all later events use this `encoder`."""
+
+    candidates: np.ndarray
+    costs: np.ndarray | None
+    encoder: Encoder | None
 
 
 def id_key(id: object) -> str:

@@ -29,10 +29,12 @@ from cpcjax._trial.functions import Functions
 from cpcjax._trial.rule import from_fields, to_fields
 from cpcjax._trial.store import recognition
 from cpcjax._trial.store.events import (
+    Add,
     Ask,
     Confirm,
     Correct,
     Event,
+    Extend,
     Recalibrate,
     Reweight,
     Tell,
@@ -46,7 +48,8 @@ _PROPOSAL = [  # each field, its value in a format that lacks it, and its type u
     for name in Proposal._fields
 ]
 _KINDS = {
-    kind.__name__.lower(): kind for kind in (Ask, Tell, Correct, Reweight, Recalibrate, Confirm)
+    kind.__name__.lower(): kind
+    for kind in (Ask, Tell, Correct, Reweight, Recalibrate, Confirm, Extend, Add)
 }
 
 # What each field was, in a file that is too old to have it.
@@ -61,7 +64,9 @@ _OLD_EVENT = {
 def design_entry(design: Design, guard: Guard) -> codec.Json:
     """The design with the ε, η and margins that its guard chose. In the file the encoders are
     called the "vocabulary"."""
-    entry = {x.name: getattr(design, x.name) for x in fields(design) if x.name != "fixed"}
+    entry = {
+        x.name: getattr(design, x.name) for x in fields(design) if x.name not in ("fixed", "growth")
+    }
     entry |= {"vocabulary": vars(entry.pop("encoders")), "names": design.names._asdict()}
     entry |= {"epsilon": guard.epsilon, "eta": guard.schedule.eta, "account": guard.margins}
     entry |= {"samples": recognition.sample_settings(design), "cpcjax": __version__, "at": now()}

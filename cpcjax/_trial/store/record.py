@@ -23,19 +23,22 @@ from cpcjax._trial import excluding
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values
 from cpcjax._trial.reading import Reader, Request
-from cpcjax._trial.store import events, formats, recognition, replay, snapshot
+from cpcjax._trial.store import events, formats, growth, recognition, replay, snapshot
 from cpcjax._trial.store.compiled import Start
 from cpcjax._trial.store.events import Ask, Event, id_key
 from cpcjax._trial.store.journal import Journal
+
+_REPLAYED = events.Correct, events.Extend, events.Add  # after these, all steps are taken again
 
 
 class Record:
     """Every change is computed, then written, then adopted, so a failure leaves all as it was.
 
     Attributes:
-        design, functions: What is fixed at the start.
+        first, functions: The design and the functions that the trial started with.
+        stored: All that has happened, with corrections as events of their own.
+        design, events: Those two as they are now read, if the trial has grown (see `growth`).
         journal: The file, or None if the trial lives in memory alone.
-        events: All that has happened, with corrections as events of their own.
         ids: The `id_key` of every unit that has been asked with one.
         reader: Converts between the user's values and the record's.
         newer: The record as another writer has since left it, once that has been read.
@@ -46,7 +49,8 @@ class Record:
     def __init__(
         self, design: Design, functions: Functions, past: Sequence[Event], journal: Journal | None
     ) -> None:
-        self.design, self.functions, self.journal = design, functions, journal
+        self.first, self.functions, self.journal = design, functions, journal
+        self.design = design
         self._steady = recognition.steady(design, functions)
         self._alarms = 0  # how many have been reported
         self.newer: Record | None = None
@@ -81,9 +85,13 @@ class Record:
         return replay.Replay(state, former_lipschitz=formats.misapplied_lipschitz(self.design))
 
     def take_up(self, past: Sequence[Event]) -> None:
-        """Start from the file's snapshot, unless a later correction has changed what led to it."""
+        """Start from the file's snapshot, unless a later event has changed what led to it."""
+        self.stored, (design, past) = list(past), growth.grown(self.first, past)
+        if design is not self.design:
+            self.design = design
+            vars(self).pop("_start", None)
         kept = self.journal and snapshot.read(self.journal)
-        if kept and any(isinstance(event, events.Correct) for event in past[kept.events :]):
+        if kept and any(isinstance(event, _REPLAYED) for event in past[kept.events :]):
             kept = None
         self._in_snapshot = len(kept.feedback) if kept else 0  # how many steps it covers
         self._now = replay.replay(self.initial, past) if past and not kept else None
@@ -107,15 +115,25 @@ class Record:
 
     def commit(self, new: Sequence[Event], after: replay.Replay) -> None:
         """Write the events, and only then take on the state that they lead to."""
+        self._write(new, after)
+        self._now, self.newer, self.stored = after, None, [*self.stored, *new]
+        self._note(new)
+        self._report_alarm()
+
+    def grow(self, new: Sequence[Event]) -> None:
+        """`commit`, for events that change the design."""
+        twin = self.detached()
+        twin.take_up([*self.stored, *new])
+        self._write(new, twin.now)
+        vars(self).update(vars(twin), journal=self.journal, _in_snapshot=self._in_snapshot)
+
+    def _write(self, new: Sequence[Event], after: replay.Replay) -> None:
         if self.journal is not None and new:
-            covered = 0 if isinstance(new[0], events.Correct) else self._in_snapshot
+            covered = 0 if isinstance(new[0], _REPLAYED) else self._in_snapshot
             is_due = snapshot.is_due(after.state, len(after.steps), covered)
             kept = snapshot.encode(after) if is_due else None
             self.journal.append(*map(formats.event_entry, new), snapshot=kept)
             self._in_snapshot = len(after.steps) if is_due else covered
-        self._now, self.newer = after, None
-        self._note(new)
-        self._report_alarm()
 
     def units(
         self, requests: Sequence[Request], state: State | None = None
@@ -170,12 +188,12 @@ class Record:
         """On the results so far, as NumPy's arrays."""
         found = programs.call(confirm.verdict, self.guard, fills_gaps, once=True)
         found = jax.device_get(found)
-        # The rows of one sheet share the first part of their codes.
-        asks = (x for x in reversed(self.events) if isinstance(x, Ask))
-        stems = groupby(x.sheet and x.sheet["code"].split("-")[0] for x in asks)
+        stems = groupby(x.round for x in reversed(self.events) if isinstance(x, Ask))
         stem, latest = next(stems, (None, ()))
         batch = sum(1 for _ in latest) if stem else found._caveats.batch
-        return replace(found, _caveats=found._caveats._replace(batch=batch))
+        guard = self.guard
+        may_extend = guard.may_extend and not (guard.status or guard.alarms())
+        return replace(found, _caveats=found._caveats._replace(batch=batch, may_extend=may_extend))
 
     def population(self) -> Numbers | None:
         """The unlabelled contexts that the weights were last learned from, if they still apply."""

@@ -15,16 +15,28 @@ from jax import Array
 
 from cpcjax._guard.confirm import expecting
 from cpcjax._guard.confirmation.policy import PolicyTree
+from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._inputs.constraints import Lipschitz
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._records import Feedback, Proposal
+from cpcjax._search.interface import welcome
 from cpcjax._step import api, step
 from cpcjax._step.step import State
 from cpcjax._trial.rule import as_arrays
 from cpcjax._trial.store import formats
 from cpcjax._trial.store.compiled import Move, make_moves
-from cpcjax._trial.store.events import Ask, Confirm, Correct, Event, Recalibrate, Reweight, Tell
+from cpcjax._trial.store.events import (
+    Add,
+    Ask,
+    Confirm,
+    Correct,
+    Event,
+    Extend,
+    Recalibrate,
+    Reweight,
+    Tell,
+)
 
 
 class Step(NamedTuple):
@@ -120,7 +132,17 @@ def _freeze(
 
 
 def _apply_other(state: State, event: Event) -> State:
-    """The state after a policy is frozen, or a change of population is answered."""
+    """The state after a policy is frozen, the trial grows, or a change of population is answered.
+
+    Candidates that were added are in the state from its start (see `growth`).
+    """
+    if isinstance(event, Add):
+        return replace(
+            state, search=programs.call(welcome, state.search, event.candidates, once=True)
+        )
+    if isinstance(event, Extend):
+        guard = programs.call(Guard.extended, state.guard, np.int64(event.steps), once=True)
+        return replace(state, guard=guard)
     if isinstance(event, Confirm):
         excluded = event.excluded and Exclusion(*event.excluded).padded()
         sizes = state.guard.layout.context_size, state.guard.safe_actions.shape[1]

@@ -1,0 +1,309 @@
+"""More steps, more candidates, known costs, and exports that list only some of the units."""
+
+import copy
+import os
+import pickle
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cpcjax
+from cpcjax import Constraint, History, Settings, Trial
+from tests.support import GIVEN_PRIORS, ROOT, summary_of
+from tests.trial.test_report import shown, written
+
+pytestmark = pytest.mark.filterwarnings("ignore:only .* units leave the baseline")
+slow = pytest.mark.slow
+GAINS = {"usual": 0, "cheap": 8, "dear": 14, "poor": -8, "late": 30}
+PRICES = {"usual": 2, "cheap": 3, "dear": 22, "poor": 0, "late": 4}
+AVERAGE = Constraint(average=True, limits=(0, 100))
+
+
+def options(*ligands, priced=False):
+    table = pd.DataFrame({"ligand": np.repeat(ligands, 2), "hours": [1, 2] * len(ligands)})
+    return table.assign(price=table["ligand"].map(PRICES)) if priced else table
+
+
+def units(ids):
+    draws = np.array([np.random.default_rng(id).uniform(size=2) for id in ids])
+    return pd.DataFrame({"id": ids, "purity": draws[:, 0]}), 25 + 10 * draws[:, 0] + 16 * draws[
+        :, 1
+    ]
+
+
+def start(priced=False, constraints=AVERAGE, settings=None, **more):
+    past, yields = units(10**6 + np.arange(400))
+    usual = {"ligand": "usual", "hours": 1}
+    return Trial(
+        options("usual", "cheap", "dear", "poor", priced=priced),
+        History(context=past[["purity"]], action=usual, outcome=pd.Series(yields, name="yield")),
+        settings or Settings(steps=60, omega=12.0, batch=10),
+        constraints=constraints,
+        objective="outcome",
+        cost="price" if priced else None,
+        **more,
+    )
+
+
+def ask(trial):
+    return trial.ask_batch(units(int(trial.state.step) + len(trial.awaited) + np.arange(10))[0])
+
+
+def tell(trial, sheet):
+    yields = units(sheet["id"])[1] + sheet["ligand"].map(GAINS)
+    return trial.tell_batch(sheet.assign(**{"yield": yields}))
+
+
+def play(trial, rounds):
+    return pd.concat([tell(trial, ask(trial)) for _ in range(rounds)])
+
+
+def assert_same(log, other):
+    pd.testing.assert_frame_equal(log.drop(columns="at"), other.drop(columns="at"), rtol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def searched():
+    trial = start(priced=True)
+    play(trial, 4)
+    return trial
+
+
+@pytest.fixture(scope="module")
+def grown(tmp_path_factory):
+    """It grows while a sheet is out, and is extended again during its confirmation."""
+    path = tmp_path_factory.mktemp("grown") / "t"
+    trial, seen = start(priced=True, path=path), {"path": path}
+    play(trial, 4)
+    out, seen["before"] = ask(trial), trial.log()
+    seen["account"] = summary_of(trial).promises[0]
+    trial.extend(steps=40)
+    trial.add_candidates(options("cheap", "late", priced=True))
+    seen["after"], seen["new account"] = trial.log(), summary_of(trial).promises[0]
+    tell(trial, out)
+    seen["next"] = play(trial, 3)
+    trial.confirm()
+    play(trial, 2)
+    seen["undecided"] = trial.verdict()
+    trial.extend(steps=60)
+    seen["extended"] = trial.verdict()
+    play(trial, 6)
+    return trial, seen
+
+
+@slow
+def test_growing_changes_nothing_that_has_happened(grown):
+    trial, seen = grown
+    assert_same(seen["before"], seen["after"])
+    old, new = seen["account"], seen["new account"]
+    assert (new.spent, new.held) == pytest.approx((old.spent, old.held)) and old.held > 0
+    assert (old.allowed, new.allowed) == (12 * 60, 12 * 100)
+    assert list(trial.log()["id"]) == list(range(160))
+
+
+@slow
+def test_the_search_soon_tries_a_new_level_and_keeps_what_it_knew(grown):
+    trial, seen = grown
+    ligands = seen["next"]["action_ligand"]
+    assert "late" in set(ligands[:10]) and set(ligands[20:]) == {"late"}
+    assert {case.action["ligand"] for case in trial.rule().cases} == {"late"}
+    assert len(trial.effects()) == 10  # the candidates that it had are not listed twice
+
+
+@slow
+def test_a_confirmation_keeps_its_evidence_and_goes_on_to_an_answer(grown):
+    trial, seen = grown
+    before, after, last = seen["undecided"], seen["extended"], trial.verdict()
+    assert before.decision == "undecided" and "trial.extend" in str(before)
+    assert after.objective == pytest.approx(before.objective, nan_ok=True)
+    assert (after.evidence, after.steps_left, after.confidence) == (before.evidence, 60, 0.95)
+    assert after.loss_bound == pytest.approx(before.loss_bound)
+    assert last.decision == "adopt" and last.steps == 80
+    assert (
+        last.objective.low < GAINS["late"] - PRICES["late"] + PRICES["usual"] < last.objective.high
+    )
+    assert last.outcome.estimate - last.objective.estimate == pytest.approx(2, abs=0.7)
+
+
+@slow
+def test_it_replays_exactly_and_is_in_the_report(grown, tmp_path):
+    trial, seen = grown
+    corrected = copy.copy(trial)
+    corrected.correct(step=3, outcome=trial.log()["outcome"][2])
+    for other in Trial.load(seen["path"]), pickle.loads(pickle.dumps(trial)), corrected:
+        assert_same(*(x.log().drop(columns="corrected_from") for x in (trial, other)))
+        assert other.verdict().objective == trial.verdict().objective
+    text = shown(written(trial, tmp_path))
+    assert "extended to 100 steps" in text and "extended to 160 steps" in text
+    assert "2 candidates added (ligand = late, hours = 1; ligand = late, hours = 2)" in text
+    assert "more yield net of price for each unit" in text and "Mean price" in text
+
+
+@slow
+def test_what_cannot_be_added_changes_nothing(grown, searched):
+    late, trial = options("late", priced=True), copy.copy(searched)
+    for call, message in [
+        (lambda: trial.extend(steps=0), "whole number"),
+        (lambda: trial.extend(steps=None), "whole number"),
+        (lambda: trial.extend(steps=10**6), "over the limit"),
+        (lambda: trial.add_candidates(options("late")), "must be a table that has it"),
+        (
+            lambda: trial.add_candidates(late.assign(price=[1, None])),
+            "missing or infinite in row 1",
+        ),
+        (lambda: trial.add_candidates(late.assign(hours="long")), "real numbers"),
+        (lambda: trial.add_candidates(late.drop(columns="hours")), r"lacks \['hours'\]"),
+        (lambda: trial.add_candidates(late[:0]), "no rows"),
+        (lambda: trial.add_candidates(options("dear", priced=True)), "every one of these"),
+        (lambda: trial.add_candidates(late.assign(ligand="dear")), "costs 22 and 4"),
+        (lambda: grown[0].add_candidates(late.assign(hours=3)), "a policy is frozen"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+    assert trial._record.stored == searched._record.stored
+
+
+@slow
+def test_the_search_knows_a_cost_before_it_has_tried_the_action(searched):
+    """Without the costs, which is the control, the dear ligand is the best."""
+    free = start()
+    assert play(free, 4)["action_ligand"][20:].mode()[0] == "dear"
+    log, effects = searched.log(), searched.effects().groupby("ligand").mean()
+    assert log["action_ligand"][20:].mode()[0] == searched.recommend().named["ligand"] == "cheap"
+    assert "dear" not in set(log["action_ligand"][:10])
+    assert log["cost"].equals(log["action_ligand"].map(PRICES).astype(float))
+    extra = pd.Series(PRICES)[effects.index] - PRICES["usual"]
+    np.testing.assert_allclose(effects["yield_gain"] - effects["gain"], extra, atol=1e-6)
+
+
+@slow
+def test_an_action_that_gains_less_than_it_costs_is_rejected():
+    for priced, decision in (False, "adopt"), (True, "reject"):
+        trial = start(priced, settings=Settings(steps=200, omega=12.0, batch=10))
+        trial.confirm(action={"ligand": "dear", "hours": 1})
+        play(trial, 20)
+        assert trial.verdict().decision == decision
+
+
+@slow
+@pytest.mark.parametrize(
+    "settings",
+    [
+        Settings(steps=30, alpha=0.3, omega=25.0),
+        Settings(steps=30, alpha=0.3, omega=25.0, preset="paper"),
+    ],
+    ids=["adaptive", "paper"],
+)
+def test_under_the_promise_for_each_step(settings):
+    trial = start(True, Constraint(), settings)
+    play(trial, 2)
+    pending = trial.ask(context={"purity": 0.5})
+    log, epsilon, budget = trial.log(), np.asarray(trial.state.epsilon), int(trial.state.budget)
+    with pytest.warns(UserWarning, match="did not depend on the results"):
+        trial.extend(steps=60)
+    trial.add_candidates(options("late", priced=True))
+    assert_same(log, trial.log())
+    assert trial.pending.named == pending.named and trial.state.epsilon == pytest.approx(epsilon)
+    assert budget < int(trial.state.budget) == np.ceil(90 * (0.3 - epsilon[0]) - 1e-9) - 1
+    assert trial.ask(context={"purity": 0.5}).bound == pytest.approx(pending.bound)
+    trial.give_up()
+    assert trial.ask(context={"purity": 0.5}).bound == pytest.approx(pending.bound, rel=1e-12)
+    trial.tell(outcome=40.0)
+    with warnings.catch_warnings(action="ignore"):
+        tried = set(play(trial, 3)["action_ligand"])
+    assert "late" in tried or settings.preset.kernels == "linear"  # those find no action safe here
+    assert any("was extended" in warning for warning in summary_of(trial).warnings)
+
+
+def plain(**options):
+    history = History(action=1.0, outcome=np.random.default_rng(0).normal(size=400))
+    return Trial(
+        options.pop("candidates", [0.0, 1.0]),
+        history,
+        Settings(omega=9.0, **GIVEN_PRIORS),
+        **options,
+    )
+
+
+@slow
+def test_plain_numbers_a_box_and_confidence():
+    trial = plain()
+    trial.add_candidates([0.5, 1.0, 0.5])
+    assert sorted(trial.effects()["action"]) == [0, 0.5, 1]
+    with pytest.raises(ValueError, match="Box"):
+        plain(candidates=cpcjax.Box(0.0, 1.0)).add_candidates([2.0])
+    trial = plain(confidence=0.9)
+    with pytest.raises(ValueError, match="with confidence"):
+        trial.extend(steps=10)
+    assert "0 of 100 steps" in repr(trial)
+
+
+@pytest.mark.parametrize(
+    ("candidates", "message"),
+    [
+        ([0.0, 1.0], "must be a table that has it"),
+        (cpcjax.Box(0.0, 1.0), "must be a table that has it"),
+        ({"mg": [0, 2], "price": [1, 2]}, "baseline's action .* has no cost"),
+        ({"mg": [0, 1, 0], "price": [1, 2, 3]}, "costs 1 and 3"),
+        ({"mg": [0, 1], "price": [1, np.inf]}, "missing or infinite"),
+        ({"mg": range(10_001), "price": range(10_001)}, "at most 10,000"),
+    ],
+)
+def test_a_cost_that_is_not_known_is_refused(candidates, message):
+    with pytest.raises(ValueError, match=message):
+        plain(candidates=candidates, cost="price")
+
+
+@slow
+def test_absent_units_are_filled_in_only_when_asked_and_only_in_the_listed_sheets(
+    searched, tmp_path
+):
+    trial = copy.copy(searched)
+    first, second = ask(trial), ask(trial)
+    export = {"id": [41, 43, 45], "yield": [50.0, None, 60.0]}
+    assert len(copy.copy(trial).tell_batch(export)) == 2
+    for table, value, message in [
+        (export, -1, "absent units.* outside its limits"),
+        (export, np.nan, "finite"),
+        ({"id": [], "yield": []}, 0, "which of the 2 awaited sheets"),
+        ({"id": [41, 99], "yield": [50, None]}, 0, "never asked"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            trial.tell_batch(table, absent=value)
+    told = trial.tell_batch(export, absent=0).set_index("id")
+    assert set(told.index) == set(first["id"]) - {43} and set(trial.awaited) == {43, *second["id"]}
+    assert told["is_absent"].equals(told["outcome"] == 0) and told["is_absent"].sum() == 7
+    trial.give_up(43)
+    (tmp_path / "nobody.csv").write_text("id,yield\n")
+    assert len(trial.tell_batch(tmp_path / "nobody.csv", absent=0)) == 10
+    assert "17 units that an export did not list" in shown(written(trial, tmp_path))
+
+
+WORKER = """
+import sys
+from cpcjax._app.cli import main
+main(["extend", sys.argv[1], "--steps", "40", "--candidates", sys.argv[2]])
+"""
+
+
+@pytest.mark.release
+def test_killed_while_it_grows(tmp_path):
+    """Each kill is aimed at the open transaction."""
+    play(start(priced=True, path=tmp_path / "first"), 2)
+    options("late", priced=True).to_csv(more := tmp_path / "more.csv", index=False)
+    found = []
+    for kill in range(int(os.environ.get("CPCJAX_TEST_KILLS", "4")) + 1):
+        (path := tmp_path / f"t{kill}").write_bytes((tmp_path / "first").read_bytes())
+        with subprocess.Popen([sys.executable, "-c", WORKER, path, more], cwd=ROOT) as worker:
+            while (
+                kill and not path.with_name(f"t{kill}-journal").exists() and worker.poll() is None
+            ):
+                pass
+            worker.kill() if kill else worker.wait()
+        trial = Trial.load(path)
+        found.append((summary_of(trial).steps, len(trial.effects()), len(trial.log())))
+    assert found[0] == (100, 10, 20) and set(found) == {(100, 10, 20), (60, 8, 20)}
