@@ -55,7 +55,7 @@ nav:
       - guides/rounds.md
       - guides/finishing.md
       - guides/tables.md
-      - guides/earlier-runs.md
+      - guides/growing.md
       - guides/excluding.md
       - guides/constraints.md
       - guides/weighting.md
@@ -71,7 +71,6 @@ nav:
       - reference/api.md
       - reference/command.md
       - reference/reasons.md
-      - reference/columns.md
       - reference/limits.md
       - reference/formats.md
       - reference/upgrading.md
