@@ -107,6 +107,7 @@ def freeze(
 def expecting(guard: Guard, gain: Array) -> Guard:
     """The guard, with the gain from which to forecast how long its confirmation will take."""
     assert guard.comparison is not None
+    gain = jnp.broadcast_to(gain, guard.comparison.expected_gain.shape)
     return replace(guard, comparison=replace(guard.comparison, expected_gain=gain))
 
 

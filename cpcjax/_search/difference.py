@@ -4,14 +4,20 @@ from abc import abstractmethod
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from cpcjax._inputs.rows import Rows
+from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
 from cpcjax._records import Brief, Suggestion, Terms
 from cpcjax._search import domain
 from cpcjax._search.domain import Acquisition, Domain, Neighbourhood
 from cpcjax._search.model import M, Model
-from cpcjax._search.prior_mean import PriorMean, evenly_spaced, fit_prior_means
+from cpcjax._search.prior_mean import (
+    MOST_LEVEL_ROWS,
+    PriorMean,
+    evenly_spaced,
+    fit_prior_means,
+    levelled,
+)
 from cpcjax._search.tuning import Tuning
 
 LATE = 0.25  # the power of the taper on savings: a late find still improves the recommendation
@@ -23,11 +29,16 @@ class Groundwork(NamedTuple):
     domain: Domain
     history: Rows  # as many rows as a fit can afford
     prior_means: PriorMean  # one for each target
+    level_rows: Int[Array, ""]  # how many rows their levels rest on
 
 
 def lay_groundwork(brief: Brief, tuning: Tuning) -> Groundwork:
-    history = evenly_spaced(brief.history)
-    return Groundwork(domain.make_domain(brief, tuning), history, fit_prior_means(history, tuning))
+    history, longer = (
+        evenly_spaced(brief.history, x) for x in (MOST_TRAINING_ROWS, MOST_LEVEL_ROWS)
+    )
+    means = fit_prior_means(history, tuning)
+    means = levelled(means, longer, tuning) if len(longer) > len(history) else means
+    return Groundwork(domain.make_domain(brief, tuning), history, means, longer.used.sum())
 
 
 def curiosity(variance: Array, noise: Array | float) -> Array:

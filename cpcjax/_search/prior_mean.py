@@ -19,6 +19,7 @@ from cpcjax._search.tuning import Tuning
 
 SKEWED = 4.2  # standard deviations, which normal noise seldom reaches in a thousand rows
 SLIPS = 2  # a history may have so many typing slips; more such values belong to its distribution
+MOST_LEVEL_ROWS = 32_768  # from which the level alone is measured
 MOST_EARLIER_ROWS = 96  # that a GP starts from
 
 
@@ -131,6 +132,23 @@ def fit_prior_means(rows: Rows, tuning: Tuning) -> PriorMean:
         return PriorMean(model, median, varies, is_known, noise, std, reach)
 
     return jax.lax.map(fit, targets(rows.objective, rows.outcome).T)
+
+
+def levelled(means: PriorMean, rows: Rows, tuning: Tuning) -> PriorMean:
+    """The means, moved by their mean error on more rows than a fit can afford.
+
+    A gain that is small beside the noise, as in rare purchases, is lost in the error of a level
+    that rests on a thousand rows.
+    """
+
+    def error(residuals: Array) -> Array:
+        use = rows.used & jnp.isfinite(residuals)
+        median, rest = _winsorise(residuals, use, tuning.prior_mean_fence)
+        return median + rest.sum() / jnp.maximum(use.sum(), 1)
+
+    expected = jax.vmap(evaluate, (None, 0, 0))(means, rows.action, rows.context)
+    errors = jax.lax.map(error, (targets(rows.objective, rows.outcome) - expected).T)
+    return means._replace(median=means.median + jnp.where(means.is_known, errors, 0))
 
 
 def _winsorise(values: Array, use: Array, fence: Scalar) -> tuple[Array, Array]:

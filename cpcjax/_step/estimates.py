@@ -50,7 +50,8 @@ class Effects(NamedTuple):
 class Prospects(NamedTuple):
     """For some units and actions: what a rule is fitted to."""
 
-    gain: Float[Array, "*n a"]  # in the objective
+    gains: Float[Array, "*n targets a"]
+    std: Float[Array, "*n a"]  # of the objective's
     is_safe: Bool[Array, "*n a"]
     harm: Float[Array, "*n a"]  # the chance of a flag, or 1 for an expected loss of over ω
 
@@ -120,8 +121,8 @@ def prospects_for(state: State, unit: Units, actions: Float[Array, "a d"]) -> Pr
     terms = terms._replace(beta=jnp.where(confirm.has_spent_its_flags(guard), jnp.inf, 0))
     allows = partial(permit.is_allowed, guard.ledgers, terms, situation.baselines)
     is_offered = jax.vmap(allows)(actions) & ~permit.is_excluded(guard, situation, actions)
-    gain = jnp.where(is_offered, jnp.nan_to_num(found.gain[0]), 0)
-    return Prospects(gain, found.is_safe | ~is_offered, harm)
+    gains = jnp.where(is_offered, jnp.nan_to_num(found.gain), 0)
+    return Prospects(gains, jnp.nan_to_num(found.std[0]), found.is_safe | ~is_offered, harm)
 
 
 def _survey(state: State, units: Units) -> tuple[permit.Situation, Terms]:

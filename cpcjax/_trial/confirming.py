@@ -83,10 +83,10 @@ def propose(record: Record, action: np.ndarray | None, excluded: Excluded | None
     elif action is None:
         expected = _expected(record, None, excluded)
         rule = rule_fitting.fit(expected, record.design.context_encoder)
-        event = replace(event, rule=rule, gain=rule_fitting.mean_gain(rule, expected))
+        event = replace(event, rule=rule, gain=rule_fitting.mean_gains(rule, expected))
     elif has_results:
         event = replace(
-            event, gain=rule_fitting.mean_gain(Leaf(action, 1), _expected(record, action, None))
+            event, gain=rule_fitting.mean_gains(Leaf(action, 1), _expected(record, action, None))
         )
     return replace(event, salt=_salt(record, event))
 
@@ -225,10 +225,22 @@ def _expected(
         )
         if moves.any():
             actions = _varied(_rounded(record, wanted[moves]), weights[moves])
+        elif record.now.steps:
+            actions = _promising(record, excluded)
     padded = np.resize(actions, (MOST_ACTIONS, actions.shape[1]))
-    found = (x[:, : len(actions)] for x in for_each(compiled.foreseeing, requests, padded))
+    found = (x[..., : len(actions)] for x in for_each(compiled.foreseeing, requests, padded))
     contexts = np.array([request.context for request in requests])
     return rule_fitting.Expected(contexts, weights, actions, *found)
+
+
+def _promising(record: Record, excluded: Excluded | None) -> np.ndarray:
+    """The safe actions that probably gain, for when none is sure enough to be recommended. To
+    settle such a doubt is what a confirmation is for."""
+    found = finishing.estimate_effects(record, None, excluded)[0]
+    gain, low = found.gain.estimate[0], found.gain.low[0]
+    return _rounded(
+        record, np.asarray(found.actions)[found.is_safe & (gain > (gain - low) / estimates.WIDTH)]
+    )
 
 
 def _rounded(record: Record, actions: np.ndarray) -> np.ndarray:
@@ -239,7 +251,7 @@ def _rounded(record: Record, actions: np.ndarray) -> np.ndarray:
     places = BOX_DIGITS - np.round(np.log10(np.where(high > low, high - low, 1))).astype(int)
     short = np.clip(np.transpose(list(map(np.round, actions.T, places))), low, high)
     is_declared = [matches(x, np.asarray(record.guard.safe_actions)).any() for x in actions]
-    return np.where(np.array(is_declared)[:, None], actions, short)
+    return np.where(np.array(is_declared, bool)[:, None], actions, short)
 
 
 def _varied(actions: np.ndarray, weights: np.ndarray) -> np.ndarray:

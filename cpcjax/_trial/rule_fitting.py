@@ -17,6 +17,7 @@ from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.rule import Leaf, Node, Split, is_above, leaves
 
 CLEAR_GAIN = 0.01  # what a split must add, as a share of the gain of each unit's own best action
+CLEAR_OF_DOUBT = 0.15  # and of that gain's standard deviation, or noise alone would make splits
 LEAST_SHARE = 0.04  # of the units, for a leaf
 MOST_DOUBTED = 0.3  # of a leaf's units: those for which its action is not believed safe
 MOST_HARMED = 0.02  # and the expected share that are both doubted and harmed
@@ -32,7 +33,8 @@ class Expected(NamedTuple):
     contexts: np.ndarray
     weights: np.ndarray  # they sum to 1
     actions: np.ndarray
-    gain: np.ndarray  # in the objective
+    gains: np.ndarray  # in each target, with the objective first
+    std: np.ndarray  # of the objective's
     is_safe: np.ndarray
     harm: np.ndarray  # the chance of breaking a constraint
 
@@ -42,13 +44,13 @@ def fit(expected: Expected, encoder: Encoder) -> Node:
     return _Grower(expected, encoder).best(np.arange(len(expected.weights)), DEPTH)[1]
 
 
-def mean_gain(rule: Node, expected: Expected) -> float:
-    """What the model expects of a rule whose actions are among the `expected` ones."""
-    total = 0.0
+def mean_gains(rule: Node, expected: Expected) -> np.ndarray:
+    """What the model expects in each target, of a rule whose actions are `expected` ones."""
+    total = np.zeros(expected.gains.shape[1])
     for path, leaf in (x for x in leaves(rule) if x[1].action is not None):
         sides = [is_above(x.columns, x.cut, expected.contexts) == side for x, side in path]
         column = np.all(expected.actions == leaf.action, axis=1).argmax()
-        total += float(expected.weights * np.all(sides, axis=0) @ expected.gain[:, column])
+        total += expected.weights * np.all(sides, axis=0) @ expected.gains[..., column]
     return total
 
 
@@ -62,12 +64,16 @@ def roundest(low: float, high: float) -> float:
 class _Grower:
     def __init__(self, expected: Expected, encoder: Encoder) -> None:
         self._expected, self._encoder = expected, encoder
-        _, weights, _, gain, is_safe, harm = expected
+        _, weights, _, gains, std, is_safe, harm = expected
+        gain = gains[:, 0]
         gain = np.where(is_safe, gain, gain * np.where(gain > 0, 1 - harm, 1))
         # What a leaf adds up for each action: its gain, and its room under each of the two limits.
         parts = gain, MOST_DOUBTED - ~is_safe, MOST_HARMED - harm * ~is_safe
         self._parts = weights[:, None, None] * np.stack(parts, axis=1)
         self._price = CLEAR_GAIN * weights @ np.max(gain * is_safe, axis=1, initial=0)
+        if self._price > 0:
+            own = np.take_along_axis(std, np.argmax(gain * is_safe, axis=1)[:, None], axis=1)
+            self._price = max(self._price, CLEAR_OF_DOUBT * weights @ own[:, 0])
 
     @staticmethod
     def _worth(totals: np.ndarray) -> np.ndarray:

@@ -104,7 +104,10 @@ WAYS = {
 @pytest.mark.parametrize("content", WAYS.values(), ids=WAYS)
 def test_every_way_of_saving_gives_the_same_table(content, save):
     assert repr(read_runs(save(content), LAYOUT, {})) == repr(CLEAN)
-    assert read_candidates(save(content), LAYOUT) == {"base": ["None", "-"], "mg": [40, 50]}
+    assert read_candidates(save(content), LAYOUT, {}, None) == {
+        "base": ["None", "-"],
+        "mg": [40, 50],
+    }
 
 
 SMALL = Roles([], ["a"], {"y": (0, 5000)})
@@ -275,7 +278,7 @@ def test_gaps_and_lookalikes_in_a_context(save):
 
 
 def test_the_candidates_decide_an_actions_type(save):
-    offered = read_candidates(save("a\n001\n002\n"), SMALL)
+    offered = read_candidates(save("a\n001\n002\n"), SMALL, {}, None)
     assert read_runs(save("a,y\n1,5\n01,6\n"), SMALL, offered)["a"] == ["001", "01"]
     assert read_candidates(save("dose\n0,5\n1\n1\n"), SMALL._replace(action=["dose"])) == {
         "dose": [0.5, 1]
@@ -286,7 +289,7 @@ def test_the_candidates_decide_an_actions_type(save):
 
 def test_a_worksheet_can_be_named(save):
     path = save(workbook([["a"], [1]], [["a"], [2]]))
-    assert read_candidates(path.with_name("t.xlsx#sheet1"), SMALL) == {"a": [2]}
+    assert read_candidates(path.with_name("t.xlsx#sheet1"), SMALL, {}, None) == {"a": [2]}
 
 
 def test_files_past_a_limit_are_refused_unread(save, monkeypatch):

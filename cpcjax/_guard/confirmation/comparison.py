@@ -118,7 +118,7 @@ class Comparison(eqx.Module):
     extremes: Float[Array, "2 targets"]  # the limits, or else the lowest and highest value seen
     is_objective: Bool[Array, " k"]  # whether the outcome has equalled the objective throughout
     sums: Sums
-    expected_gain: Float[Array, ""]  # by the search's model, for the forecast alone; NaN if unknown
+    expected_gain: Float[Array, " targets"]  # by the model, for the forecast alone; NaN if unknown
     is_average: tuple[bool, ...] = eqx.field(static=True)
     reads_context: bool = eqx.field(static=True)  # false if M reads Ŷ alone
 
@@ -166,7 +166,7 @@ class Comparison(eqx.Module):
             extremes=jnp.stack([jnp.nanmin(seen, axis=0), jnp.nanmax(seen, axis=0)]),
             is_objective=_may_be_equal(values).all(axis=0),
             sums=Sums.empty(limits.shape[1], dtype),
-            expected_gain=jnp.full((), jnp.nan, dtype),
+            expected_gain=jnp.full_like(noise, jnp.nan),
             is_average=tuple(is_average.tolist()),
             reads_context=told is not None,
         )

@@ -171,7 +171,7 @@ def further_steps(comparison: Comparison, standard: Standard) -> Float[Array, ""
     gain is drawn towards the one that was expected, and its noise is at least the known one.
     """
     (size, mean, squares), noise = comparison.sums.gains, 2 * comparison.noise[0]
-    expected = comparison.expected_gain
+    expected = comparison.expected_gain[0]
     weight = size[0] * expected**2 / (size[0] * expected**2 + noise**2)
     likely = jnp.where(jnp.isnan(weight), mean[0], expected + weight * (mean[0] - expected))
     gains = Tally(size, mean.at[0].set(likely), squares.at[0].max(size[0] * noise**2))
@@ -189,9 +189,11 @@ def further_steps(comparison: Comparison, standard: Standard) -> Float[Array, ""
 def steps_to_keep(fresh: Comparison, standard: Standard) -> Float[Array, ""]:
     """About how long a confirmation must be to adopt a policy that is never flagged, and that has
     the expected gain; or if that is unknown, one of a standard deviation in every target."""
+    # The search's steps may have been noisier than the history, as when more customers buy.
     known = jnp.where(fresh.noise > 0, fresh.noise, fresh.fitted_noise)
+    known = jnp.where(fresh.fitted_noise < jnp.inf, jnp.maximum(known, fresh.fitted_noise), known)
     noise = jnp.where(known < jnp.inf, known, jnp.append(1, fresh.reach / 16))
-    gain = jnp.append(True, fresh.is_objective) * fresh.expected_gain
+    gain = fresh.expected_gain
     gain = jnp.where(jnp.isnan(gain) | (known[0] == jnp.inf), noise, gain)
     fresh = replace(fresh, sums=jax.tree.map(jnp.zeros_like, fresh.sums))
 

@@ -39,6 +39,7 @@ from cpcjax._search.domain import Domain
 from cpcjax._search.prior_mean import PriorMean, column_stds, targets
 from cpcjax._search.tuning import Tuning
 
+LEVEL_ROWS = 400  # with more rows of history, the prior mean's error falls as a mean's does
 HISTORY_WEIGHT = 4  # in the estimate of the noise, the history counts as so many steps
 
 
@@ -143,7 +144,7 @@ def _prognosis(history: Rows, means: PriorMean, centre: Array) -> Float[Array, "
 
 def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
     """Choose the features, and start from the prior."""
-    domain, history, means = groundwork
+    domain, history, means, level_rows = groundwork
     points = domain.places if domain.table is None else domain.to_unit(domain.table)
     assert points is not None
     (size, d), dtype = points.shape, history.action.dtype
@@ -154,6 +155,7 @@ def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
     if len(centre):
         prognosis = tuning.prognosis_std * _prognosis(history, means, centre)
         projection = jnp.column_stack([projection, prognosis])
+    level_std = tuning.level_std * jnp.sqrt(LEVEL_ROWS / jnp.maximum(level_rows, LEVEL_ROWS))
     features = FeatureMap(
         domain=domain,
         landmarks=landmarks,
@@ -161,7 +163,7 @@ def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
         bump_width=jnp.asarray(tuning.bump_width, dtype),
         spacing=domain.spacing(history.action[history.used.argmax()]),
         distance_std=jnp.asarray(tuning.distance_std, dtype),
-        level_std=jnp.where(means.is_known.all(), tuning.level_std, 1).astype(dtype),
+        level_std=jnp.where(means.is_known.all(), level_std, 1).astype(dtype),
         centre=centre,
         projection=projection,
         interaction_std=jnp.asarray(tuning.interaction_std, dtype),

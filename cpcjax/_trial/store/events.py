@@ -143,14 +143,15 @@ class Confirm(Event):
         rule: The rule that was fitted.
         salt: Mixed into the key of the coins. It is None in format 3, whose confirmations keep
             their coins and their M.
-        gain: What the model expected the policy to gain, from which its length is forecast.
+        gain: What the model expected the policy to gain in the objective and in each outcome. The
+            confirmation's length is forecast from it.
     """
 
     action: np.ndarray | None
     excluded: tuple[np.ndarray, np.ndarray] | None = None
     rule: Node | None = None
     salt: int | None = None
-    gain: float = math.nan
+    gain: np.ndarray | float = math.nan
 
     @property
     def tree(self) -> Node | None:
