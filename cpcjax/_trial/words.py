@@ -20,6 +20,11 @@ def change(value: float) -> str:
     return f"{number(abs(value))} {'less' if value < 0 else 'more'}"
 
 
+def amount(name: str) -> str:
+    """A name that can follow "more" or "less"."""
+    return f"of {name}" if name.startswith("the ") else name
+
+
 def between(one: float, other: float) -> str:
     """Two changes, as in "1 to 2 less" or "1 less to 2 more"."""
     if one * other > 0:

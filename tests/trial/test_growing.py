@@ -180,7 +180,7 @@ def test_the_search_knows_a_cost_before_it_has_tried_the_action(searched):
     np.testing.assert_allclose(effects["yield_gain"] - effects["gain"], extra, atol=1e-6)
 
 
-@slow
+@pytest.mark.release
 def test_an_action_that_gains_less_than_it_costs_is_rejected():
     for priced, decision in (False, "adopt"), (True, "reject"):
         trial = start(priced, settings=Settings(steps=200, omega=12.0, batch=10))
@@ -194,7 +194,9 @@ def test_an_action_that_gains_less_than_it_costs_is_rejected():
     "settings",
     [
         Settings(steps=30, alpha=0.3, omega=25.0),
-        Settings(steps=30, alpha=0.3, omega=25.0, preset="paper"),
+        pytest.param(
+            Settings(steps=30, alpha=0.3, omega=25.0, preset="paper"), marks=pytest.mark.release
+        ),
     ],
     ids=["adaptive", "paper"],
 )
@@ -229,7 +231,7 @@ def plain(**options):
     )
 
 
-@slow
+@pytest.mark.release
 def test_plain_numbers_a_box_and_confidence():
     trial = plain()
     trial.add_candidates([0.5, 1.0, 0.5])
@@ -281,6 +283,48 @@ def test_absent_units_are_filled_in_only_when_asked_and_only_in_the_listed_sheet
     (tmp_path / "nobody.csv").write_text("id,yield\n")
     assert len(trial.tell_batch(tmp_path / "nobody.csv", absent=0)) == 10
     assert "17 units that an export did not list" in shown(written(trial, tmp_path))
+
+
+@slow
+def test_a_stored_trial_that_has_grown_opens_whole(tmp_path):
+    """The sample is the trial of `grown`, as it was with 90 results."""
+    (path := tmp_path / "t").write_bytes((ROOT / "tests/samples/trial-4-grown.sqlite").read_bytes())
+    trial, then = Trial.load(path), pd.read_csv(ROOT / "tests/samples/trial-4-grown-log.csv")
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(trial.log())[then.columns], then, check_dtype=False, rtol=1e-6
+    )
+    assert "of 160 steps" in repr(trial) and set(play(trial, 1)["action_ligand"]) == {
+        "late",
+        "usual",
+    }
+
+
+@pytest.mark.release
+def test_a_long_history_shows_a_gain_that_is_small_beside_the_noise():
+    """One customer in a hundred spends 100, and twice as many after a mail. The search seldom takes
+    the baseline's action, so only the history can show its level. A short one is the control."""
+    rng, widths = np.random.default_rng(0), []
+    for rows in 20_000, 400:
+        spend = 100.0 * (np.arange(rows) % 100 == 0)
+        history = History(action={"mail": "no"}, outcome=rng.integers(0, 3, rows), objective=spend)
+        trial = Trial(
+            {"mail": ["no", "yes"]},
+            history,
+            steps=9000,
+            omega=0.5,
+            constraints=Constraint(average=True, limits=(0, 2)),
+        )
+        for first in range(0, 8000, 1000):
+            sheet = trial.ask_batch({"id": first + np.arange(1000)}, suggestion={"mail": "yes"})
+            spend = 100.0 * (rng.uniform(size=1000) < np.where(sheet["mail"] == "yes", 0.02, 0.01))
+            visits = rng.integers(0, 3, 1000)
+            trial.tell_batch(sheet.assign(objective=spend, outcome=visits))
+        low, high = (
+            trial.effects().set_index("mail").loc["yes", ["gain_model_low", "gain_model_high"]]
+        )
+        widths.append(high - low)
+        assert low < 1 < high
+    assert 3 * widths[0] < widths[1]
 
 
 WORKER = """

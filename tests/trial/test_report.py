@@ -322,7 +322,7 @@ def test_a_rate_has_an_interval_and_unfamiliar_units_are_named(impure, tmp_path)
     assert "95% interval for the rate" in html and "middle 80%" not in html
     fallbacks = shown(html.partition('id="fallbacks"')[2].partition("</section>")[0])
     assert "site is north, which the history lacks (6 units)" in fallbacks
-    assert "age is outside the history's 40" in fallbacks
+    assert "age is higher than in the history (6 units)" in fallbacks
     assert "recalibrate" not in fallbacks and "epsilon" not in fallbacks
 
 

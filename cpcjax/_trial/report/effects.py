@@ -104,7 +104,9 @@ def _side_effects(record: Record, gains: np.ndarray) -> list[SideEffect]:
         estimate, *ends = sign * gains[k]
         if np.isfinite(ends).all() and (breaks or not is_an_outcome(design, k)):
             found.append(
-                SideEffect(f"{words.change(estimate)} {name}", words.between(*ends), breaks)
+                SideEffect(
+                    f"{words.change(estimate)} {words.amount(name)}", words.between(*ends), breaks
+                )
             )
     return found
 

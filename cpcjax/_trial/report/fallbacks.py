@@ -6,6 +6,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+import jax
 import numpy as np
 
 from cpcjax._reasons import Reason
@@ -37,18 +38,25 @@ def plainly(record: Record, reason: Reason, asks: Sequence[Ask]) -> str:
 
 
 def _unfamiliar(record: Record, asks: Sequence[Ask]) -> Iterator[str]:
-    """A clause for each unit and column whose level the history lacks, or whose number is beyond
-    its range."""
-    encoder, history = record.design.context_encoder, record.design.history
-    if history is None or history.context is None:
+    """A clause for each unit: its level that the history lacks, or else its oddest number."""
+    encoder, shift = record.design.context_encoder, record.guard.monitors.shift
+    if shift is None or not encoder.columns:
         return
-    rows, past = record.reader.contexts(asks), encoder.decode(np.asarray(history.context))
-    for column in encoder.columns:
+    support = jax.tree.map(lambda x: x[0], jax.device_get(shift.support))
+    known = support.points[support.used, support.action_size :]
+    rows, past = record.reader.contexts(asks), encoder.decode(known)
+    clauses: list[str | None] = [None] * len(asks)
+    widest = np.full(len(asks), support.limits[1])  # a narrower gap is usual
+    for column in encoder.columns if len(known) else ():
         name, cells = words.text(column.name), read_column([x[column.name] for x in rows], "")
-        for cell in cells.take(column.encode(cells, name)[1]).tolist():
-            yield f"{name} is {words.text(cell)}, which the history lacks"
-        if column.kind != "text":
-            known, values = past[column.name].numbers(name), cells.numbers(name)
-            low, high = np.fmin.reduce(known), np.fmax.reduce(known)
-            span = f"{name} is outside the history's {words.text(low)} to {words.text(high)}"
-            yield from [span] * int(np.sum((values < low) | (values > high)))
+        for i in np.flatnonzero(column.encode(cells, name)[1]):
+            level = words.text(rows[i][column.name])
+            clauses[i], widest[i] = f"{name} is {level}, which the history lacks", np.inf
+        if column.kind == "text" or not np.isfinite(seen := past[column.name].numbers(name)).any():
+            continue
+        values, low, high = cells.numbers(name), np.nanmin(seen), np.nanmax(seen)
+        gaps = np.array([np.fmin.reduce(abs(seen - x)) for x in values]) / (high - low or 1e-300)
+        for i in np.flatnonzero(gaps > widest):
+            how = "higher than" if values[i] > high else "lower than" if values[i] < low else "rare"
+            clauses[i], widest[i] = f"{name} is {how} in the history", gaps[i]
+    yield from filter(None, clauses)

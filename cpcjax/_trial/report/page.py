@@ -40,6 +40,7 @@ def _templates() -> "jinja2.Environment":
         lstrip_blocks=True,
     )
     environment.filters.update(number=words.number, sentence=words.sentence, text=words.text)
+    environment.filters.update(amount=words.amount)
     environment.globals.update(meter=charts.meter, between=words.between)
     return environment
 
