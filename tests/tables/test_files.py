@@ -280,11 +280,11 @@ def test_gaps_and_lookalikes_in_a_context(save):
 def test_the_candidates_decide_an_actions_type(save):
     offered = read_candidates(save("a\n001\n002\n"), SMALL, {}, None)
     assert read_runs(save("a,y\n1,5\n01,6\n"), SMALL, offered)["a"] == ["001", "01"]
-    assert read_candidates(save("dose\n0,5\n1\n1\n"), SMALL._replace(action=["dose"])) == {
-        "dose": [0.5, 1]
-    }
+    assert read_candidates(
+        save("dose\n0,5\n1\n1\n"), SMALL._replace(action=["dose"]), {}, None
+    ) == {"dose": [0.5, 1]}
     both = Roles([], ["a", "b"], {}, text=["a", "b"])
-    assert read_candidates(save("a,b\nnone,none\n1,2\n"), both)["a"] == ["none", "1"]
+    assert read_candidates(save("a,b\nnone,none\n1,2\n"), both, {}, None)["a"] == ["none", "1"]
 
 
 def test_a_worksheet_can_be_named(save):
