@@ -214,9 +214,9 @@ def make_weigher(inputs: Inputs, training: Rows, may_reweight: bool) -> Weigher:
     weights, candidates, layout = inputs.weights, inputs.candidates, inputs.layout
     if weights.baseline_action is not None:  # only its own propensity matters
         candidates = jnp.asarray(weights.baseline_action)
-    calibration = inputs.rows[inputs.train_rows :]
-    if layout.added_candidates:
+    elif layout.added_candidates:
         candidates = candidates[: -layout.added_candidates]  # type: ignore[index]
+    calibration = inputs.rows[inputs.train_rows :]
     logging: RowFunction | Propensity | None = weights.logging_propensity
     if weights.baseline_propensity is not None and logging is None:
         if isinstance(candidates, Box):

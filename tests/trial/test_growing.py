@@ -351,3 +351,66 @@ def test_killed_while_it_grows(tmp_path):
         trial = Trial.load(path)
         found.append((summary_of(trial).steps, len(trial.effects()), len(trial.log())))
     assert found[0] == (100, 10, 20) and set(found) == {(100, 10, 20), (60, 8, 20)}
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["trial-3-confirming", "trial-3-scheduled"])
+def test_a_confirmation_of_an_older_release_can_be_extended(name, tmp_path):
+    (path := tmp_path / "t").write_bytes((ROOT / f"tests/samples/{name}.sqlite").read_bytes())
+    trial, ages = Trial.load(path), {"id": range(9), "age": np.linspace(42, 78, 9)}
+    log, verdict, policy = trial.log(), trial.verdict(), trial.recommend_batch(ages)
+    trial.extend(steps=300)
+    for longer in trial, Trial.load(path):
+        assert_same(log, longer.log())
+        assert longer.verdict().objective == pytest.approx(verdict.objective)
+        assert longer.verdict().steps_left == verdict.steps_left + 300
+        pd.testing.assert_frame_equal(longer.recommend_batch(ages), policy)
+        assert not longer._record.has_moved
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore")
+def test_growing_beside_the_other_features(tmp_path):
+    """A space with a log range, weights, a Lipschitz constant, a recalibration and a detector."""
+    rng, usual = np.random.default_rng(0), {"drug": "a", "mg": 10.0}
+
+    def history(drugs):
+        action = pd.DataFrame({"drug": drugs, "mg": 10.0})
+        return History(
+            context={"age": rng.uniform(size=600)}, action=action, outcome=rng.normal(size=600)
+        )
+
+    trial = Trial(
+        cpcjax.Space({"drug": ["a", "b"], "mg": cpcjax.Range(1, 100, log=True)}, points=32),
+        history(rng.choice(["a", "b"], 600, p=[0.8, 0.2])),
+        Settings(steps=30, alpha=0.3, omega=8.0, changepoint=cpcjax.Changepoint(), confirm_at=25),
+        constraints=Constraint(lipschitz={"mg": 0.1}),
+        weights=cpcjax.Weights(baseline_action=usual),
+        safe_actions=[{"drug": "b", "mg": 10.0}],
+        objective="outcome",
+        path=tmp_path / "t",
+    )
+
+    def take(trial, steps):
+        for _ in range(steps):
+            drug = trial.ask(context={"age": rng.uniform()}).named["drug"]
+            trial.tell(outcome=rng.normal() + 5 * (drug == "c"))
+
+    take(trial, 5)
+    trial.recalibrate(history(["a"] * 600))
+    take(trial, 5)
+    log, stale, unit = trial.log(), Trial.load(tmp_path / "t"), {"context": {"age": 0.5}}
+    bound = copy.copy(trial).ask(**unit).bound
+    trial.add_candidates({"drug": ["c"], "mg": [10.0]})
+    trial.extend(steps=20)
+    trial.add_candidates([{"drug": "d", "mg": 20.0}])
+    assert_same(log, trial.log())
+    assert copy.copy(trial).ask(**unit).bound == pytest.approx(bound, rel=1e-9)
+    assert copy.copy(trial).ask(**unit, exclude={"drug": ["c", "d"]}).named["drug"] in "ab"
+    take(trial, 20)
+    assert_same(stale.log(), trial.log())
+    with pytest.raises(cpcjax.TrialFileError):
+        stale.extend(steps=1)
+    assert "drug = c" in str(trial.rule()) and trial.verdict().steps == 5
+    assert trial.plot().axes and "drug = d" in shown(written(trial, tmp_path))

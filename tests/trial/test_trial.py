@@ -4,13 +4,14 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from sklearn.linear_model import LinearRegression
 from tinygp import kernels
 
 import cpcjax
 from cpcjax import Constraint, History, Reason, Settings, Trial, Weights
 from cpcjax._sim.run import set_up
-from tests.support import DOSES, DOSING, GIVEN_PRIORS, dose_history, dose_response, drive
+from tests.support import DOSES, DOSING, GIVEN_PRIORS, LEVEL, dose_history, dose_response, drive
 
 QUICK = Settings(steps=30, alpha=0.3, omega=0.3, **GIVEN_PRIORS)
 
@@ -139,7 +140,10 @@ def test_data_frames_and_a_scikit_learn_model(tmp_path):
         frame(20, 2)[["dose", "days"]], history, QUICK, predictor=model, path=tmp_path / "t"
     )
     assert trial.plan().calibration_rows == 225  # a quarter of the rows serve to choose ε
-    assert 0.02 < trial.plan().margin < 0.04
+    epsilon = trial.plan().epsilon
+    z = stats.norm.isf(epsilon)  # the margin is a sample's quantile of noise with a std of 0.01
+    error = (epsilon * (1 - epsilon) / 225) ** 0.5 / stats.norm.pdf(z)
+    assert trial.plan().margin / 0.01 == pytest.approx(z, abs=stats.norm.isf(LEVEL / 2) * error)
     with pytest.raises(ValueError, match=r"lacks \['=weight'\]"):
         trial.ask(context={"age": 0.1}, baseline_action=[0.5, 0.5])
     usual = {"days": 0.9, "dose": 0.2}
@@ -174,7 +178,7 @@ def test_lists_no_context_a_box_thresholds_and_a_float32_program(tmp_path):
         assert jax.numpy.zeros(1).dtype == np.float32
         assert trial.log().query("not is_flagged")["objective"].max() > 1.2
         assert facts(Trial.load(tmp_path / "t")) == facts(trial)
-        assert len(trial.plot().axes) == 7 and str(trial.plan()).startswith("The flag budget")
+        assert len(trial.plot().axes) == 7 and "The flag budget" in str(trial.plan())
 
 
 @pytest.mark.release
