@@ -23,7 +23,7 @@ from jaxtyping import ArrayLike, PyTree
 
 from cpcjax._host import cache
 from cpcjax._host.codec import Json
-from cpcjax._host.process import tracing_quickly
+from cpcjax._host.process import constants_embedded, tracing_quickly
 from cpcjax._math.arrays import usual_promotion
 
 # Every option of JAX's is part of a program's key unless it is known to leave programs alone, so
@@ -140,8 +140,9 @@ def lower(
 
     # What comes out of JAX's own cache is exported without its kernels. A new name is never in it.
     flat.__name__ += f"_{uuid.uuid4().hex}" if keep else ""
-    traced = jax.jit(flat, keep_unused=True, compiler_options=chosen).trace(*shapes)
-    return Lowered(traced.lower(), shapes, traced.out_info)
+    with constants_embedded():
+        traced = jax.jit(flat, keep_unused=True, compiler_options=chosen).trace(*shapes)
+        return Lowered(traced.lower(), shapes, traced.out_info)
 
 
 def compiled(lowered: Lowered, name: str | None) -> Executable:

@@ -64,6 +64,15 @@ def tracing_quickly() -> Iterator[None]:
         yield
 
 
+def constants_embedded() -> AbstractContextManager[object]:
+    """After 0.10, JAX hands a program its larger constants as hidden arguments, and such a program
+    cannot be stored. The option has no public form that is local to one thread."""
+    option = getattr(jax.config, "_value_holders", {}).get("jax_embedded_constants_max_bytes")
+    return (
+        option(2**31 - 1) if callable(option) and jax.__version_info__ >= (0, 11) else nullcontext()
+    )
+
+
 @functools.cache
 def _controller() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls)
