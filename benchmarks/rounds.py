@@ -43,6 +43,7 @@ class Study(NamedTuple):
     limits: tuple[float, float]
     omega: float
     seeds: int
+    randomised: bool = False  # the history then shows its contexts, and no outcome
 
     @property
     def steps(self) -> int:
@@ -90,6 +91,7 @@ _buyers = partial(customers, outcome="spend")
 STUDIES = {
     "plates": _plates(omega=5),
     "plates at omega 10": _plates(omega=10),
+    "plates with no history": _plates(omega=10, randomised=True)._replace(rounds=8),
     "visits": Study("hillstrom", customers, 5000, 10, 500, (0, 1), omega=0.01, seeds=16),
     "spend": Study("hillstrom", _buyers, 20_000, 10, 2000, (0, 499), omega=0.5, seeds=12),
     "cohorts": Study("warfarin", patients, 1000, 10, 100, (-70, 0), omega=2, seeds=24),
@@ -115,13 +117,16 @@ def start(study: Study, units: Population, seed: int) -> cpcjax.Trial:
     """A trial whose history is the first units, all under the baseline."""
     contexts, actions, outcomes, baseline = units
     usual, past = actions.iloc[baseline].to_dict(), outcomes[: study.history, baseline]
+    past = None if study.randomised else past
     return cpcjax.Trial(
         actions,
         cpcjax.History(
             context=contexts[: study.history], action=usual, outcome=past, objective=past
         ),
         cpcjax.Settings(steps=study.steps, omega=study.omega, batch=study.batch),
-        constraints=cpcjax.Constraint(average=True, limits=study.limits),
+        constraints=cpcjax.Constraint(
+            average=True, limits=study.limits, randomised=study.randomised
+        ),
         seed=seed,
     )
 
@@ -176,6 +181,8 @@ def main() -> None:
         table = read(study, options.tables)
         populations = [draw(study, table, seed) for seed in range(study.seeds)]
         for label, player in ("cpcjax", play), ("unsafe peer", play_peer):
+            if study.randomised and player is play_peer:  # the peer needs past outcomes
+                continue
             choices = [player(study, units, seed) for seed, units in enumerate(populations)]
             found[label] = summarise(study, populations, choices)
         print(name, found, flush=True)

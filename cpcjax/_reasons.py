@@ -38,6 +38,7 @@ class Reason(IntEnum):
     CONTROL = 21
     OUTCOME_SHIFT = 22
     EXCLUDED = 23
+    NO_CONTROLS = 24
 
     def __str__(self) -> str:
         """The cause in a sentence, with its remedy if it has one."""
@@ -104,8 +105,8 @@ _EXPLANATIONS = {
     ),
     Reason.AVERAGE: (
         "if this step had its worst outcome, the run could end up more than omega worse than the "
-        "baseline on average: a larger omega, narrower limits, more history or more steps would "
-        "leave more room"
+        "baseline on average: a larger omega, narrower limits or more steps would leave more "
+        "room, and so would more history unless the promise is randomised"
     ),
     Reason.AWAITING: (
         "other steps' outcomes are awaited, and at their worst they would use up what is left to "
@@ -123,6 +124,10 @@ _EXPLANATIONS = {
     Reason.EXCLUDED: (
         "the action that was suggested, or that the frozen policy takes, is one that you excluded "
         "for this unit"
+    ),
+    Reason.NO_CONTROLS: (
+        "a randomised promise rests on its controls, and control is 0: leave that out, or give a "
+        "chance such as 0.3"
     ),
 }
 NO_BOUND = Reason.FEW_SCORES, Reason.NO_OVERLAP, Reason.SHIFT  # why a bound may be infinite

@@ -53,11 +53,13 @@ class Proposal(NamedTuple):
         bound: For each constraint, what the outcome is compared with, in its own units. That is an
             upper bound on the outcome that the baseline would have had (a lower one when
             minimising), or the threshold. Under the average it is the predicted outcome plus a
-            small margin, and the step is charged this number less its outcome.
+            small margin, and the step is charged this number less its outcome. Under a randomised
+            promise it is the prediction as corrected by the baseline's outcomes so far.
         beta: How cautious the search had to be, in standard deviations. It is 0 while flags are
             rare, and infinite when no more may be risked.
         flags_left: How many more steps the whole run may have flagged.
-        prediction: For each constraint, the outcome that the baseline is predicted to have had.
+        prediction: For each constraint, the outcome that the history predicts for the baseline. It
+            is NaN where there is no history to predict from.
         context: The unit's context. It is empty if the problem has none.
         baseline_action: The action that the baseline takes; of several baselines, the first's.
         baselines: Every baseline's action, one row each.
@@ -70,6 +72,9 @@ class Proposal(NamedTuple):
         gain: From `recommend`: the model's estimate of the gain in the objective over the
             baseline's action, with the model's 95% interval. No guarantee stands behind it.
         scale: With `scale=`, its value for this unit under the baseline. Otherwise None.
+        control_chance: Under a randomised promise, the chance with which a coin made this step a
+            control. It is 0 if the step would have taken the baseline's action anyway, and None
+            under the other promises.
     """
 
     action: Float[Array, "*action"]
@@ -88,6 +93,7 @@ class Proposal(NamedTuple):
     arm: Int[Array, ""] | int = 0
     gain: Interval | None = None
     scale: Float[Array, " k"] | None = None
+    control_chance: Float[Array, ""] | None = None
 
 
 class Feedback(NamedTuple):

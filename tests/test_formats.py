@@ -74,6 +74,15 @@ def test_trial_version_3_with_a_snapshot(tmp_path):
     assert trial.state.epsilon[0] == pytest.approx(0.04874809)
 
 
+def test_trial_version_4_with_a_randomised_promise(tmp_path):
+    """It has no history, a missing control, and awaited steps."""
+    trial = cpcjax.Trial.load(shutil.copy(SAMPLES / "trial-4-randomised.sqlite", tmp_path))
+    stored = pd.read_csv(SAMPLES / "trial-4-randomised-log.csv")
+    found = pd.read_csv(io.StringIO(trial.log().to_csv(index=False)))
+    pd.testing.assert_frame_equal(found[stored.columns], stored)
+    assert len(trial.awaited) == 3 and trial.state.guard.ledgers.randomised.refund > 0
+
+
 def test_sweep_version_1():
     dataset, stored = (
         cpcjax.load_sweep(SAMPLES / "sweep-1"),

@@ -102,7 +102,7 @@ def add_targets(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="P",
         help="the chance that a step is a randomised control, which takes the baseline's action "
-        "to test that its outcome has not risen (default: no controls)",
+        "to test that its outcome has not risen (default: 0.3 if randomised, or else none)",
     )
     add(
         "--preset",

@@ -12,6 +12,7 @@ from cpcjax._app import speech, values
 from cpcjax._app.flags import targets
 from cpcjax._app.speech import change
 from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.constraints import historical
 from cpcjax._inputs.history import History, ends_in_a_total
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.weights import Weights
@@ -86,19 +87,24 @@ def read_candidates(path: Path, roles: Roles, like: Columns, cost: str | None) -
     return dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
 
 
-def read_runs(path: Path, roles: Roles, like: Columns) -> Columns:
-    """A history, or earlier runs. Only the context may have gaps."""
-    parts = [*roles.context, *roles.action]
-    needed, objective = [*parts, *roles.outcomes], [roles.objective] if roles.objective else []
+def read_runs(path: Path, roles: Roles, like: Columns, optional: Sequence[str] = ()) -> Columns:
+    """A history, or earlier runs, which may lack the `optional` columns. Only the context may have
+    gaps."""
+    needed = [x for x in (*roles.context, *roles.action, *roles.outcomes) if x not in optional]
+    objective = [*optional, *filter(None, [roles.objective])]
     page = without_units(open_page(path, needed, objective), is_strict=False)
     find_summaries(page)
+    parts = [x for x in (*roles.context, *roles.action) if x in page.wanted]
+    outcomes = [x for x in roles.outcomes if x in page.wanted]
+    if outcomes:
+        page.require(list(roles.outcomes))
     page = replace(page, labels=[name for name in parts if _is_text(page, name, roles, like)])
     found = {name: _column(page, name, roles, like) for name in parts}
     for name in (name for name in page.wanted if name not in found):
         found[name] = columns.results(page, name)
         columns.require_filled(page, name, found[name])
         require_within(page, name, np.array(found[name], float), roles.outcomes.get(name))
-    if not page.faults and ends_in_a_total(np.array([found[x] for x in roles.outcomes], float).T):
+    if not page.faults and ends_in_a_total(np.array([found[x] for x in outcomes], float).T):
         what = f"{next(iter(roles.outcomes))!r} is the sum of the rows above, so this is a total"
         page.fault(-1, f"{what} and not a unit", "drop the row")
     page.faults.refuse()
@@ -110,11 +116,11 @@ def _as_history(runs: Columns, roles: Roles) -> History:
     objective = runs.get(roles.objective or "")
     if objective and any(isinstance(x, str) for x in objective):
         raise ValueError(f"--objective is {roles.objective!r}, which holds text: name a number")
-    outcome = {name: np.array(runs[name], float) for name in roles.outcomes}
+    outcome = {name: np.array(runs[name], float) for name in roles.outcomes if name in runs}
     return History(
         context={name: runs[name] for name in roles.context} or None,
         action={name: runs[name] for name in roles.action},
-        outcome=outcome,
+        outcome=outcome or None,
         objective=None if objective is None else roles.sign * np.array(objective, float),
     )
 
@@ -150,34 +156,55 @@ def _with_objective(roles: Roles, arguments: Namespace) -> Roles:
     return roles._replace(objective=name, sign=-1 if is_lowered else 1)
 
 
-def _weights(arguments: Namespace, roles: Roles, past: Columns) -> Weights | None:
-    """The weights that pick the rows of `--baseline` out of a history of several actions."""
-    if arguments.baseline is None:
-        return None
-    page = values.typed_page(
-        "--baseline", values.by_column("--baseline", arguments.baseline, roles.action)
-    )
-    usual = {name: _column(page, name, roles, past)[0] for name in roles.action}
-    page.faults.refuse()
-    taken = set(zip(*(past[name] for name in roles.action), strict=True))
-    if tuple(usual.values()) not in taken:
+def _read_past(
+    arguments: Namespace, roles: Roles, like: Columns, is_needed: bool
+) -> tuple[Columns, Weights | None]:
+    """The history, and the weights that pick the rows of `--baseline` out of several actions.
+
+    Where no promise needs it, it may lack the outcomes and the action, or be left out altogether.
+    """
+    path, typed = arguments.history, arguments.baseline
+    if path is None and (roles.context or typed is None):
         raise ValueError(
-            f"no row of {arguments.history} has {words.action(usual)}: check --baseline, since "
-            "the history must show how the baseline does"
+            "--context needs --history, to show what units are like. With --randomised, a file of "
+            "some units with no outcomes will do"
+            if roles.context
+            else "with no --history, say what the baseline's action is, with --baseline"
         )
-    return Weights(baseline_action=usual) if len(taken) > 1 else None
+    optional = [] if is_needed else [*roles.outcomes, *(roles.action if typed else ())]
+    past = {} if path is None else read_runs(path, roles, like, optional)
+    if typed is None:
+        return past, None
+    page = values.typed_page("--baseline", values.by_column("--baseline", typed, roles.action))
+    usual = {name: _column(page, name, roles, like | past)[0] for name in roles.action}
+    page.faults.refuse()
+    rows = max(map(len, past.values()), default=1)
+    past = {name: [cell] * rows for name, cell in usual.items()} | past
+    taken = set(zip(*(past[name] for name in roles.action), strict=True))
+    if tuple(usual.values()) not in taken and is_needed:
+        raise ValueError(
+            f"no row of {path} has {words.action(usual)}: check --baseline, since the history must "
+            "show how the baseline does"
+        )
+    return past, None if taken == {tuple(usual.values())} else Weights(baseline_action=usual)
 
 
 def _design(arguments: Namespace, roles: Roles, **more: Any) -> tuple[Design, Columns]:
     """The design that the files and flags describe, and the values that each column has had."""
     settings = Settings(**targets(arguments), omega=arguments.omega or 0.0)
     constraints = values.constraints(arguments.promises, arguments.action)
-    path = arguments.candidates
+    is_needed, path = any(historical(tuple(constraints))), arguments.candidates
+    if is_needed and arguments.history is None:
+        raise ValueError(
+            "this promise needs the baseline's past outcomes: give a file of them, after --history "
+            "for init. If you have none, use --randomised with --limits and --baseline"
+        )
     offered = read_candidates(path, roles, {}, more.get("cost")) if path else {}
-    past = read_runs(arguments.history, roles, offered)
+    past, weights = _read_past(arguments, roles, offered, is_needed)
     candidates = offered or _any_candidates({name: past[name] for name in roles.action})
-    more |= {"constraints": constraints, "weights": _weights(arguments, roles, past)}
+    more |= {"constraints": constraints, "weights": weights}
     design = make_design(candidates, _as_history(past, roles), settings, **more)
+    design = replace(design, names=design.names._replace(outcome=tuple(roles.outcomes)))
     return design, {name: [*offered.get(name, ()), *cells] for name, cells in past.items()}
 
 
@@ -194,7 +221,8 @@ def _any_candidates(actions: Columns) -> Box | Columns:
 def plan(arguments: Namespace) -> None:
     """`cpcjax plan`: read a history's file, and print the plan of a trial on it."""
     print(make_plan(opening.create(_design(arguments, _roles(arguments))[0])))
-    files = "--history", arguments.history, "--candidates", arguments.candidates or "CANDIDATES"
+    files = ["--history", arguments.history] * bool(arguments.history)
+    files += ["--candidates", arguments.candidates or "CANDIDATES"]
     speech.say_next(
         "when the plan suits you, start the trial with the same flags.",
         f"{speech.command('init', 'my.trial', *files)} ...",
@@ -251,10 +279,12 @@ def _describe(record: Record, arguments: Namespace) -> str:
             f"The baseline is {words.action(design.action_encoder.rows(usual)[0], digits=10)}."
         )
     name, sign = gain_of(design)
+    past = f"{counted(design.history.size, 'row')} of history"
+    past = past if design.history.has_outcomes else "no past outcomes"
     earlier = counted(design.earlier.size, "earlier run") if design.earlier else ""
     return (
         f"Created {arguments.trial} for {counted(design.settings.steps, 'step')}, from "
-        f"{counted(design.history.size, 'row')} of history{earlier and ', '}{earlier} and "
+        f"{past}{earlier and ', '}{earlier} and "
         f"{counted(len(design.candidates), 'candidate')}.\n"  # type: ignore[arg-type]
         f"Context: {', '.join(kinds[:split]) or 'none'}. Action: {', '.join(kinds[split:])}.\n"
         f"{baseline} The trial looks for the {'lowest' if sign < 0 else 'highest'} "

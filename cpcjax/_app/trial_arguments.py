@@ -10,6 +10,10 @@ if TYPE_CHECKING:
     from cpcjax._app.flags import Commands
 
 _TABLE = "a CSV or .xlsx file"
+_HISTORY = (
+    f"{_TABLE} of the baseline's past units. With --randomised it needs no outcomes, and without "
+    "--context it may be left out"
+)
 
 
 def add_trial_commands(commands: "Commands") -> None:
@@ -110,7 +114,7 @@ def _add_design(parser: Parser) -> None:
         "--baseline",
         nargs="+",
         metavar="VALUE",
-        help="the baseline's action, one value for each action column, if the file has several",
+        help="the baseline's action, a value for each action column, unless the history shows it",
     )
     add = parser.add_argument_group("the promise, which needs --omega or --threshold").add_argument
     add(
@@ -138,6 +142,11 @@ def _add_design(parser: Parser) -> None:
         help="limit the average loss, in place of the share of bad steps; needs --limits",
     )
     add(
+        "--randomised",
+        action="store_true",
+        help="limit the average loss by randomised controls, which need no history; needs --limits",
+    )
+    add(
         "--lipschitz",
         nargs="+",
         metavar="[COLUMN=]L",
@@ -157,7 +166,7 @@ def _add_plan(commands: "Commands") -> None:
             "plan history.csv --context age weight --action dose --outcome drop --omega 2"
         ),
     )
-    parser.add_argument("history", type=as_path, help=f"{_TABLE} of the baseline's past units")
+    parser.add_argument("history", type=as_path, nargs="?", help=_HISTORY)
     parser.add_argument(
         "--candidates", type=as_path, metavar="FILE", help=f"{_TABLE} of the actions on offer"
     )
@@ -172,10 +181,14 @@ def _add_init(commands: "Commands") -> None:
         "The trial's file is created, and holds everything from then on.",
         "--history past.csv --candidates options.csv --context site age \\\n"
         "      --action drug mg --outcome yield --average --limits 0 100 --omega 15 --batch 24",
+        "--candidates options.csv --action drug mg --baseline usual 60 \\\n"
+        "      --outcome yield --randomised --limits 0 100 --omega 10 --steps 192 --batch 24",
     )
     add = parser.add_argument
-    for flag, what in (("history", "the baseline's past units"), ("candidates", "the actions")):
-        add(f"--{flag}", type=as_path, required=True, metavar="FILE", help=f"{_TABLE} of {what}")
+    add("--history", type=as_path, metavar="FILE", help=_HISTORY)
+    add(
+        "--candidates", type=as_path, required=True, metavar="FILE", help=f"{_TABLE} of the actions"
+    )
     add(
         "--earlier",
         type=as_path,

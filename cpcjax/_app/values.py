@@ -21,7 +21,7 @@ from cpcjax._tables.spelling import name_key, tidy
 from cpcjax._trial.excluding import read_values
 
 Excluded = dict[str, list[Cell | Range]]
-FLAGS = "outcome", "minimize", "omega", "threshold", "limits", "average", "lipschitz"
+FLAGS = "outcome", "minimize", "omega", "threshold", "limits", "average", "randomised", "lipschitz"
 
 
 def typed_page(flag: str, cells: Mapping[str, Raw]) -> Page:
@@ -110,7 +110,8 @@ def constraints(each: list[Namespace], action: list[str]) -> list[Constraint]:
             threshold=one.threshold,
             omega=one.omega if len(each) > 1 else None,
             limits=one.limits,
-            average=one.average,
+            average=one.average or bool(one.randomised),
+            randomised=bool(one.randomised),
             lipschitz=one.lipschitz and _lipschitz(one.lipschitz, action),
         )
         for one in each

@@ -11,7 +11,7 @@ permit         Before a step: bound the baseline's outcome, set the terms, and j
 charge         After it: hold the step while its outcome is awaited, and then settle the accounts.
 confirm        Freezing a policy at the end of a trial, and reading the verdict on it.
 calibration    The conformal bound, with `weighting` for the weights of its rows.
-promises/      One ledger for each promise: flags for each step, and the average.
+promises/      One ledger for each promise: flags for each step, and two for the average.
 monitors/      Tests of the assumptions: overlap, a shift of the contexts, a rise of the outcome.
 confirmation/  The statistics of that verdict.
 waiting        Steps whose outcomes are awaited, and results that arrive out of order.

@@ -46,13 +46,18 @@ def with_action(guard: Guard, proposal: Proposal, action: Float[Array, " d"]) ->
     )
 
 
-def _decision(guard: Guard, proposal: Proposal) -> Decision:
+def _decision(guard: Guard, proposal: Proposal, is_in_turn: Array | bool = True) -> Decision:
+    """The coin of a proposal that comes out of turn may have been used before, so it is void."""
+    chance = 0 if proposal.control_chance is None else proposal.control_chance
     return Decision(
         action=jnp.ravel(proposal.action),
         baselines=proposal.baselines,
         bound=guard.signs * proposal.bound,
         is_fallback=jnp.asarray(proposal.is_fallback),
         is_open=jnp.asarray(proposal.is_open),
+        prediction=guard.signs * proposal.prediction,
+        is_control=jnp.asarray(proposal.reason) == Reason.CONTROL,
+        control_chance=jnp.where(is_in_turn, chance, 0).astype(guard.dtype),
     )
 
 
@@ -80,8 +85,12 @@ def hold(guard: Guard, proposal: Proposal, placement: Placement | None = None) -
     step, placement = guard.issued, placement or _place(guard, proposal)
     is_next = jnp.asarray(proposal.step is None or proposal.step == step)
     use = is_next & (step < guard.steps)
-    waiting = guard.waiting.add(step, exposure(guard.ledgers, _decision(guard, proposal)), use)
-    after = replace(_show_arrival(guard, proposal, placement, use), waiting=waiting)
+    decision = _decision(guard, proposal, use)
+    after = replace(
+        _show_arrival(guard, proposal, placement, use),
+        waiting=guard.waiting.add(step, exposure(guard.ledgers, decision), use),
+        ledgers=guard.ledgers.map(lambda ledger: ledger.hold(decision)),
+    )
     after = after.halted(Reason.STALE_PROPOSAL, when=~is_next & (guard.status == 0))
     return _follow_drift(after, proposal, step, jnp.full_like(guard.omega, jnp.nan), placement)
 
@@ -98,10 +107,12 @@ def charge(
     Two things that a caller can do void the guarantee, and then nothing more is allowed: telling an
     outcome past the limits that a bound rests on, and taking a risk that would by now be refused.
     """
-    decision, placement = _decision(guard, proposal), placement or _place(guard, proposal)
+    placement = placement or _place(guard, proposal)
     step = guard.issued if proposal.step is None else proposal.step
     is_held = jnp.array(False) if guard.waiting is None else guard.waiting.holds(step)
     is_stale = ~is_held & (step != guard.issued) & (step < guard.steps)
+    is_in_turn = ~is_stale & (step < guard.steps)
+    decision = _decision(guard, proposal, is_in_turn)
     outside = are_outside(observed.outcome, guard.constraints) & jnp.isfinite(observed.outcome)
     status = first_reason(
         (guard.status != 0, guard.status),
@@ -115,7 +126,7 @@ def charge(
         otherwise=Reason.CANDIDATE,
     )
     is_far = placement is not None and placement.is_far.any()
-    ledgers, feedback = settle(guard.ledgers, decision, observed._replace(is_far=is_far))
+    ledgers, feedback = settle(guard.ledgers, decision, Observed(observed.outcome, is_far, is_held))
     after = replace(
         _show_arrival(guard, proposal, placement, ~is_held),
         step=guard.step + 1,
@@ -130,10 +141,13 @@ def charge(
         known = known if guard.calibration else known.at[: len(guard.constraints)].set(0)
         after = replace(after, told=guard.told.add(~decision.is_fallback, known, usable))
     evidence = _evidence(guard, proposal, observed, values, known) if guard.comparison else None
-    result = _finished(guard, proposal, observed.outcome, evidence)
-    after = _read_in_order(after, step, result, ~is_stale & (step < guard.steps))
+    score = (observed.outcome - decision.prediction) / _unit(guard, proposal)
+    own = ledgers.randomised
+    headroom = None if own is None else own.headroom(decision, observed.outcome)
+    result = Finished(~decision.is_open & decision.is_fallback, score, evidence, headroom)
+    after = _read_in_order(after, step, result, is_in_turn)
     after = _follow_drift(after, proposal, step, observed.outcome, placement)
-    if after.ledgers.average is not None:
+    if guard.averaged.any():
         feedback = feedback._replace(gain_bound=_gain_bound(after), gain_bound_steps=after.issued)
     return after, feedback._replace(reason=reason)
 
@@ -144,10 +158,12 @@ def _gain_bound(guard: Guard) -> Float[Array, " k"]:
     It holds at every step at once, on the same event as the promise. It is NaN for the other
     constraints, and once an assumption is seen to have failed.
     """
-    assert guard.ledgers.average is not None
-    holds = guard.averaged & (guard.status == 0) & ~guard.doubts_the_history
-    shortfall = guard.ledgers.average.shortfall_bound(guard.awaited)
-    return jnp.where(holds, -shortfall / guard.issued, jnp.nan)
+    holds = (guard.status == 0) & ~(guard.doubts_the_history & guard.historical)
+    bound = jnp.full_like(guard.omega, jnp.nan)
+    for ledger in guard.ledgers.allowances():
+        own = -ledger.shortfall_bound(guard.awaited) / guard.issued
+        bound = jnp.where(holds & jnp.array(ledger.is_average), own, bound)
+    return bound
 
 
 def _is_too_late(guard: Guard, decision: Decision) -> Bool[Array, ""]:
@@ -216,15 +232,9 @@ def _unit(guard: Guard, proposal: Proposal) -> Array:
     return jnp.ravel(guard.calibration.unit(*row) * jnp.ones_like(guard.omega))
 
 
-def _finished(
-    guard: Guard, proposal: Proposal, outcome: Array, evidence: Evidence | None
-) -> Finished:
-    score = (outcome - guard.signs * proposal.prediction) / _unit(guard, proposal)
-    return Finished(jnp.logical_not(proposal.is_open) & proposal.is_fallback, score, evidence)
-
-
 def _read_in_order(guard: Guard, step: Array, result: Finished, use: Array) -> Guard:
-    """Pass results to the outcome monitor and the confirmation, each in the order of asking."""
+    """Pass results, in the order of asking, to the outcome monitor, the confirmation and the
+    randomised ledger."""
     monitor, comparison, calibration = guard.monitors.outcome, guard.comparison, guard.calibration
     backlog = guard.backlog and guard.backlog.add(step, result, use)
 
@@ -242,6 +252,9 @@ def _read_in_order(guard: Guard, step: Array, result: Finished, use: Array) -> G
         comparison = catch_up(
             lambda c, step, x: c.see_result(step, x.evidence), comparison, comparison.cursor
         )[1]
+    if (ledger := guard.ledgers.randomised) is not None:
+        ledger = catch_up(lambda x, _, step: x.read(step.headroom), ledger, ledger.cursor)[1]
+        guard = replace(guard, ledgers=guard.ledgers._replace(randomised=ledger))
     monitors = guard.monitors._replace(outcome=monitor)
     return replace(guard, monitors=monitors, comparison=comparison, backlog=backlog)
 

@@ -12,9 +12,9 @@ from cpcjax._guard.confirmation.comparison import Comparison
 from cpcjax._guard.confirmation.middle import Past
 from cpcjax._guard.confirmation.policy import FrozenTerms, Policy, PolicyTree
 from cpcjax._guard.confirmation.verdict import Verdict
-from cpcjax._guard.promises.average import oriented_limits
 from cpcjax._guard.state import Guard, is_alarmed
 from cpcjax._guard.waiting import Evidence
+from cpcjax._inputs.constraints import oriented_limits
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._math.arrays import Tree, cast
 from cpcjax._math.batching import when
@@ -55,16 +55,13 @@ def _policy(
 def _comparison(guard: Guard, policy: Policy, start: Array, reads_context: bool) -> Comparison:
     """One with no evidence."""
     dtype, confidence = guard.dtype, guard.settings.confidence
-    limits = [
-        jnp.full(2, jnp.nan, dtype) if c.limits is None else oriented_limits(c, dtype)
-        for c in guard.constraints
-    ]
     return Comparison.create(
         policy=policy,
         past=Past.of(guard.calibration, guard.omega, guard.layout.context_size),
         told=guard.told if reads_context else None,
-        limits=jnp.stack(limits, axis=1),
+        limits=oriented_limits(guard.constraints, dtype, jnp.nan),
         is_average=guard.averaged,
+        may_drift=guard.averaged & ~guard.historical,
         start=jnp.asarray(start),
         steps=guard.steps,
         delta=jnp.asarray(DELTA if confidence is None else 1 - confidence, dtype),
@@ -151,11 +148,11 @@ def excludes_the_same(one: Exclusion | None, other: Exclusion | None) -> Bool[Ar
 
 def obstacle(guard: Guard) -> Int[Array, ""]:
     """0, or the `Reason` why no later step could be evidence, whatever its unit."""
-    is_final = guard.averaged.any() or guard.settings.confidence is not None  # cannot recalibrate
+    has_risen = is_alarmed(guard.monitors.outcome, guard.issued)
     needs_flags = not guard.ledgers.each_step.has_riskless_moves
     return first_reason(
         (guard.status != 0, guard.status),
-        (is_final & is_alarmed(guard.monitors.outcome, guard.issued), Reason.OUTCOME_SHIFT),
+        (has_risen & (not guard.may_renew), Reason.OUTCOME_SHIFT),
         (needs_flags & has_spent_its_flags(guard), Reason.BUDGET),
         (~permit.is_open(guard.ledgers, guard.awaited), Reason.AVERAGE),
         otherwise=Reason.CANDIDATE,

@@ -68,13 +68,13 @@ def situate(guard: Guard, context: Float[Array, " c"], baselines: Float[Array, "
 def for_each_promise(guard: Guard, bound: Bound) -> Bound:
     """What each outcome is compared with: its threshold, an average's price, or the conformal
     bound clipped to its limits. A limit needs no history, so it stands in for an infinite bound."""
-    values, ledger = [], guard.ledgers.average
+    values = []
     for k, (value, c) in enumerate(zip(bound.value, guard.constraints, strict=True)):
         sign = -1 if c.minimize else 1
         if c.threshold is not None:
             value = sign * c.threshold
-        elif c.average and ledger is not None:
-            value = ledger.price(bound.prediction)[k]
+        elif c.average:
+            value = guard.ledgers.allowance(k).price(bound.prediction)[k]
         elif c.limits is not None:
             value = jnp.clip(value, *jnp.sort(sign * jnp.asarray(c.limits)))
         values.append(value)
@@ -92,7 +92,7 @@ def _void(guard: Guard, bound: Bound, is_void: Array, why: Reason) -> Bound:
     voided = for_each_promise(
         guard, Bound(jnp.where(is_void, jnp.inf, bound.value), bound.prediction, reason)
     )
-    if not guard.averaged.any():
+    if guard.ledgers.average is None:
         return voided
     return Bound(  # no limit stands in for an average's Ŷ
         jnp.where(guard.averaged, bound.value, voided.value),
@@ -175,21 +175,30 @@ def is_confirming(guard: Guard) -> Bool[Array, ""]:
     return jnp.array(False) if guard.comparison is None else guard.issued >= guard.comparison.start
 
 
-def is_control(guard: Guard, terms: Terms) -> Bool[Array, ""]:
-    """The next step's coin. It depends on the step's number, and never on the unit."""
-    chance = guard.settings.control
-    if chance is None and guard.comparison is None:
-        return jnp.array(False)
-    chance = jnp.where(is_confirming(guard), 0.5, 0 if chance is None else chance)
-    key = jax.random.fold_in(guard.coins, guard.issued)
+def control_chance(guard: Guard, terms: Terms) -> Float[Array, ""]:
+    """The chance that the next step's coin makes it a control."""
+    chance = jnp.where(is_confirming(guard), 0.5, 0 if guard.control is None else guard.control)
     stops = Reason.FINISHED, Reason.SCHEDULED, Reason.CHANGEPOINT, Reason.OUTCOME_SHIFT
     is_running = (guard.status == 0) & ~is_among(terms.halt, *stops) & terms.is_guarded
-    return is_running & (jax.random.uniform(key, dtype=jnp.float32) < chance)
+    return jnp.where(is_running, chance, 0).astype(guard.dtype)
 
 
-def has_choice(guard: Guard, terms: Terms) -> Bool[Array, ""]:
-    """Whether any action but the fallback could be permitted. If not, no search is needed."""
-    return guard.ledgers.each_step.permits_any(terms) | jnp.logical_not(terms.is_guarded)
+def is_control(guard: Guard, terms: Terms) -> Bool[Array, ""]:
+    """The next step's coin. It depends on the step's number, and never on the unit."""
+    if guard.control is None and guard.comparison is None:
+        return jnp.array(False)
+    key = jax.random.fold_in(guard.coins, guard.issued)
+    return jax.random.uniform(key, dtype=jnp.float32) < control_chance(guard, terms)
+
+
+def needs_a_search(guard: Guard, terms: Terms) -> Bool[Array, ""]:
+    """Whether the search's suggestion could matter.
+
+    It does not where only the fallback could be permitted, or for a control. But a randomised
+    promise counts a control only if it would have been a move, so there the search is asked anyway.
+    """
+    has_choice = guard.ledgers.each_step.permits_any(terms) | jnp.logical_not(terms.is_guarded)
+    return has_choice if guard.ledgers.randomised else has_choice & ~is_control(guard, terms)
 
 
 def is_allowed(
@@ -219,9 +228,8 @@ def affords_the_policy(guard: Guard) -> Bool[Array, ""]:
     nearly spent would admit the cheap units alone, and could hide the very ones that it harms.
     """
     assert guard.comparison is not None
-    (flags, average), now = guard.ledgers, (guard.issued, guard.awaited)
-    has_flags = flags.affords_any(*now) | guard.comparison.policy.risks_no_flag
-    return has_flags if average is None else has_flags & average.affords_any(*now)
+    each = [ledger.affords_any(guard.issued, guard.awaited) for ledger in guard.ledgers.present()]
+    return reduce(jnp.logical_and, each[1:], each[0] | guard.comparison.policy.risks_no_flag)
 
 
 def _arm(
@@ -253,11 +261,8 @@ def permit(
     guard: Guard, situation: Situation, terms: Terms, suggestion: Suggestion, is_step: bool = True
 ) -> Proposal:
     """The suggestion if it is allowed, or else the fallback, in the user's shapes."""
-    baseline, layout, unguarded = (
-        terms.baseline_action,
-        guard.layout,
-        jnp.logical_not(terms.is_guarded),
-    )
+    baseline, layout = terms.baseline_action, guard.layout
+    unguarded = jnp.logical_not(terms.is_guarded)
     trusted = jnp.vstack([baseline, guard.safe_actions])
     action = rounding.as_computed(guard.grain, suggestion.action, trusted)
     is_finite, stays = jnp.isfinite(action).all(), same_action(action, baseline)
@@ -266,9 +271,14 @@ def permit(
     allowed &= is_finite & ~is_left_out
     control = is_step & is_control(guard, terms)
     is_fallback, is_spent = stays | ~allowed | control, terms.beta == jnp.inf
+    arm = _arm(guard, situation, terms, allowed, stays, control) if is_step else jnp.int32(Arm.NONE)
+    chance, is_called_control = None, control
+    if guard.ledgers.randomised is not None:  # its coin counts only where the step would move
+        chance = jnp.where(is_step & allowed & ~stays, control_chance(guard, terms), 0)
+        is_called_control &= (chance > 0) | (arm != Arm.NONE)
     reason = first_reason(
         (~is_fallback, jnp.where(suggestion.is_probe, Reason.PROBE, Reason.CANDIDATE)),
-        (control, Reason.CONTROL),
+        (is_called_control, Reason.CONTROL),
         (terms.halt != 0, terms.halt),
         (~is_finite, Reason.INVALID_SUGGESTION),
         (is_left_out, Reason.EXCLUDED),
@@ -291,7 +301,6 @@ def permit(
         step=guard.issued,
         scale=situation.scale,
         is_open=~control & (is_open(guard.ledgers, guard.awaited) | unguarded | (not is_step)),
-        arm=_arm(guard, situation, terms, allowed, stays, control)
-        if is_step
-        else jnp.int32(Arm.NONE),
+        arm=arm,
+        control_chance=chance,
     )

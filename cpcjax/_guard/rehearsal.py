@@ -21,6 +21,7 @@ from cpcjax._guard import charge, permit
 from cpcjax._guard.calibration import Bound
 from cpcjax._guard.promises.ledger import Decision, Exposure, Horizon, Observed
 from cpcjax._guard.state import Guard, Ledgers, Monitors, open_ledgers
+from cpcjax._guard.waiting import for_each_step
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
@@ -41,7 +42,7 @@ class Draws(NamedTuple):
     """The draws of many runs."""
 
     rows: Int[Array, "runs T"]  # indices of the resampled rows
-    is_aside: Bool[Array, "runs T"]  # a control or a scheduled step, which never tries to move
+    coins: Float[Array, "runs T"]  # uniform; a step is a control if this is under its chance
 
 
 class Size(NamedTuple):
@@ -88,8 +89,7 @@ def with_promises(guard: Guard, settings: Settings, constraints: tuple[Constrain
     """
     calibration, is_average = guard.calibration, tuple(c.average for c in constraints)
     float64 = partial(np.asarray, dtype=float)  # as a trial is; and 1 and 1.0 are then one program
-    assert calibration is not None
-    if any(is_average) and not len(calibration.training):
+    if calibration and any(is_average) and not len(calibration.training):
         rows = calibration.rows
         residuals = rows.outcome - calibration.predictions
         calibration = replace(calibration, training=rows, residuals=residuals)
@@ -127,17 +127,23 @@ def rehearse(
     most_steps = draws.rows.shape[1]
     most_awaited = min(guard.settings.batch + guard.settings.delay, most_steps)
     horizon = Horizon(size.steps, size.batch + size.delay, size.copies, most_steps)
+    steps, control = jnp.arange(most_steps), 0 if guard.control is None else guard.control
+    is_aside = (draws.coins < control) | permit.is_scheduled(guard, steps)  # these never move
 
     def at(omega: Array) -> Rehearsed:
         opened = open_ledgers(_with_omega(guard, varied, omega), horizon)
-        assert opened.calibration is not None
-        table = jax.tree.map(lambda x: x[0], opened.calibration.table)
-        is_weighted = opened.calibration.weigher.is_weighted
-        tests = (rows.weight if is_weighted else jnp.ones(1, omega.dtype)) / size.copies
-        each = jax.vmap(jax.vmap(conformal.quantile, (0, None, None)), (None, None, 0))
-        run = partial(_run, opened, size, rows, each(table, opened.epsilon[0], tests), most_awaited)
-        moves, first = jax.vmap(run)(draws)
-        tried = jnp.sum(~draws.is_aside & (jnp.arange(most_steps) < size.steps))
+        quantiles = jnp.zeros((1, len(guard.constraints)), omega.dtype)
+        if (calibration := opened.calibration) is not None:
+            table, is_weighted = (
+                jax.tree.map(lambda x: x[0], calibration.table),
+                calibration.weigher.is_weighted,
+            )
+            tests = (rows.weight if is_weighted else jnp.ones(1, omega.dtype)) / size.copies
+            each = jax.vmap(jax.vmap(conformal.quantile, (0, None, None)), (None, None, 0))
+            quantiles = each(table, opened.epsilon[0], tests)
+        run = partial(_run, opened, size, rows, quantiles, most_awaited)
+        moves, first = jax.vmap(run)(draws.rows, is_aside)
+        tried = jnp.sum(~is_aside & (steps < size.steps))
         share = jnp.where(opened.status == 0, (tried - moves.sum()) / jnp.maximum(tried, 1), 1)
         return Rehearsed(share, first.mean())
 
@@ -147,51 +153,59 @@ def rehearse(
 class _Progress(NamedTuple):
     ledgers: Ledgers
     awaited: Exposure
-    marks: Bool[Array, "awaited 2"]  # whether each recent step was a fallback, and was open
+    recent: Decision  # with a row for each step that may be awaited
     moves: Int[Array, ""]
     first_moves: Int[Array, ""]
 
 
 def _run(
-    guard: Guard, size: Size, rows: Resampled, quantiles: Array, most_awaited: int, draws: Draws
+    guard: Guard,
+    size: Size,
+    rows: Resampled,
+    quantiles: Array,
+    most_awaited: int,
+    drawn: Array,
+    aside: Array,
 ) -> tuple[Array, Array]:
     """One run: how many steps moved, and how many did before the first outcome was told."""
-    unknown = jnp.full(guard.safe_actions.shape[1], jnp.nan, guard.dtype)  # like no safe action
+    unknown = jnp.full(1, jnp.nan, guard.dtype)  # an action that is like no safe one
 
-    def bound_at(step: Array) -> Bound:
-        row = take(draws.rows, step)
+    def decide(step: Array, ledgers: Ledgers, awaited: Exposure) -> Decision:
+        row, is_aside = take(drawn, step), take(aside, step)
         prediction, margin = take(rows.prediction, row), take(rows.unit, row) * take(quantiles, row)
         reason = jnp.where(jnp.isfinite(margin).all(), Reason.CANDIDATE, Reason.FEW_SCORES)
-        return permit.for_each_promise(guard, Bound(prediction + margin, prediction, reason))
+        bound = permit.for_each_promise(guard, Bound(prediction + margin, prediction, reason))
+        situation = permit.Situation(unknown[:0], unknown[None], bound, None)
+        terms = permit.ledgers_terms(ledgers, awaited, step, situation)
+        allowed = permit.is_allowed(ledgers, terms, None, unknown)
+        chance = allowed * jnp.asarray(0 if guard.control is None else guard.control, guard.dtype)
+        stays, is_open = is_aside | ~allowed, ~is_aside & permit.is_open(ledgers, awaited)
+        return Decision(unknown, None, terms.bound, stays, is_open, prediction, is_aside, chance)
 
     def told_before(step: Array) -> Array:
         return jnp.maximum(step - size.delay, 0) // size.batch * size.batch
 
     def tell(step: Array, now: _Progress) -> _Progress:
-        marks = take(now.marks, step % most_awaited)
-        decision = Decision(unknown, None, bound_at(step).value, marks[0], marks[1])
-        observed = Observed(take(rows.outcome, take(draws.rows, step)))
-        return now._replace(
-            ledgers=charge.settle(now.ledgers, decision, observed)[0],
-            awaited=now.awaited.plus(charge.exposure(now.ledgers, decision), -1),
-        )
+        decision = jax.tree.map(lambda x: take(x, step % most_awaited), now.recent)
+        outcome = take(rows.outcome, take(drawn, step))
+        ledgers = charge.settle(now.ledgers, decision, Observed(outcome, was_held=True))[0]
+        if (own := ledgers.randomised) is not None:
+            ledgers = ledgers._replace(randomised=own.read(own.headroom(decision, outcome)))
+        awaited = now.awaited.plus(charge.exposure(ledgers, decision), -1)
+        return now._replace(ledgers=ledgers, awaited=awaited)
 
     def ask(step: Array, now: _Progress) -> _Progress:
-        bound, tries = bound_at(step), ~take(draws.is_aside, step)
-        situation = permit.Situation(unknown[:0], unknown[None], bound, None)
-        terms = permit.ledgers_terms(now.ledgers, now.awaited, step, situation)
-        moves = tries & permit.is_allowed(now.ledgers, terms, None, unknown)
-        is_open = tries & permit.is_open(now.ledgers, now.awaited)
-        decision = Decision(unknown, None, bound.value, ~moves, is_open)
-        now = now._replace(
-            awaited=now.awaited.plus(charge.exposure(now.ledgers, decision)),
-            marks=put(now.marks, step % most_awaited, jnp.stack([~moves, is_open])),
-            moves=now.moves + moves,
-            first_moves=now.first_moves + (moves & (told_before(step) == 0)),
+        new = decide(step, now.ledgers, now.awaited)
+        now = _Progress(
+            ledgers=now.ledgers.map(lambda ledger: ledger.hold(new)),
+            awaited=now.awaited.plus(charge.exposure(now.ledgers, new)),
+            recent=jax.tree.map(lambda x, y: put(x, step % most_awaited, y), now.recent, new),
+            moves=now.moves + ~new.is_fallback,
+            first_moves=now.first_moves + (~new.is_fallback & (told_before(step) == 0)),
         )
         return jax.lax.fori_loop(told_before(step), told_before(step + 1), tell, now)
 
-    zero, marks = jnp.int32(0), jnp.zeros((most_awaited, 2), bool)
-    first = _Progress(guard.ledgers, Exposure.none(guard.omega), marks, zero, zero)
-    last = jax.lax.fori_loop(0, size.steps, ask, first)
+    zero, none = jnp.int32(0), Exposure.none(guard.omega)
+    recent = for_each_step(jax.eval_shape(decide, zero, guard.ledgers, none), most_awaited)
+    last = jax.lax.fori_loop(0, size.steps, ask, _Progress(guard.ledgers, none, recent, zero, zero))
     return last.moves, last.first_moves

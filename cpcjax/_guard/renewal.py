@@ -80,20 +80,17 @@ def recalibrate(guard: Guard, fresh: Rows, train_rows: int) -> Guard:
 
 def renewable(guard: Guard) -> Calibration:
     """The calibration, if the promise that was made survives its renewal."""
-    if guard.calibration is None:
+    if guard.calibration is None or not guard.historical.any():
         raise ValueError(
-            "every constraint has a threshold, so the trial does not use its history, and there is "
-            "no calibration to renew"
+            "every constraint has a threshold or is randomised, so no promise rests on the "
+            "history, and there is no calibration to renew: just go on"
         )
-    if guard.settings.confidence is not None:
+    if not guard.may_renew:
+        needs = "the average" if guard.settings.confidence is None else "confidence"
         raise ValueError(
-            "confidence needs the units to be drawn alike throughout, so the calibration cannot be "
-            "renewed: start a new trial, with a history from the present population"
-        )
-    if guard.averaged.any():
-        raise ValueError(
-            "the average needs units that are drawn alike throughout, so the calibration cannot be "
-            "renewed: start a new trial, with a history from the present population"
+            f"{needs} needs units that are drawn alike throughout, so the calibration cannot be "
+            "renewed: start a new trial, with a history from the present population or with the "
+            "randomised promise"
         )
     return guard.calibration
 

@@ -6,7 +6,7 @@ seed. `start` takes those numbers, opens the ledgers, and is cheap.
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,17 +28,19 @@ from cpcjax._guard.promises import average, budget
 from cpcjax._guard.promises.average import AverageLedger
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.promises.each_step import FlagLedger
-from cpcjax._guard.promises.ledger import Exposure, Horizon, Ledger
+from cpcjax._guard.promises.ledger import Allowance, Exposure, Horizon, Ledger
+from cpcjax._guard.promises.randomised import CONTROL, RandomisedLedger
 from cpcjax._guard.waiting import Backlog, Waiting
+from cpcjax._inputs import constraints as kinds
 from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.constraints import Constraint, Lipschitz, are_outside, averaged, relative, signs
+from cpcjax._inputs.constraints import Constraint, Lipschitz
 from cpcjax._inputs.costs import Costs
 from cpcjax._inputs.randomness import Stream, table_hash
 from cpcjax._inputs.rows import Layout, Rows
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, unchecked
 from cpcjax._inputs.values import Numbers
-from cpcjax._math.arrays import cast, effective_size
+from cpcjax._math.arrays import Scalar, cast, effective_size
 from cpcjax._reasons import Reason
 
 
@@ -47,9 +49,20 @@ class Ledgers(NamedTuple):
 
     each_step: FlagLedger
     average: AverageLedger | None = None
+    randomised: RandomisedLedger | None = None
 
     def present(self) -> list[Ledger]:
-        return [ledger for ledger in self if ledger is not None]
+        return [self.each_step, *self.allowances()]
+
+    def allowances(self) -> list[Allowance]:
+        return [ledger for ledger in self[1:] if ledger is not None]
+
+    def allowance(self, k: int) -> Allowance:
+        """The ledger of this constraint, which is an average."""
+        return next(ledger for ledger in self.allowances() if ledger.is_average[k])
+
+    def map(self, change: Callable[[Any], Any]) -> "Ledgers":
+        return Ledgers._make(ledger and change(ledger) for ledger in self)
 
 
 class Monitors(NamedTuple):
@@ -80,7 +93,7 @@ class Guard(eqx.Module):
     coins: Array  # the key of the coins that make steps controls
     candidates: Float[Array, "N d"] | Box
     grain: rounding.Grain
-    calibration: Calibration | None  # None if every constraint has a threshold
+    calibration: Calibration | None  # None if no constraint needs it, or has a history to use
     ledgers: Ledgers
     monitors: Monitors
     waiting: Waiting | None  # None in a simulation where no outcome is late
@@ -137,21 +150,37 @@ class Guard(eqx.Module):
 
     @property
     def signs(self) -> Float[Array, " k"]:
-        return signs(self.constraints, self.dtype)
+        return kinds.signs(self.constraints, self.dtype)
 
     @property
     def relative(self) -> np.ndarray:
         """Which constraints compare with the baseline."""
-        return relative(self.constraints)
+        return kinds.relative(self.constraints)
 
     @property
     def averaged(self) -> np.ndarray:
         """Which of those hold on average, and so flag no step."""
-        return averaged(self.constraints)
+        return kinds.averaged(self.constraints)
+
+    @property
+    def historical(self) -> np.ndarray:
+        """Which rest on the history: all but the thresholds and the randomised averages."""
+        return kinds.historical(self.constraints)
+
+    @property
+    def control(self) -> Scalar | None:
+        """The chance of a control, outside a confirmation."""
+        is_needed = self.settings.control is None and kinds.randomised(self.constraints).any()
+        return CONTROL if is_needed else self.settings.control
+
+    @property
+    def may_renew(self) -> bool:
+        """Whether the promises would survive a new calibration."""
+        return self.settings.confidence is None and not np.any(self.averaged & self.historical)
 
     @property
     def bounded(self) -> np.ndarray:
-        """Which need a conformal bound: the rest of those."""
+        """Which need a conformal bound: those that compare each step with the baseline."""
         return self.relative & ~self.averaged
 
     @property
@@ -192,8 +221,8 @@ class Guard(eqx.Module):
 
     @property
     def margins(self) -> dict[str, Array] | None:
-        """An average's margins, for a trial's file."""
-        return None if self.ledgers.average is None else self.ledgers.average.stored()
+        """The averages' margins, for a trial's file."""
+        return {k: x for one in self.ledgers.allowances() for k, x in one.stored().items()} or None
 
     def alarms(self) -> int:
         """On the host: how many of the alarms that call for a warning are on."""
@@ -211,8 +240,7 @@ class Guard(eqx.Module):
 
     def extended(self, steps: Int[Array, ""]) -> "Guard":
         """The guard, with so many steps granted in all. What is spent stays spent."""
-        ledgers = Ledgers._make(ledger and ledger.extended(steps) for ledger in self.ledgers)
-        return replace(self, granted=steps, ledgers=ledgers)
+        return replace(self, granted=steps, ledgers=self.ledgers.map(lambda x: x.extended(steps)))
 
     def without_waiting(self) -> "Guard":
         """For a simulation in which every outcome is told before the next step is asked."""
@@ -226,9 +254,9 @@ class Guard(eqx.Module):
         """The guard of a trial, with the margins that its file holds, if it holds any."""
         # ε and η are in the ledgers by now. Without them here, a new trial and a reopened one have
         # one structure, and so share their programs.
-        settings, ledgers = budget.left_open(self.settings), self.ledgers
-        if margins is not None and ledgers.average is not None:
-            ledgers = ledgers._replace(average=ledgers.average.restored(margins))
+        settings, ledgers = unchecked(self.settings, epsilon=None, eta=None), self.ledgers
+        if margins is not None:
+            ledgers = ledgers.map(lambda x: x.restored(margins) if isinstance(x, Allowance) else x)
         return replace(self, settings=settings, ledgers=ledgers)
 
     def with_values(self, values: Mapping[str, Numbers]) -> "Guard":
@@ -251,11 +279,11 @@ class Guard(eqx.Module):
     def reading_results(self) -> "Guard":
         """The guard, ready to read results in order from the next step on, and to test them."""
         steps, monitors, backlog = self.settings.steps, self.monitors, self.backlog
-        if monitors.outcome is None and self.calibration is not None:
-            given = self.relative, self.settings.drift, Stream.RANKS.of(self.key), self.dtype
+        if monitors.outcome is None and self.historical.any():
+            given = self.historical, self.settings.drift, Stream.RANKS.of(self.key), self.dtype
             monitors = monitors._replace(outcome=OutcomeMonitor.create(steps, *given))
         if backlog is None and self.waiting is not None:
-            backlog = Backlog.empty(steps, self.omega, self.issued)
+            backlog = Backlog.empty(steps, self.omega, self.issued, bool(self.ledgers.randomised))
         return replace(self, monitors=monitors, backlog=backlog)
 
 
@@ -269,13 +297,15 @@ def init(
     """
     rows, constraints, dtype = inputs.rows, inputs.constraints, inputs.safe_actions.dtype
     calibration, shift, policy, status = None, None, rows.mask, jnp.int32(0)
-    if relative(constraints).any():
+    needs_history = kinds.historical(constraints).any()
+    can_predict = inputs.train_rows or (inputs.predictor and inputs.has_outcomes and len(rows))
+    if needs_history or (kinds.randomised(constraints).any() and can_predict):
         calibration, policy = calibrate(inputs, settings)
         status = jnp.where(calibration.has_valid_weights, 0, Reason.INVALID_WEIGHT)
-        if always_check or settings._switches.enforces_overlap:
+        if needs_history and (always_check or settings._switches.enforces_overlap):
             shift = ShiftMonitor.create(calibration, settings, key)
     given = inputs.candidates, calibration and calibration.scores
-    is_sound = _all_finite(given) & are_sound(rows, constraints)
+    is_sound = _all_finite(given) & are_sound(rows, constraints, inputs.has_outcomes)
     zero, no_tolerance = jnp.zeros((), jnp.int32), jnp.zeros(len(constraints), dtype)
     no_flags = FlagLedger(
         flags=zero,
@@ -284,8 +314,8 @@ def init(
         omega=no_tolerance,
         safe_actions=inputs.safe_actions,
         lipschitz=inputs.lipschitz,
-        is_relative=tuple(relative(constraints).tolist()),
-        is_average=tuple(averaged(constraints).tolist()),
+        is_relative=tuple(kinds.relative(constraints).tolist()),
+        is_average=tuple(kinds.averaged(constraints).tolist()),
     )
     guard = Guard(
         step=zero,
@@ -315,17 +345,18 @@ def with_own_coins(guard: Guard, inputs: Inputs) -> Guard:
     if not isinstance(inputs.candidates, Box):
         guard = guard.salted(table_hash(inputs.candidates))
     rows = inputs.rows
-    return guard.salted(table_hash(rows.outcome, used=rows.used)) if len(rows) else guard
+    told = rows.outcome if inputs.has_outcomes else rows.context
+    return guard.salted(table_hash(told, used=rows.used)) if told.size else guard
 
 
 def _all_finite(tree: object) -> Array:
     return jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(tree)]).all()
 
 
-def are_sound(rows: Rows, constraints: tuple[Constraint, ...]) -> Bool[Array, ""]:
+def are_sound(rows: Rows, constraints: tuple[Constraint, ...], has_outcomes: bool = True) -> Array:
     """What the host checks of a history, for one that was traced then."""
-    outside = rows.used[:, None] & are_outside(rows.outcome, constraints)
-    return _all_finite((rows.inputs, rows.outcome)) & ~outside.any()
+    outside = rows.used[:, None] & kinds.are_outside(rows.outcome, constraints)
+    return _all_finite((rows.inputs, rows.outcome if has_outcomes else ())) & ~outside.any()
 
 
 def start(
@@ -336,7 +367,7 @@ def start(
     horizon = Horizon(guard.steps, settings.batch + settings.delay, 1.0, settings.steps)
     guard = open_ledgers(guard, horizon, exact, fixed)
     has_closed_steps = guard.averaged.any() and settings._switches.closes_steps
-    if not has_closed_steps and settings.control is None:
+    if not has_closed_steps and guard.control is None:
         return guard
     guard = guard.reading_results()
     if (monitor := guard.monitors.outcome) is not None:  # an exact bound rests on no history
@@ -372,18 +403,39 @@ def open_ledgers(
         fixed_beta=None if settings._fixed_beta is None else jnp.asarray(settings._fixed_beta),
         omega=guard.omega,
     )
-    ledgers = Ledgers(flags)
-    if calibration is not None and guard.averaged.any():
-        chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
-        closes_steps = jnp.logical_not(exact) & settings._switches.closes_steps
-        terms = calibration, guard.constraints, guard.omega, horizon, chance, closes_steps, exact
-        ledgers = Ledgers(flags, average.open_ledger(*terms))
+    ledgers = Ledgers(flags, *_open_allowances(guard, horizon, exact))
     is_valid = plan.valid & budget.in_range(settings, epsilon)
     is_valid &= jnp.all(jnp.isfinite(guard.omega) & (guard.omega >= 0))
     if guard.lipschitz is not None:
         is_valid &= ~jnp.any(guard.lipschitz.constants < 0)
     guard = replace(guard, epsilon=epsilon, ledgers=ledgers)
+    if ledgers.randomised is not None:
+        guard = guard.halted(Reason.NO_CONTROLS, when=guard.control == 0)
     return guard.halted(Reason.INVALID_SETTINGS, when=~is_valid)
+
+
+def _open_allowances(
+    guard: Guard, horizon: Horizon, exact: Array | bool
+) -> tuple[AverageLedger | None, RandomisedLedger | None]:
+    """The averages share the chance of failure equally. One that rests on the history splits its
+    share in two."""
+    settings, omega, by_history, by_controls = guard.settings, guard.omega, None, None
+    chance = settings.alpha if settings.confidence is None else 1 - settings.confidence
+    share = chance / max(int(guard.averaged.sum()), 1)
+
+    def shared(is_own: np.ndarray) -> dict[str, Any]:
+        worst, best = jnp.where(is_own, kinds.oriented_limits(guard.constraints, omega.dtype, 0), 0)
+        found = {"worst": worst, "best": best, "spent": jnp.zeros_like(omega), "omega": omega}
+        steps = jnp.asarray(horizon.steps, jnp.int32)
+        return found | {"steps": steps, "is_average": tuple(is_own.tolist())}
+
+    if (is_own := guard.averaged & guard.historical).any() and guard.calibration is not None:
+        closes_steps = jnp.logical_not(exact) & settings._switches.closes_steps
+        given = guard.calibration, horizon, share / 2, closes_steps, exact
+        by_history = average.open_ledger(shared(is_own), *given)
+    if (is_own := kinds.randomised(guard.constraints)).any() and guard.control is not None:
+        by_controls = RandomisedLedger.open(shared(is_own), guard.control, share, exact)
+    return by_history, by_controls
 
 
 def _tolerance(guard: Guard) -> Float[Array, ""]:

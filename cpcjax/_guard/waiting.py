@@ -20,7 +20,7 @@ from cpcjax._guard.promises.ledger import Exposure
 from cpcjax._math.arrays import Tree, put, take
 
 
-def _for_each_step(row: Tree, steps: int) -> Tree:
+def for_each_step(row: Tree, steps: int) -> Tree:
     return jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), row)
 
 
@@ -43,7 +43,7 @@ class Waiting(NamedTuple):
     @classmethod
     def empty(cls, steps: int, none: Exposure) -> "Waiting":
         size = jnp.zeros((), jnp.int32)
-        return cls(jnp.zeros(steps, bool), _for_each_step(none, steps), size, none)
+        return cls(jnp.zeros(steps, bool), for_each_step(none, steps), size, none)
 
     def holds(self, step: Array) -> Bool[Array, ""]:
         entry = self.is_awaited.at[step]
@@ -89,11 +89,12 @@ def net(values: Float[Array, " targets"], cost: Array | None) -> Float[Array, " 
 
 
 class Finished(NamedTuple):
-    """A told step, as the outcome monitor and a confirmation read it. Both ignore zeros."""
+    """A told step, for those who read results in the order of asking. They all ignore zeros."""
 
     is_fresh: Bool[Array, ""]  # it was closed, and took the baseline's action
     score: Float[Array, " k"]  # its conformal score
     evidence: Evidence | None  # None until a confirmation is asked for
+    headroom: Float[Array, " k"] | None  # None unless a promise is randomised
 
 
 class Backlog(NamedTuple):
@@ -103,12 +104,13 @@ class Backlog(NamedTuple):
     cursor: Int[Array, ""]  # the first step that the outcome monitor has not read
 
     @classmethod
-    def empty(cls, steps: int, like: Float[Array, " k"], cursor: Array) -> "Backlog":
-        return cls(_for_each_step(Finished(jnp.array(False), like, None), steps), cursor)
+    def empty(cls, steps: int, like: Float[Array, " k"], cursor: Array, tosses: bool) -> "Backlog":
+        blank = Finished(jnp.array(False), like, None, like if tosses else None)
+        return cls(for_each_step(blank, steps), cursor)
 
     def keeping(self, like: Evidence | None) -> "Backlog":
         """With room for each step's evidence too."""
-        rows = self.results.evidence or _for_each_step(like, len(self.results.is_fresh))
+        rows = self.results.evidence or for_each_step(like, len(self.results.is_fresh))
         return self._replace(results=self.results._replace(evidence=rows))
 
     def add(self, step: Array, result: Finished, use: Array) -> "Backlog":

@@ -35,7 +35,7 @@ CODE = {"type": "code"}  # stands for a function, or a class that is not listed
 # are the same JSON in every release, and an older trial or checkpoint still matches them.
 _ADDED: dict[str, dict[str, object]] = {
     "Settings": {"search": None, "batch": 1, "delay": 0, "control": None, "confirm_at": None},
-    "Constraint": {"average": False, "lipschitz": None},
+    "Constraint": {"average": False, "lipschitz": None, "randomised": False},
     "Rules": {"check_overlap": None, "min_safe_chance": None},
     "Encoding": {"is_scalar": False},
     "Column": {"values": []},

@@ -12,7 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.constraints import Constraint, Lipschitz, averaged, read_lipschitz, relative
+from cpcjax._inputs.constraints import (
+    Constraint,
+    Lipschitz,
+    averaged,
+    historical,
+    randomised,
+    read_lipschitz,
+    relative,
+)
 from cpcjax._inputs.functions import RowFunction, Tabulated
 from cpcjax._inputs.randomness import Stream, table_hash
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Layout, Rows, Runs, read_rows
@@ -22,8 +30,10 @@ from cpcjax._inputs.values import Numbers
 from cpcjax._inputs.weights import Weighting
 from cpcjax._math.arrays import cast
 from cpcjax._math.regression import Regression, fit_best, fit_regression
+from cpcjax._messages import phrase
 
 MOST_SPARED_ROWS = 256
+LEAST_HELPFUL_ROWS = 16  # a shorter history predicts no better than the run's first controls do
 
 
 class Inputs(NamedTuple):
@@ -35,6 +45,7 @@ class Inputs(NamedTuple):
     safe_actions: Float[Array, "s d"]
     rows: Rows  # the history, with its training rows first
     train_rows: int
+    has_outcomes: bool  # false for a history of contexts alone, whose outcomes are NaN
     earlier: Rows  # there may be none
     constraints: tuple[Constraint, ...]
     predictor: RowFunction | None
@@ -68,6 +79,7 @@ def arrange(task: Task, settings: Settings, key: Array) -> Inputs:
         safe_actions=_safe_actions(task, size),
         rows=rows if order is None else rows[order],
         train_rows=train_rows,
+        has_outcomes=history.has_outcomes,
         earlier=earlier,
         constraints=task.constraints,
         predictor=task.predictor,
@@ -104,7 +116,10 @@ def split_history(
     compiled `shuffle`.
     """
     history, weights = task.history, task.weights
-    if history is None:
+    if history is None or not history.has_outcomes:
+        return None, 0
+    is_optional = not historical(task.constraints).any()
+    if is_optional and randomised(task.constraints).any() and history.size < LEAST_HELPFUL_ROWS:
         return None, 0
     fits = (
         task.predictor is None
@@ -121,14 +136,14 @@ def split_history(
     if not may_fit and _chooses_epsilon(task, settings) and rows - rows // 4 >= 99:
         train_rows = min(rows // 4, MOST_SPARED_ROWS)
     train_rows = train_rows if history.train_rows is None else history.train_rows
-    if rows and train_rows < least and relative(task.constraints).any():
+    if rows and train_rows < least and not is_optional:
         what = "the built-in predictor" if task.predictor is None else "learning the weights"
         if history.train_rows is not None:
             raise ValueError(f"{what} needs train_rows of at least {least}, not {train_rows}")
         raise ValueError(
             f"the history has {rows} rows, and {what} needs at least {4 * least}. A finite bound "
             "needs 1/epsilon - 1 rows besides those that train, and about 400 in all serve well: "
-            "add history"
+            "add history, or use the randomised promise on average, which needs none"
         )
     if history.train_rows is not None or not train_rows:
         return None, train_rows
@@ -166,19 +181,24 @@ def _layout(task: Task, history: Runs) -> Layout:
 def _refuse_conflicts(task: Task, settings: Settings, history: Runs) -> None:
     """Refuse a task that needs too much memory, and options that cannot go together."""
     refuse_over_limit(task.run_bytes(settings))
-    compares = relative(task.constraints).any()
-    if compares and not history.size:
+    compares = historical(task.constraints).any()
+    if compares and not (history.size and history.has_outcomes):
+        randomise = phrase("Constraint(average=True, limits=..., randomised=True)", "--randomised")
         raise ValueError(
-            "a constraint against the baseline needs its past outcomes: give a History, "
-            "or use Constraint(threshold=...)"
+            "a constraint against the baseline needs its past outcomes: give "
+            f"{phrase('a History that has them', 'them with --history')}. With none, use "
+            f"{randomise} or {phrase('Constraint(threshold=...)', '--threshold')}"
         )
     if task.scale is not None and settings.preset.scores == "normalised":
         raise ValueError('scale and scores="normalised" each divide the scores: keep one of them')
     if not compares and (settings.drift or settings.changepoint):
-        raise ValueError("thresholds need no calibration, so no drift or changepoint: drop it")
+        raise ValueError(
+            "thresholds and the randomised promise need no calibration, and hold whatever changes, "
+            "so they take no drift or changepoint: drop it"
+        )
     if settings.changepoint and history.context is None:
         raise ValueError("a changepoint is a change in the contexts: give History(context=...)")
-    if settings.confidence is not None and task.weights.are_given:
+    if compares and settings.confidence is not None and task.weights.are_given:
         raise ValueError("confidence needs exchangeable data, not weighted data: drop confidence")
 
 
@@ -190,8 +210,13 @@ def _refuse_beyond_the_average(task: Task, settings: Settings, layout: Layout) -
         "a changepoint": settings.changepoint is not None,
         "a second baseline": layout.baselines > 1,
     }
+    if layout.baselines > 1 and randomised(task.constraints).any():
+        raise ValueError(
+            "controls show only one baseline, so the randomised promise does not cover a second: "
+            "drop that, or choose the promise for each step"
+        )
     for what, is_given in beyond.items():
-        if is_given and averaged(task.constraints).any():
+        if is_given and np.any(averaged(task.constraints) & historical(task.constraints)):
             cure = "drop that"
             if what == "weights" and task.weights.baseline_action is not None:
                 what = "a history of several treatments, which needs weights"
@@ -202,6 +227,8 @@ def _refuse_beyond_the_average(task: Task, settings: Settings, layout: Layout) -
             raise ValueError(
                 "the average's proof needs one baseline, and units drawn alike throughout, "
                 f"so it does not cover {what}: {cure}, or choose the promise for each step"
+                + " or the randomised one"
+                * (layout.baselines == 1)
             )
 
 

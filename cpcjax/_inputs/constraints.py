@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -44,8 +45,8 @@ def _read_constants(given: Data) -> Data:
     return numbers(given, "lipschitz") if isinstance(given, list | tuple) else given
 
 
-def _read_average(given: object) -> bool:
-    warn_of_text("average", given)
+def _read_switch(name: str, given: object) -> bool:
+    warn_of_text(name, given)
     return bool(given)
 
 
@@ -76,6 +77,10 @@ class Constraint(eqx.Module):
             logarithmic `Range`. In a `Trial`, the constant of a column of text, categories or
             booleans is the most that any change of it can cost, and a single number does not
             apply to such a column. A change in a column with no constant is a risky step.
+        randomised: With `average`, keep that promise by randomised controls in place of a history.
+            A coin gives the baseline's action to a share `control` of the units that could have
+            had another, 0.3 by default. No past outcome is needed, and the promise holds however
+            the units or the baseline's outcome change.
     """
 
     _: KW_ONLY
@@ -83,8 +88,13 @@ class Constraint(eqx.Module):
     threshold: Scalar | None = None
     omega: Scalar | None = None
     limits: Data = eqx.field(default=None, converter=_read_limits)
-    average: bool = eqx.field(static=True, default=False, converter=_read_average)
+    average: bool = eqx.field(
+        static=True, default=False, converter=partial(_read_switch, "average")
+    )
     lipschitz: Data = eqx.field(default=None, converter=_read_constants)
+    randomised: bool = eqx.field(
+        static=True, default=False, converter=partial(_read_switch, "randomised")
+    )
 
     def __check_init__(self) -> None:
         warn_of_text("minimize", self.minimize)
@@ -105,6 +115,8 @@ class Constraint(eqx.Module):
             require("lipschitz", constants, lambda x: x >= 0, "finite and at least 0", axes=1)
         if self.threshold is not None and (self.average or self.lipschitz is not None):
             raise ValueError("average and lipschitz compare with the baseline: drop the threshold")
+        if self.randomised and not self.average:
+            raise ValueError("randomised is a form of the promise on average: add average=True")
         if self.average and self.lipschitz is not None:
             raise ValueError(
                 "average and lipschitz are two promises: give each a constraint of its own"
@@ -138,6 +150,25 @@ def relative(constraints: tuple[Constraint, ...]) -> np.ndarray:
 def averaged(constraints: tuple[Constraint, ...]) -> np.ndarray:
     """Which constraints hold on average. Only the others can flag a step."""
     return np.array([c.average for c in constraints])
+
+
+def randomised(constraints: tuple[Constraint, ...]) -> np.ndarray:
+    """Which of the averages rest on controls."""
+    return np.array([c.randomised for c in constraints])
+
+
+def historical(constraints: tuple[Constraint, ...]) -> np.ndarray:
+    """Which constraints rest on the history, and so on units that are like its rows."""
+    return relative(constraints) & ~randomised(constraints)
+
+
+def oriented_limits(
+    constraints: tuple[Constraint, ...], dtype: DTypeLike, lacking: float
+) -> Float[Array, "2 k"]:
+    """Each outcome's worse limit and then its better one, negated where lower is better."""
+    given = [(lacking, lacking) if c.limits is None else c.limits for c in constraints]
+    limits = jnp.stack([jnp.asarray(pair, dtype).ravel() for pair in given], axis=1)
+    return jnp.sort(signs(constraints, dtype) * limits, axis=0)
 
 
 def refuse_outside_limits(

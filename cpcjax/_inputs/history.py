@@ -14,7 +14,7 @@ from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.values import Data, Names, Numbers, align, is_concrete
 from cpcjax._messages import InputError, warn
 from cpcjax._tables.encoder import fit_actions, fit_contexts
-from cpcjax._tables.read import as_mapping, named_columns
+from cpcjax._tables.read import as_mapping, count_unread_rows, named_columns
 
 MOST_EARLIER = 20_000  # rows
 MOST_ROWS = 5000  # that are looked at
@@ -36,7 +36,9 @@ class History(eqx.Module):
         action: The action that each unit got, of shape (n,) or (n, d) like the candidates, or one
             action that holds for every row. For a `Trial` the columns may hold text.
         outcome: Y, the quantity that the promise is about, in its own units. Its shape is (n,), or
-            (n, k) with a column for each constraint. It can have no gaps.
+            (n, k) with a column for each constraint. It can have no gaps. Leave it out if no past
+            outcome is known, which a threshold and the randomised promise allow. The rows then
+            only show what units are like, and what the baseline does with them.
         objective: f, the quantity to maximise, of shape (n,), if it was recorded. It gives the
             search a start and plays no part in the promise.
         time: For `Drift`, when each row was seen, counted in steps. The trial starts at 0, so the
@@ -64,12 +66,16 @@ class History(eqx.Module):
         *,
         context: Data = None,
         action: Data,
-        outcome: Data,
+        outcome: Data = None,
         objective: Data = None,
         time: Data = None,
         mask: Data = None,
         train_rows: int | None = None,
     ) -> None:
+        if outcome is None:
+            outcome = np.zeros(
+                (count_unread_rows(as_mapping(action) if context is None else context), 0)
+            )
         action = _as_row(action, outcome)
         context, action, outcome, objective, time, mask = _aligned(
             context=context,
@@ -179,7 +185,7 @@ def _aligned(**parts: Data) -> list[Data]:
 
 def ends_in_a_total(outcome: Numbers) -> bool:
     """Whether the last row is the sum of the others, as rounded for show, and unlike them all."""
-    if len(outcome) < 10:
+    if len(outcome) < 10 or not outcome.size:
         return False
     others, last = np.asarray(outcome[:-1], float), np.asarray(outcome[-1], float)
     is_sum = np.abs(last - others.sum(axis=0)) <= 2e-3 * np.abs(last)
@@ -218,7 +224,7 @@ def read_earlier(earlier: History | None, names: Names) -> Runs | None:
             "earlier must be a cpcjax.History(context=..., action=..., outcome=...). To go on from "
             "a Trial, pass it to a new Trial"
         )
-    refuse_too_many_earlier(len(earlier.outcome))
+    refuse_too_many_earlier(len(require_outcomes(earlier).outcome))
     runs, own = read_history(earlier, names)
     for part in "context", "outcome":
         found, wanted = getattr(own, part), getattr(names, part)
@@ -228,6 +234,12 @@ def read_earlier(earlier: History | None, names: Names) -> Runs | None:
                 f"{list(wanted)}: rename them if they mean the same, or give plain arrays"
             )
     return replace(runs, time=None, mask=runs.used)
+
+
+def require_outcomes(earlier: History) -> History:
+    if earlier.outcome.shape[1:] == (0,):
+        raise ValueError("earlier runs need their outcomes: give History(outcome=...)")
+    return earlier
 
 
 def refuse_too_many_earlier(rows: int) -> None:

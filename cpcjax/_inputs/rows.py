@@ -153,6 +153,11 @@ class Runs(eqx.Module):
         return self.action.shape[0]
 
     @property
+    def has_outcomes(self) -> bool:
+        """False for a history of contexts alone, whose `outcome` has no columns."""
+        return self.outcome.shape[1:] != (0,)
+
+    @property
     def used(self) -> Numbers | None:
         """Whether each row counts for some baseline, or None if there is no mask."""
         return self.mask if self.mask is None or self.mask.ndim == 1 else self.mask.sum(axis=1) > 0
@@ -218,7 +223,8 @@ def read_rows(
         raise ValueError(
             f"history mask has {mask.shape[1]} columns for {layout.baselines} baselines"
         )
-    outcome = matrix(history.outcome, "outcome", (len(constraints),), "one for each constraint")
+    outcome = history.outcome if history.has_outcomes else np.full((n, len(constraints)), np.nan)
+    outcome = matrix(outcome, "outcome", (len(constraints),), "one for each constraint")
     objective = jnp.full(n, jnp.nan) if history.objective is None else history.objective
     return Rows(
         context=matrix(history.context, "context", layout.context, "like the history"),
@@ -234,8 +240,8 @@ def read_fresh(
     history: Runs, layout: Layout, constraints: tuple[Constraint, ...], dtype: DTypeLike
 ) -> Rows:
     """The rows of a new history to recalibrate on, checked against the first one's columns."""
-    if not history.size:
-        raise ValueError("recalibrating needs fresh baseline outcomes, and this history is empty")
+    if not (history.size and history.has_outcomes):
+        raise ValueError("recalibrating needs fresh baseline outcomes, and this history has none")
     if layout.baselines > 1 and (history.mask is None or history.mask.ndim == 1):
         raise ValueError(
             "say which baseline each fresh row is from: give History(mask=...) of shape (n, m)"

@@ -108,7 +108,8 @@ class Settings(eqx.Module):
         delay: The same: how many further steps are asked meanwhile.
         control: The chance that a step is a randomised control, which takes the baseline's action.
             Controls test that the baseline's outcome has not risen since the history. There are
-            none by default; 0.15 serves well.
+            none by default; 0.15 serves well. A randomised promise rests on them, and there the
+            default is 0.3.
         confirm_at: The number of steps after which a policy is frozen, as by `confirm`.
             The remaining steps compare it with the baseline.
     """
@@ -184,10 +185,10 @@ class Settings(eqx.Module):
             _warn_of_fast_decay(self, self.drift)
 
 
-def with_steps(settings: Settings, steps: int) -> Settings:
-    """A copy with another T. Its constructor is passed over, which would warn a second time."""
+def unchecked(settings: Settings, **changes: object) -> Settings:
+    """`replace`, past the constructor, which would warn a second time."""
     settings = copy.copy(settings)
-    vars(settings).update(steps=steps)
+    vars(settings).update(changes)
     return settings
 
 

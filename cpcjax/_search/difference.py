@@ -3,10 +3,12 @@
 from abc import abstractmethod
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
+from cpcjax._math.arrays import resize
 from cpcjax._records import Brief, Suggestion, Terms
 from cpcjax._search import domain
 from cpcjax._search.domain import Acquisition, Domain, Neighbourhood
@@ -36,6 +38,7 @@ def lay_groundwork(brief: Brief, tuning: Tuning) -> Groundwork:
     history, longer = (
         evenly_spaced(brief.history, x) for x in (MOST_TRAINING_ROWS, MOST_LEVEL_ROWS)
     )
+    history = jax.tree.map(lambda x: resize(x, max(len(x), 2)), history)  # it may have no rows
     means = fit_prior_means(history, tuning)
     means = levelled(means, longer, tuning) if len(longer) > len(history) else means
     return Groundwork(domain.make_domain(brief, tuning), history, means, longer.used.sum())

@@ -94,7 +94,8 @@ def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm
 
     A prior, a fixed β or one of the paper's rules means SafeOpt. An average or a Lipschitz constant
     is a promise made for noisy outcomes, so there the linear search may serve. Whether it does
-    depends on ω, which a sweep varies inside one compiled program.
+    depends on ω, which a sweep varies inside one compiled program. If every promise is randomised,
+    it always serves, as it needs no history to start from.
     """
     if isinstance(settings.search, Search):
         return UsersSearch(settings.search)
@@ -102,6 +103,8 @@ def choose(settings: Settings, constraints: tuple[Constraint, ...]) -> Algorithm
         return settings.search
     if not is_adaptive(settings):
         return SAFEOPT
+    if all(c.randomised for c in constraints):
+        return LINEAR
     expects_noise = any(c.average or c.lipschitz is not None for c in constraints)
     return LINEAR_IF_NOISY if expects_noise else ADAPTIVE
 

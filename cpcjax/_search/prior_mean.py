@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
-from cpcjax._math.arrays import Scalar, moments, resize, ulp
+from cpcjax._math.arrays import Scalar, moments, ulp
 from cpcjax._math.regression import Regression, fit_best
 from cpcjax._records import Brief
 from cpcjax._search.tuning import Tuning
@@ -116,7 +116,6 @@ def column_stds(rows: Array, used: Array) -> Array:
 
 def fit_prior_means(rows: Rows, tuning: Tuning) -> PriorMean:
     """A regression of each target on the history's actions and contexts."""
-    rows = jax.tree.map(lambda column: resize(column, max(len(column), 2)), rows)
     varies = column_stds(rows.inputs, rows.used) > 0
     inputs = jnp.where(varies & rows.used[:, None], rows.inputs, 0)
 

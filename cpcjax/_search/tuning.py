@@ -104,12 +104,11 @@ class Tuning(eqx.Module):
     # The loss that its prior expects of an action a whole diagonal away from the baseline's. It
     # grows with the square of the distance.
     distance_loss: Scalar = 3.0
+    randomised_distance_loss: Scalar = 6.0  # under a randomised promise, whose margins are wider
     distance_std: Scalar = 3.0  # that loss's std
     interaction_std: Scalar = 0.7  # how much a gain varies with the context, as a share of its std
     prognosis_std: Scalar = 1.5  # how much it varies with the prognosis, as a multiple of that
-    level_std: Scalar = (
-        0.15  # the std of the prior mean's error, with up to `LEVEL_ROWS` of history
-    )
+    level_std: Scalar = 0.15  # that of the prior mean's error, with up to `LEVEL_ROWS` of history
     local_exploration: Scalar = 0.2  # the weight of uncertainty that concerns only this context
     linear_patience: Scalar = 3.0  # as `patience`
     most_landmarks: int = eqx.field(static=True, default=12)  # the most radial features

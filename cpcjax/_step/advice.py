@@ -65,7 +65,7 @@ def explain_alarm(guard: Guard) -> str | None:
     effect = f"{which} falls back, unless the outcome has limits to stand in for the bound"
     if guard.settings.confidence is not None:
         cure = "a trial with confidence cannot be renewed, so start a new one"
-    if guard.averaged.any():
+    if guard.ledgers.average is not None:
         effect, cure = f"{which} falls back", "the average cannot be renewed, so start a new trial"
     elif guard.lipschitz is not None:
         effect += ", or the Lipschitz constant shows the action to be safe"

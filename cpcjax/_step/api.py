@@ -79,7 +79,7 @@ def init(
 
     Args:
         candidates: (N,) or (N, d) actions, or a `Box`. Their precision is the run's.
-        history: Past observations. May be None if every constraint has a threshold.
+        history: Past observations. May be None if every constraint is randomised or a threshold.
         settings: The targets and the rules.
         seed: An integer or a JAX key.
         constraints: One for each outcome column. By default one, against the baseline.

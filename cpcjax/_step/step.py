@@ -34,7 +34,7 @@ from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows
-from cpcjax._inputs.settings import Settings, with_steps
+from cpcjax._inputs.settings import Settings, unchecked
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers, read_row
 from cpcjax._math.arrays import cast, usual_promotion
@@ -132,7 +132,7 @@ def init_search(
     task: Task, settings: Settings, key: Array, guard: Guard, is_usual: Array
 ) -> SearchState:
     """The search's part of `init`, after `init_guard`. It may be given fewer steps."""
-    own = with_steps(guard.settings, settings.steps)
+    own = unchecked(guard.settings, steps=settings.steps)
     brief = _brief(task, arrange(task, settings, key), own, key, is_usual)
     known = search.init(choice(guard), brief, task.added_candidates)
     return search.start(choice(guard), known, guard.omega)
@@ -199,7 +199,7 @@ def ask(
 
     def searched() -> Suggestion:
         return when(
-            permit.has_choice(guard, terms) & ~permit.is_control(guard, terms),
+            permit.needs_a_search(guard, terms),
             lambda _: search.suggest(choice(guard), state.search, own),
             search.stay(terms),
         )

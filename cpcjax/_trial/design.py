@@ -16,10 +16,10 @@ from cpcjax._inputs.candidates import Box, Space, blocks, is_astray, read_candid
 from cpcjax._inputs.constraints import (
     Constraint,
     Lipschitz,
+    historical,
     read_constraints,
     read_lipschitz,
     refuse_outside_limits,
-    relative,
 )
 from cpcjax._inputs.functions import Tabulated
 from cpcjax._inputs.history import History, require_history, warn_of_repeated_units
@@ -245,8 +245,10 @@ def make_design(
     if not -(2**63) <= seed < 2**63:
         raise ValueError(f"the seed {seed} is too long: choose one with at most 18 digits")
     history = None if history is None else require_history(history)
-    if history is None and functions.given:
-        raise ValueError("a predictor, a scale or weights need a history to calibrate on: give one")
+    if functions.given and (history is None or history.outcome.shape[1:] == (0,)):
+        raise ValueError(
+            "a predictor, a scale or weights need a history with outcomes to calibrate on: give one"
+        )
     constraints, weights = read_constraints(constraints), require_weights(weights)
     _refuse_other_objective(objective, len(constraints))
     tied = blocks(candidates) if isinstance(candidates, Space) else None
@@ -282,7 +284,7 @@ def make_design(
             past.outcome, constraints, "history outcome", past.used, names.outcome
         )
         refuse_over_limit((task := design.task(functions.given)).run_bytes(settings))
-        if past.context is not None and past.mask is None and any(relative(constraints)):
+        if past.context is not None and past.mask is None and any(historical(constraints)):
             warn_of_repeated_units(np.asarray(past.context))
         past = design.with_objective(_split(past, task, settings, seed))
         design = replace(
@@ -311,7 +313,9 @@ def _salt(design: Design) -> int:
     """As in every shuffle, the hash has no units, so rescaling a column changes no decision."""
     history, candidates = design.history, design.candidates
     tables: list[Numbers] = [] if isinstance(candidates, Box) else [candidates]
-    tables += [history.outcome] if history is not None and len(history.outcome) else []
+    tables += [history.outcome] if history is not None and history.outcome.size else []
+    if history is not None and not history.has_outcomes and history.context is not None:
+        tables += [history.context] * bool(history.context.size)
     return zlib.crc32(repr([int(table_hash(table)) for table in tables]).encode())
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpcjax._inputs.history import History, refuse_too_many_earlier
+from cpcjax._inputs.history import History, refuse_too_many_earlier, require_outcomes
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.values import Names
 from cpcjax._messages import warn
@@ -32,7 +32,7 @@ class Source(NamedTuple):
 
 def from_history(history: History, design: Design) -> Source:
     """The rows that are not padding."""
-    refuse_too_many_earlier(count := len(history.outcome))
+    refuse_too_many_earlier(count := len(require_outcomes(history).outcome))
     runs = design.with_objective(
         history._runs(None, history._action.cells, history._outcome), "earlier"
     )

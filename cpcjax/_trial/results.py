@@ -319,7 +319,7 @@ def _measured(page: Page, name: str, reader: Reader, names: _Names) -> np.ndarra
     """One column of results, with NaN for a gap."""
     history = reader.design.history
     past: Data = None
-    if history is not None and name in names.outcomes:
+    if history is not None and history.has_outcomes and name in names.outcomes:
         past = np.reshape(history.outcome, (-1, len(names.outcomes)))[:, names.outcomes.index(name)]
     elif history is not None:
         past = history.objective

@@ -90,8 +90,8 @@ class Trial:
     Args:
         candidates: The actions to choose from: a table with a row for each, a list, a `Box` of
             continuous values, or a `Space` of typed parameters.
-        history: Past units and their outcomes under the baseline. It may be None if every
-            constraint has a threshold.
+        history: Past units and their outcomes under the baseline. If every constraint is
+            randomised or has a threshold, it needs no outcomes, and may be None.
         settings: The targets and the rules. The next eight arguments replace its fields of the
             same names, so you seldom need it.
         steps: T, the number of units that the promise covers. The default is 100.
@@ -104,6 +104,7 @@ class Trial:
             it, the promise for each step is about the average over runs.
         control: The chance that a step is a randomised control, which takes the baseline's action.
             Controls notice if the baseline's outcome has risen since the history; 0.15 serves well.
+            A randomised promise rests on them, and there the default is 0.3.
         preset: "default", "paper", or `Rules` of your own.
         seed: Fixes every random choice. The same seed and inputs give the same proposals, and
             other inputs give other coins.

@@ -374,3 +374,36 @@ def test_a_trial_with_prices_grows_and_is_told_an_export(run, refused):
     run("ask t b.csv --out two.csv")
     assert "'=new" in set(fill("two.csv")["drug"])
     assert "Stored 8 results" in run("tell t two.csv")
+
+
+@pytest.mark.slow
+def test_a_whole_trial_with_no_history(command, tmp_path):
+    (tmp_path / "options.csv").write_text("drug,mg\nusual,80\nnew,40\nnew,60\nnew,80\n")
+    design = "--candidates options.csv --action drug mg --outcome yield --omega 12 --limits 0 100"
+    for flags, cure in {
+        "--average --baseline usual 60": "use --randomised",
+        "--randomised": "with --baseline",
+        "--randomised --baseline usual 60 --context age": "no outcomes will do",
+    }.items():
+        status, _, errors = command(f"init my.trial {design} {flags}")
+        assert status == 1 and cure in errors and not (tmp_path / "my.trial").exists()
+    flags = "--baseline usual 60 --randomised --steps 192 --batch 24"
+    status, output, _ = command(f"init my.trial {design} {flags}")
+    assert status == 0 and "from no past outcomes" in output and "mg = 60" in output
+    rng = np.random.default_rng(0)
+    for number in range(8):
+        if number == 3:
+            assert "drug = new" in command("confirm my.trial")[1]
+        assert command(f"ask my.trial --out {number}.csv")[0] == 0
+        sheet = pd.read_csv(tmp_path / f"{number}.csv")
+        sheet["yield"] = 40 + 25 * (sheet["drug"] == "new") + rng.normal(0, 8, len(sheet))
+        sheet.to_csv(tmp_path / f"{number}.csv", index=False)
+        status, output, _ = command(f"tell my.trial {number}.csv")
+    assert status == 0 and "Adopt the policy" in output
+    assert command("report my.trial")[0] == 0
+    page = (tmp_path / "my.html").read_text()
+    assert "Adopt the new action" in page and "randomised controls" in page
+
+    (tmp_path / "units.csv").write_text("age,site\n30,north\n60,south\n45,north\n")
+    status, output, _ = command(f"init b.trial {design} {flags} --history units.csv --context site")
+    assert status == 0 and "site (2 labels)" in output and "no past outcomes" in output

@@ -66,7 +66,7 @@ def test_hostile_searches_stay_within_the_budget(pattern, alpha, eta):
 def test_without_the_guards_check_they_do_not(monkeypatch):
     flags, _, budget, _ = compiled_attack(np.zeros(STEPS), 0.2, 0.25)
     assert flags == budget > 0
-    monkeypatch.setattr(permit, "has_choice", lambda guard, terms: True)
+    monkeypatch.setattr(permit, "needs_a_search", lambda guard, terms: True)
     monkeypatch.setattr(permit, "is_allowed", lambda *_: jnp.array(True))
     assert jax.jit(partial(attack))(np.zeros(STEPS), 0.2, 0.25)[1] == STEPS
 

@@ -130,6 +130,7 @@ class Comparison(eqx.Module):
         told: Moments | None,
         limits: Float[Array, "2 k"],
         is_average: np.ndarray,
+        may_drift: np.ndarray,
         start: Array,
         steps: Array | int,
         delta: Array,
@@ -139,6 +140,7 @@ class Comparison(eqx.Module):
         Args:
             told: The steps so far, from which M starts. With None, M reads Ŷ alone.
             limits: Of each oriented outcome, or NaN for one that has none.
+            may_drift: Which outcomes may lie anywhere within those, whatever the history shows.
         """
         dtype, values = limits.dtype, past.values
         middle, noise = middles.on_prediction(past)
@@ -150,6 +152,7 @@ class Comparison(eqx.Module):
         noise = _narrowed(noise, fitted_noise)
         seen = jnp.vstack([values, jnp.pad(limits, ((0, 0), (1, 0)), constant_values=jnp.nan)])
         limits = jnp.where(is_average, limits, np.array([[0], [1]], dtype))
+        guess = jnp.fmin(fitted_noise[1:], (limits[1] - limits[0]) / 4)
         return cls(
             start=start.astype(jnp.int32),
             is_sealed=jnp.array(False),
@@ -157,11 +160,11 @@ class Comparison(eqx.Module):
             delta=delta,
             length=(steps - start).astype(dtype),
             limits=limits,
-            span=jnp.clip(jnp.nan_to_num(span), *limits),
+            span=jnp.where(may_drift, limits, jnp.clip(jnp.nan_to_num(span), *limits)),
             middle=middle,
             noise=noise,
             fitted_noise=fitted_noise,
-            first_noise=noise[1:],
+            first_noise=jnp.where(may_drift & (noise[1:] == 0), guess, noise[1:]),
             warm_up=Tally(*jnp.zeros((3, len(noise)), dtype)),
             extremes=jnp.stack([jnp.nanmin(seen, axis=0), jnp.nanmax(seen, axis=0)]),
             is_objective=_may_be_equal(values).all(axis=0),

@@ -24,17 +24,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard.calibration import Calibration
-from cpcjax._guard.promises.ledger import Decision, Exposure, Horizon, Ledger, Observed
-from cpcjax._inputs.constraints import Constraint, signs
+from cpcjax._guard.promises.ledger import Allowance, Decision, Exposure, Horizon, Observed
 from cpcjax._math.arrays import Scalar
-from cpcjax._reasons import Reason, first_reason, is_among
 from cpcjax._records import Feedback, Terms
 
 # The values of λ that are tried, as multiples of the best one for normal R and T open steps. The
@@ -47,25 +44,15 @@ STAKE = 0.9  # of the largest b with which the wealth cannot fall below 0
 _STORED_AS = {"worst": "worst", "span": "span", "intercept": "reserve", "slope": "toll"}
 
 
-class AverageLedger(Ledger):
-    """Each array has an entry for every constraint, which is 0 where that is not an average."""
+class AverageLedger(Allowance):
+    """`spent` is Σ(Ŷ + s − Y) over the open steps that have been told."""
 
-    worst: Float[Array, " k"]  # the outcome's worse limit
-    best: Float[Array, " k"]
     span: Float[Array, "2 k"]  # Ŷ is clipped to this range
     intercept: Float[Array, " k"]  # U₀
     slope: Float[Array, " k"]  # s
-    spent: Float[Array, " k"]  # Σ(Ŷ + s − Y) over the open steps that have been told
-    omega: Float[Array, " k"]
-    steps: Int[Array, ""]
     closes_steps: Bool[Array, ""]  # false where every step is open, as under the paper's rules
-    is_average: tuple[bool, ...] = eqx.field(static=True)
-
-    def _any(self, condition: Bool[Array, " k"]) -> Bool[Array, ""]:
-        return jnp.any(np.array(self.is_average) & condition)
 
     def shortfall_bound(self, awaited: Exposure) -> Float[Array, " k"]:
-        """An upper bound on Σ(Y_baseline − Y) over all the steps that have been asked."""
         return self.intercept + self.spent + awaited.cost
 
     def price(self, prediction: Float[Array, " k"]) -> Float[Array, " k"]:
@@ -86,22 +73,9 @@ class AverageLedger(Ledger):
         return ~self._any(~(self._room(self.span[1] + self.slope) >= awaited.cost))
 
     def set_terms(self, terms: Terms, awaited: Exposure, is_step: bool) -> Terms:
-        """A search is told, in place of ω, what each of the steps that are left can afford."""
-        is_average = np.array(self.is_average)
         if not is_step:
-            return terms._replace(omega=jnp.where(is_average, self.omega + self.slope, terms.omega))
-        room = self._room(terms.bound)
-        pace = jnp.maximum(room / jnp.maximum(self.steps - terms.step, 1), self.slope)
-        halt = first_reason(
-            (self._any(~(room >= 0)), Reason.AVERAGE),
-            (self._any(~(room >= awaited.cost)), Reason.AWAITING),
-            otherwise=terms.halt,
-        )
-        return terms._replace(omega=jnp.where(is_average, pace, terms.omega), halt=halt)
-
-    def permits(self, terms: Terms, baselines: Array | None, action: Array) -> Bool[Array, ""]:
-        """No action is exempt. An average needs no quantile, so too few scores do not halt it."""
-        return is_among(terms.halt, Reason.CANDIDATE, Reason.FEW_SCORES)
+            return terms._replace(omega=terms.omega + self._own(self.slope))
+        return self._paced(terms, awaited, self._room(terms.bound), self.slope)
 
     def exposure(self, decision: Decision) -> Exposure:
         pays = np.array(self.is_average) & decision.is_open
@@ -121,18 +95,10 @@ class AverageLedger(Ledger):
         cost = decision.bound - outcome
         cost = jnp.where(observed.is_far, jnp.maximum(cost, 0), cost)
         if_closed = jnp.where(decision.is_fallback, 0, self.best - outcome)
-        cost = jnp.where(np.array(self.is_average), jnp.where(decision.is_open, cost, if_closed), 0)
+        cost = self._own(jnp.where(decision.is_open, cost, if_closed))
         return replace(self, spent=self.spent + cost), feedback
 
-    def extended(self, steps: Int[Array, ""]) -> Self:
-        """The boundary holds for every k at once, so T may grow after any look at the results."""
-        return replace(self, steps=steps.astype(self.steps.dtype))
-
-    def is_overspent(self, awaited: Exposure) -> Bool[Array, ""]:
-        return self._any(self.shortfall_bound(awaited) > self.omega * self.steps)
-
     def stored(self) -> dict[str, Array]:
-        """The margins, which a stored trial keeps whatever a later release would choose."""
         return {name: getattr(self, field) for field, name in _STORED_AS.items()}
 
     def restored(self, stored: Mapping[str, np.ndarray]) -> Self:
@@ -252,46 +218,31 @@ def boundary(
     return chosen._replace(slope=jnp.log1p(ceiling) / chosen.rate)
 
 
-def oriented_limits(constraint: Constraint, dtype: np.dtype) -> Float[Array, " 2"]:
-    """The worse limit and then the better one, negated where lower is better."""
-    return jnp.sort(signs((constraint,), dtype) * jnp.asarray(constraint.limits, dtype))
-
-
 def open_ledger(
+    shared: Mapping,
     calibration: Calibration,
-    constraints: tuple[Constraint, ...],
-    omega: Float[Array, " k"],
     horizon: Horizon,
-    chance: Scalar,
+    delta: Scalar,
     closes_steps: Array,
     exact: Array | bool,
 ) -> AverageLedger:
-    """The averages share the `chance` of failure equally, and each splits its share in two.
+    """`shared` holds the fields of an `Allowance`.
 
     With `exact`, a simulator hands in the baseline's true outcome. So no margin is needed, and a
     step's price can be anywhere within the limits.
     """
-    dtype, delta = omega.dtype, chance / 2 / sum(c.average for c in constraints)
+    omega = shared["omega"]
 
-    def one(k: int, constraint: Constraint) -> Float[Array, " 6"]:
-        if not constraint.average:
-            return jnp.zeros(6, dtype)
-        limits = oriented_limits(constraint, dtype)
+    def one(k: int, is_own: bool) -> Float[Array, " 4"]:
+        if not is_own:
+            return jnp.zeros(4, omega.dtype)
+        limits = jnp.stack([shared["worst"][k], shared["best"][k]])
         seen = _sample(calibration, k, limits)
         line = boundary(seen, omega[k], horizon, delta, closes_steps)
         margins = jnp.where(exact, 0, jnp.stack([line.intercept, line.slope]))
-        return jnp.concatenate([limits, margins, jnp.where(exact, limits, seen.span)]).astype(dtype)
+        return jnp.append(margins, jnp.where(exact, limits, seen.span)).astype(omega.dtype)
 
-    each = jnp.stack([one(k, c) for k, c in enumerate(constraints)], axis=1)
+    each = jnp.stack([one(*x) for x in enumerate(shared["is_average"])], axis=1)
     return AverageLedger(
-        worst=each[0],
-        best=each[1],
-        intercept=each[2],
-        slope=each[3],
-        span=each[4:],
-        spent=jnp.zeros_like(omega),
-        omega=omega,
-        steps=jnp.asarray(horizon.steps, jnp.int32),
-        closes_steps=closes_steps,
-        is_average=tuple(c.average for c in constraints),
+        **shared, intercept=each[0], slope=each[1], span=each[2:], closes_steps=closes_steps
     )

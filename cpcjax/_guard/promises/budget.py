@@ -5,7 +5,6 @@ long as it is chosen before the calibration scores are seen. The choice decides 
 can move: a larger ε lowers the bound, so that fewer steps are flagged, but leaves fewer flags.
 """
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -17,7 +16,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from cpcjax import schedule
 from cpcjax._guard.promises.ledger import Horizon
-from cpcjax._inputs.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Settings
+from cpcjax._inputs.settings import PAPER_EPSILON, WEIGHTED_EPSILON_SHARE, Settings, unchecked
 from cpcjax._inputs.values import Data
 from cpcjax._math.arrays import Scalar, ulp
 
@@ -43,14 +42,7 @@ def take_fixed(settings: Settings) -> tuple[Settings, Fixed]:
     """The settings without ε and η, and those two apart. A user's search may read them there."""
     epsilon, eta = (np.nan if x is None else x for x in (settings.epsilon, settings.eta))
     fixed = Fixed(np.atleast_1d(np.asarray(epsilon, float)), np.asarray(eta, float))
-    return settings if settings.search else left_open(settings), fixed
-
-
-def left_open(settings: Settings) -> Settings:
-    """A copy without ε and η. Its constructor is passed over, which would warn a second time."""
-    settings = copy.copy(settings)
-    vars(settings).update(epsilon=None, eta=None)
-    return settings
+    return settings if settings.search else unchecked(settings, epsilon=None, eta=None), fixed
 
 
 def for_each_baseline(epsilon: Data, rows: Array) -> Array:

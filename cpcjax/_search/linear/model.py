@@ -79,6 +79,7 @@ class LinearModel(eqx.Module):
     prior_means: PriorMean  # one for each target
     covariance: Float[Array, "r r"]  # of the weights, in units of each target's noise
     weights: Float[Array, "targets r"]  # their means, in the user's units
+    distance_weight: Float[Array, " targets"]  # the part of that prior which awaits a unit
     offset: Float[Array, " targets"]  # with no prior mean, a target's first value; NaN till then
     squares: Float[Array, " targets"]  # the sum of the squared standardised residuals
     largest: Float[Array, " targets"]  # the size of the largest difference so far
@@ -93,8 +94,15 @@ class LinearModel(eqx.Module):
         """
         means = self.prior_means
         total = HISTORY_WEIGHT * means.noise**2 + self.squares
-        noise = jnp.where(total > 0, jnp.sqrt(total / (HISTORY_WEIGHT + self.count)), 1)
+        steps = self.count + jnp.where(means.is_known, HISTORY_WEIGHT, -1)
+        noise = jnp.where(total > 0, jnp.sqrt(total / jnp.maximum(steps, 1)), 1)
         return jnp.maximum(noise, means.is_skewed * means.noise)
+
+    @property
+    def means(self) -> Float[Array, "targets r"]:
+        """The weights' posterior means. Where the history did not show a target's noise, the prior
+        on the distance is added in the present estimate of that. Its part is Σ times the prior."""
+        return self.weights + jnp.outer(self.distance_weight * self.noise, self.covariance[0])
 
 
 def _bumps(points: Array, landmarks: Array, width: Array | float) -> Array:
@@ -122,7 +130,7 @@ def _principal_components(history: Rows, most: int) -> tuple[Array, Array]:
     standard, axes = offsets * scale, jnp.eye(len(centre), dtype=centre.dtype)
     if len(centre) > most:
         axes = eigh(dot(standard.T, standard))[1][:, -most:]
-    energy = jnp.sum(dot(standard, axes) ** 2) / used.sum()
+    energy = jnp.sum(dot(standard, axes) ** 2) / jnp.maximum(used.sum(), 1)
     return centre, scale[:, None] * axes * jax.lax.rsqrt(jnp.maximum(energy, 1))
 
 
@@ -142,8 +150,12 @@ def _prognosis(history: Rows, means: PriorMean, centre: Array) -> Float[Array, "
     return jnp.nan_to_num(direction * explained / size, posinf=0, neginf=0)
 
 
-def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
-    """Choose the features, and start from the prior."""
+def init(groundwork: Groundwork, is_randomised: bool, tuning: Tuning) -> LinearModel:
+    """Choose the features, and start from the prior.
+
+    Under a randomised promise the history may be of any age, so the baseline's level is left for
+    the controls to show.
+    """
     domain, history, means, level_rows = groundwork
     points = domain.places if domain.table is None else domain.to_unit(domain.table)
     assert points is not None
@@ -163,18 +175,20 @@ def init(groundwork: Groundwork, tuning: Tuning) -> LinearModel:
         bump_width=jnp.asarray(tuning.bump_width, dtype),
         spacing=domain.spacing(history.action[history.used.argmax()]),
         distance_std=jnp.asarray(tuning.distance_std, dtype),
-        level_std=jnp.where(means.is_known.all(), level_std, 1).astype(dtype),
+        level_std=jnp.where(means.is_known.all() & (not is_randomised), level_std, 1).astype(dtype),
         centre=centre,
         projection=projection,
         interaction_std=jnp.asarray(tuning.interaction_std, dtype),
     )
     rank, count = width * (projection.shape[1] + 1), len(means.noise)
-    distance_weight = -tuning.distance_loss / tuning.distance_std * means.noise
+    loss = tuning.randomised_distance_loss if is_randomised else tuning.distance_loss
+    distance_weight = jnp.asarray(-loss / tuning.distance_std, dtype)
     return LinearModel(
         features=features,
         prior_means=means,
         covariance=jnp.eye(rank, dtype=dtype),
-        weights=jnp.zeros((count, rank), dtype).at[:, 0].set(distance_weight),
+        weights=jnp.zeros((count, rank), dtype).at[:, 0].set(distance_weight * means.noise),
+        distance_weight=jnp.where(means.is_known, 0, distance_weight),
         offset=jnp.where(means.is_known, 0, jnp.nan).astype(dtype),
         squares=jnp.zeros(count, dtype),
         largest=jnp.zeros(count, dtype),
@@ -245,13 +259,13 @@ def in_context(model: LinearModel, context: Array) -> ContextWeights:
     z = model.features.of_context(context)
     size = len(model.covariance) // len(z)
     half = dot(model.covariance.reshape(-1, len(z)), z).reshape(size, len(z), size)
-    return _without_level(model, dot(model.weights.reshape(-1, size, len(z)), z), dot(z, half))
+    return _without_level(model, dot(model.means.reshape(-1, size, len(z)), z), dot(z, half))
 
 
 def on_average(model: LinearModel) -> ContextWeights:
     """The posterior of the gain on average over the history's contexts, where z is 0."""
     stride = model.features.projection.shape[1] + 1
-    return _without_level(model, model.weights[:, ::stride], model.covariance[::stride, ::stride])
+    return _without_level(model, model.means[:, ::stride], model.covariance[::stride, ::stride])
 
 
 def _without_level(model: LinearModel, weights: Array, covariance: Array) -> ContextWeights:

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from cpcjax._inputs.constraints import randomised
 from cpcjax._inputs.rows import Rows
 from cpcjax._math.arrays import Scalar, resize
 from cpcjax._records import Brief, Observation, Terms
@@ -41,13 +42,14 @@ class LinearMemory(eqx.Module):
     awaited: AwaitedDesign
     leaders: Float[Array, "leaders d"]  # the latest move, and the best of the earlier ones
     expects_noise: tuple[bool, ...] = eqx.field(static=True)  # averages, and Lipschitz constraints
+    is_randomised: tuple[bool, ...] = eqx.field(static=True)  # a step then costs just what it loses
 
 
 class LinearSearch(DifferenceSearch[LinearMemory]):
     """LinUCB on a Bayesian linear model that pools every step."""
 
     def build(self, brief: Brief, groundwork: Groundwork) -> LinearMemory:
-        model = regression.init(groundwork, self.tuning)
+        model = regression.init(groundwork, any(randomised(brief.constraints)), self.tuning)
         nothing = jnp.zeros_like(regression.on_average(model).covariance)
         memory = LinearMemory(
             goals=read_goals(brief),
@@ -55,6 +57,7 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
             awaited=AwaitedDesign(nothing, jnp.int32(0), jnp.int32(-1)),
             leaders=jnp.tile(groundwork.history.action[:1], (LEADERS, 1)),
             expects_noise=tuple(c.average or c.lipschitz is not None for c in brief.constraints),
+            is_randomised=tuple(c.randomised for c in brief.constraints),
         )
         # With no more earlier runs than steps, a long trial can overrule those that mislead.
         runs = earlier_runs(brief, max(brief.steps, LEAST_EARLIER_ROWS))
@@ -101,6 +104,7 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
         later = None if terms.pending is None else overall.after(memory.awaited.information)
         usual = evaluate(model.prior_means, terms.baseline_action, terms.context)
         usual_q = (usual + here.level)[1:] - terms.bound + terms.omega
+        usual_q = jnp.where(np.array(memory.is_randomised), terms.omega, usual_q)
         noise = model.noise[:, None]
         domain = model.features.domain  # With several parameters, actions teach about each other.
         saved = savings(model.idle, domain.spacing(terms.baseline_action), tuning)

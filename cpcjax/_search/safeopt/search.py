@@ -14,7 +14,7 @@ from cpcjax import safe_set
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.task import WHOLE_TABLE
-from cpcjax._math.arrays import best, take, tolerance
+from cpcjax._math.arrays import best, resize, take, tolerance
 from cpcjax._math.batching import when
 from cpcjax._records import Brief, Observation, Suggestion, Terms
 from cpcjax._search.domain import Acquisition
@@ -88,8 +88,9 @@ class SafeOptSearch(Model[SafeOptMemory]):
     def start(self, memory: SafeOptMemory, omega: Float[Array, " k"]) -> SafeOptMemory:
         """Show x₀ to each GP of q. It was the baseline's action, so its q is ω."""
         first = memory.first
+        where = [resize(x, 1)[0] for x in (first.action, first.context, first.action)]
         constraints = tuple(
-            s.observe(first.action[0], first.context[0], first.action[0], q) if s.models_q else s
+            s.observe(*where, q) if s.models_q and len(first) else s
             for s, q in zip(memory.surrogates.constraints, omega, strict=True)
         )
         surrogates = memory.surrogates._replace(constraints=constraints)

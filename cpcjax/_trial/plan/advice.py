@@ -12,11 +12,19 @@ from cpcjax import conformal
 from cpcjax._guard.monitors import overlap
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
+from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.values import Data
 from cpcjax._messages import phrase
 from cpcjax._step.advice import column_labels, describe_point, explain_alarm, name_the_baseline
-from cpcjax._trial.plan.promises import Promise, Rehearsals
+from cpcjax._trial.plan.promises import (
+    EACH_STEP,
+    ON_AVERAGE,
+    RANDOMISED,
+    WITH_SLOPE,
+    Promise,
+    Rehearsals,
+)
 
 MOST_ROWS = 512
 MOST_CONTEXTS = 512
@@ -164,7 +172,7 @@ def _uncovered(
 
 def of_thresholds(guard: Guard, history: Runs | None) -> list[str]:
     """A fallback is never flagged, so the promise cannot keep it from failing a threshold."""
-    if history is None or not len(history.outcome):
+    if history is None or not history.outcome.size:
         return []
     outcomes, found = np.reshape(history.outcome, (len(history.outcome), -1)), []
     if history.mask is not None:
@@ -229,6 +237,16 @@ def of_empty_promises(rehearsals: Rehearsals) -> list[str]:
     ]
 
 
+def of_allowances(guard: Guard) -> list[str]:
+    """A randomised promise starts with no evidence, so it must afford the worst that can happen."""
+    return [
+        f"no unit can ever leave the baseline: one might lose {np.ptp(c.limits):g}, and omega "
+        f"times steps allows {omega * guard.settings.steps:g} in all. Raise either of them"
+        for c, omega in zip(guard.constraints, guard.omega.tolist(), strict=True)
+        if c.randomised and omega * guard.settings.steps < np.ptp(c.limits)
+    ]
+
+
 def of_rounds(guard: Guard) -> list[str]:
     awaited, budget = guard.settings.batch + guard.settings.delay, int(guard.schedule.budget)
     if awaited <= budget or guard.averaged.all() or awaited == 1:
@@ -241,32 +259,47 @@ def of_rounds(guard: Guard) -> list[str]:
 
 
 def best_change(
-    rehearsals: Rehearsals, promises: tuple[Promise, ...], fallback_share: float, empty: bool
+    rehearsals: Rehearsals, promises: dict[str, Promise], fallback_share: float, empty: bool
 ) -> str:
-    """What to change so that the trial keeps moving, or "" if it does as it is."""
-    each_step, on_average, with_constant = promises
-    omega, is_average = rehearsals.omega, rehearsals.constraint.average
-    own, other = (on_average, each_step) if is_average else (each_step, on_average)
-    if empty:  # the promise for each step would move, and mean nothing
-        own, other = on_average, None  # type: ignore[assignment]
-    if np.isnan(own.omega) or with_constant.omega <= omega:
+    """What to change so that the trial keeps moving, or "" if it does as it is. If the promise
+    for each step is `empty`, it would move and mean nothing, so it is never advised."""
+    omega, given, options = rehearsals.omega, rehearsals.constraint, rehearsals.options()
+    if empty:
+        del options[EACH_STEP]
+    name = RANDOMISED if given.randomised else ON_AVERAGE if given.average or empty else EACH_STEP
+    own, others = promises[name], [promises[x] for x in options if options[x] and x != name]
+    if np.isnan(own.omega) or promises[WITH_SLOPE].omega <= omega:
         return ""
     if own.omega <= omega:
-        if empty or fallback_share <= MOST_FALLBACKS:
+        if empty or given.average or fallback_share <= MOST_FALLBACKS:
             return ""
         return (
             f"The epsilon that goes with this omega suits the history badly. Use omega = "
             f"{own.omega:.3g}, which keeps the trial moving, or pass a larger epsilon."
         )
-    if other is not None and other.omega <= omega:
-        return f"The promise {_called(other)} would keep the trial moving at this omega."
-    raising = f"Raise omega to {own.omega:.3g}" + f" under the promise {_called(own)}" * empty
+    # The randomised promise comes last, as it gives up a share of the units to controls.
+    for other in (x for x in others if x.omega <= omega):
+        return f"{_called(other)} would keep the trial moving at this omega.{_how(other, given)}"
+    raising = f"Raise omega to {own.omega:.3g}" + " under the promise on average" * (
+        empty and not given.average
+    )
     raising = raising if np.isfinite(own.omega) else "No omega is large enough"
+    if name != RANDOMISED and (by_controls := options[RANDOMISED]) is not None:
+        other, refused = promises[RANDOMISED], rehearsals.at_this_omega(by_controls).fallback_share
+        if (
+            other.omega < min(x.omega for x in (own, *others) if x is not other)
+            and refused < fallback_share
+        ):
+            return (
+                f"The history is too short for omega = {omega:.3g}, and needs {own.omega:.3g}. "
+                f"{_called(other)} needs {other.omega:.3g}, and even at this omega it would let "
+                f"about {1 - refused:.0%} of the units that are not controls leave the baseline."
+                + _how(other, given)
+            )
     change, lowered = min(own.changes().items(), key=lambda pair: pair[1])
     if lowered <= omega:
         return f"{raising}. With {change}, the present omega would do."
-    options = [rehearsals.on_average()] + [rehearsals.each_step()] * (not empty)
-    at_best = min(rehearsals.at_best(constraint) for constraint in options if constraint)
+    at_best = min(map(rehearsals.at_best, filter(None, options.values())))
     if at_best > omega:
         return (
             f"Nothing within reach can make omega = {omega:.3g} work. Even with four times the "
@@ -276,10 +309,17 @@ def best_change(
     text = (
         f"{raising}. Of the other changes, {change} helps most, and lowers that to {lowered:.3g}."
     )
-    if other is not None and other.omega < own.omega:
-        text += f" The promise {_called(other)} needs only {other.omega:.3g}."
-    return text
+    other = min([own, *others], key=lambda x: x.omega)
+    return text + f" {_called(other)} needs only {other.omega:.3g}." * (other is not own)
 
 
 def _called(promise: Promise) -> str:
-    return "for each step" if promise.name == "each step" else promise.name
+    names = {EACH_STEP: "promise for each step", ON_AVERAGE: "promise on average"}
+    return f"The {names.get(promise.name, 'randomised promise')}"
+
+
+def _how(promise: Promise, given: Constraint) -> str:
+    if promise.name != RANDOMISED:
+        return " It needs a history that is like the units to come." * given.randomised
+    how = "Constraint(average=True, limits=..., randomised=True)", "--randomised and --limits"
+    return f" Choose it with {phrase(*how)}."

@@ -15,11 +15,18 @@ from cpcjax._inputs.constraints import Constraint
 from cpcjax._trial import words
 from cpcjax._trial.design import Design
 from cpcjax._trial.plan import advice
-from cpcjax._trial.plan.promises import Promise, Rehearsals, resampled
+from cpcjax._trial.plan.promises import (
+    ON_AVERAGE,
+    RANDOMISED,
+    WITH_SLOPE,
+    Promise,
+    Rehearsals,
+    resampled,
+)
 from cpcjax._trial.store.record import Record
 
 HEADING = "The least omega that keeps such an action moving, now and after one change:"
-PROMISES = "for each step", "on average", "with lipschitz"
+PROMISES = "for each step", "on average", "with lipschitz", "randomised"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +51,9 @@ class Plan:
         omega: ω, the tolerance that those figures are compared with.
         pass_share: How often an action as good as the baseline's would escape a flag.
         warnings: What is likely to go wrong, each with its cure.
-        promises: The least ω under each promise, for the first constraint against the baseline.
+        promises: The least ω for the first constraint against the baseline, under the promise for
+            each step, on average, and with a Lipschitz constant.
+        randomised: The same under the randomised promise on average.
         fallback_share: The share of steps on which the guard would refuse an action as good as the
             baseline's. Controls are not counted. It is NaN where the history cannot tell.
         first_round: How many units can leave the baseline before the first outcome is told.
@@ -72,6 +81,11 @@ class Plan:
     advice: str = ""
     steps_to_confirm: float = math.nan
     outcomes: tuple[str, ...] = ()
+    randomised: Promise | None = None
+
+    @property
+    def _compared(self) -> tuple[Promise, ...]:
+        return (*self.promises, self.randomised) if self.randomised else ()
 
     def _paragraphs(self) -> tuple[Iterable[str], Iterable[str]]:
         """Those before the table, and those after it."""
@@ -81,11 +95,11 @@ class Plan:
 
     def _repr_html_(self) -> str:
         before, after = (_tags("p", texts) for texts in self._paragraphs())
-        return f'<div style="max-width:46em">{before}{_html_table(self.promises)}{after}</div>'
+        return f'<div style="max-width:46em">{before}{_html_table(self._compared)}{after}</div>'
 
     def __str__(self) -> str:
         before, after = self._paragraphs()
-        paragraphs = *map(words.fill, before), _table(self.promises), *map(words.fill, after)
+        paragraphs = *map(words.fill, before), _table(self._compared), *map(words.fill, after)
         return "\n\n".join(filter(None, paragraphs))
 
 
@@ -110,8 +124,8 @@ def _forecast(plan: Plan) -> str:
         return ""
     text = (
         "If the actions tried are as good as the baseline's, the guard will make about "
-        f"{plan.fallback_share:.0%} of steps fall back. The history cannot show how good they are: "
-        "worse ones need an omega that is larger by about what they lose, and the search may also "
+        f"{plan.fallback_share:.0%} of steps fall back, not counting any controls. Worse "
+        "actions need an omega that is larger by about what they lose, and the search may also "
         "stay with the baseline of its own accord."
     )
     if math.isnan(plan.first_round):
@@ -145,7 +159,8 @@ def _table(promises: tuple[Promise, ...]) -> str:
     if not promises:
         return ""
     lines = [f"{name:<18}" + "".join(f"{x:<14}" for x in rest) for name, *rest in _rows(promises)]
-    return "\n  ".join(line.rstrip() for line in (HEADING, *lines, *_notes(promises)))
+    notes = [words.fill(f"  {note}") for note in _notes(promises)]
+    return "\n".join([HEADING, *(f"  {line}".rstrip() for line in lines), *notes])
 
 
 def _html_table(promises: tuple[Promise, ...]) -> str:
@@ -209,22 +224,25 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
     design, guard = record.design, record.initial.state.guard if at_first else record.guard
     population = design.trial_contexts if at_first else record.population()
     rehearsals = None
-    if guard.calibration is not None and len((rows := resampled(guard)).weight):
+    if guard.relative.any() and len((rows := resampled(guard)).weight):
         rehearsals = Rehearsals(guard, design.settings, rows, int(np.argmax(guard.relative)))
         rehearsals.expect()
     programs.expect(_sizes, guard, once=True)
     bound, doubts = advice.measure(guard), advice.doubts(guard, population)
-    warnings = [*doubts, *advice.of_thresholds(guard, design.history)]
+    warnings = [*doubts, *advice.of_allowances(guard), *advice.of_thresholds(guard, design.history)]
     if guard.settings._fixed_beta is not None:
         warnings.append("a fixed beta has no rate guarantee")
-    promises: tuple[Promise, ...] = ()
+    promises: dict[str, Promise] = {}
     fallbacks, first_round, change = math.nan, math.nan, ""
     if rehearsals is not None:
-        promises, found = rehearsals.compare(design.candidates), rehearsals.as_it_is()
+        promises, found = (
+            rehearsals.compare(design.candidates),
+            rehearsals.at_this_omega(rehearsals.constraint),
+        )
         is_empty, k = advice.is_empty(rehearsals, rehearsals.k), rehearsals.k
         change = advice.best_change(rehearsals, promises, float(found.fallback_share), is_empty)
         # A move that is certain needs neither a bound nor a flag, so the rehearsal leaves it out.
-        has_certain_moves = promises[-1].omega <= rehearsals.omega
+        has_certain_moves = promises[WITH_SLOPE].omega <= rehearsals.omega
         if not has_certain_moves:
             warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
             fallbacks = math.nan if doubts else float(found.fallback_share)
@@ -239,11 +257,12 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
                     "add rows to the history, or drop a column that has many levels"
                 )
         warnings += advice.of_empty_promises(rehearsals)
-        if guard.averaged[k] and promises[1].omega > rehearsals.omega:
+        needed = promises[ON_AVERAGE if guard.historical[k] else RANDOMISED].omega
+        if guard.averaged[k] and needed > rehearsals.omega:
             warnings.append(
                 f"under the average, omega = {rehearsals.omega:.3g} leaves too little room to "
                 "keep taking an action that is only as good as the baseline's, which needs "
-                f"{promises[1].omega:.3g}. A better action earns room as it goes"
+                f"{needed:.3g}. A better action earns room as it goes"
             )
     else:
         warnings += advice.of_the_bound(guard, bound) + advice.of_rounds(guard)
@@ -254,7 +273,8 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
         eta=float(guard.schedule.eta),
         effective_sample_size=float(sample_size),
         warnings=tuple(warnings),
-        promises=promises,
+        randomised=promises.pop(RANDOMISED, None),
+        promises=tuple(promises.values()),
         fallback_share=fallbacks,
         first_round=first_round,
         advice=change,

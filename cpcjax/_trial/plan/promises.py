@@ -13,12 +13,13 @@ import numpy as np
 
 from cpcjax._guard import rehearsal
 from cpcjax._guard.promises.each_step import distance
+from cpcjax._guard.promises.randomised import CONTROL
 from cpcjax._guard.rehearsal import Draws, Rehearsed, Resampled, Size
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Settings, unchecked
 
 MORE = 4  # times the rows, or the steps; a smaller round is this many times smaller
 # The least ω is the one at which this share of the rehearsed steps falls back. The aim is at most
@@ -28,6 +29,8 @@ AIM = 0.09
 GRID = 16  # values of ω in each pass
 COARSE_RATIO = 1.75
 MOST_WEIGHTED_ROWS = 1024  # each needs a quantile of its own
+EACH_STEP, ON_AVERAGE, RANDOMISED = "each step", "on average", "randomised"
+WITH_SLOPE = "with a vouched slope"
 
 
 class Promise(NamedTuple):
@@ -36,7 +39,8 @@ class Promise(NamedTuple):
     A figure is ∞ if no ω would do, and NaN where it does not apply.
 
     Attributes:
-        name: "each step", "on average" or "with a vouched slope", which is a Lipschitz constant.
+        name: "each step", "on average", "randomised", or "with a vouched slope", which is a
+            Lipschitz constant.
         omega: The least ω for the trial as it is.
         with_more_rows: The same with four times as many rows of history.
         with_more_steps: The same with four times as many steps.
@@ -65,8 +69,15 @@ class Promise(NamedTuple):
 
 
 def resampled(guard: Guard) -> Resampled:
-    """The rows that a rehearsal draws from: those with any weight, or a sample of them."""
-    assert guard.calibration is not None
+    """The rows that a rehearsal draws from: those with any weight, or a sample of them.
+
+    With no past outcomes, they are spread evenly between the limits, and meet every threshold.
+    """
+    if guard.calibration is None:
+        ends = [c.limits if c.threshold is None else (c.threshold,) * 2 for c in guard.constraints]
+        low, high = np.array(ends, float).T
+        made_up = np.linspace(low, high, 101) * np.asarray(guard.signs)
+        return Resampled(made_up, np.nan * made_up, np.ones_like(made_up), np.ones(len(made_up)))  # type: ignore[arg-type]
     found = jax.device_get(programs.call(rehearsal.resampled, guard, once=True))
     kept = np.flatnonzero(np.asarray(found.weight) > 0)
     if guard.calibration.weigher.is_weighted and len(kept) > MOST_WEIGHTED_ROWS:
@@ -83,10 +94,7 @@ def _draw(rows: Resampled, settings: Settings) -> Draws:
     runs = int(np.clip(20_000 // settings.steps, 16, 192)) if settings.steps <= 20_000 else 4
     shares = (weight * rng.exponential(size=len(weight)) for _ in range(runs))
     index = np.array([rng.choice(len(weight), steps, p=p / p.sum()) for p in shares], np.int32)
-    is_aside = rng.uniform(size=index.shape) < float(settings.control or 0)
-    if settings.drift is not None:
-        is_aside |= (np.arange(steps) + 1) % settings.drift.every == 0
-    return Draws(*jax.device_put((index, is_aside)))
+    return Draws(*jax.device_put((index, rng.uniform(size=index.shape))))
 
 
 def _round_up(values: np.ndarray) -> np.ndarray:
@@ -109,23 +117,26 @@ class Rehearsals:
     def _arguments(self, constraint: Constraint, size: Size, omegas: np.ndarray) -> tuple:
         constraints = (*self.guard.constraints[: self.k], constraint)
         constraints += self.guard.constraints[self.k + 1 :]
-        guard = rehearsal.with_promises(self.guard, self.settings, constraints)
+        settings = self.settings
+        if constraint.randomised:
+            settings = unchecked(settings, control=settings.control or None, drift=None)
+        guard = rehearsal.with_promises(self.guard, settings, constraints)
         # Constraints with no ω of their own share the settings'.
         varied = [c.omega is None and constraint.omega is None for c in constraints]
         varied[self.k] = True
         return guard, np.array(varied), np.resize(omegas, GRID), size, self.rows, self.draws
 
     def expect(self) -> None:
-        """Start to compile the rehearsals of both promises, side by side."""
-        for constraint in filter(None, (self.on_average(), self.each_step())):
+        """Start to compile the rehearsals of all the promises, side by side."""
+        for constraint in filter(None, self.options().values()):
             programs.expect(rehearsal.rehearse, *self._arguments(constraint, self.size, np.ones(1)))
 
     def run(self, constraint: Constraint, size: Size, omegas: np.ndarray) -> Rehearsed:
         arguments = self._arguments(constraint, size, omegas)
         return jax.device_get(programs.call(rehearsal.rehearse, *arguments))
 
-    def as_it_is(self) -> Rehearsed:
-        found = self.run(self.constraint, self.size, np.array([self.omega]))
+    def at_this_omega(self, constraint: Constraint) -> Rehearsed:
+        found = self.run(constraint, self.size, np.array([self.omega]))
         return jax.tree.map(lambda x: float(x[0]), found)
 
     def least(self, constraint: Constraint, size: Size) -> float:
@@ -145,7 +156,7 @@ class Rehearsals:
         errors = np.abs(np.asarray(self.rows.outcome - self.rows.prediction)[:, self.k])
         limits = np.ravel(() if constraint.limits is None else constraint.limits)
         limits = limits[np.isfinite(limits)]
-        top = 2 * max(2 * errors.max(), np.ptp([*limits, *self.seen]), 1e-12)
+        top = 2 * max(2 * np.nan_to_num(errors).max(), np.ptp([*limits, *self.seen]), 1e-12)
         coarse, _ = first_to_pass(top * COARSE_RATIO ** np.arange(1.0 - GRID, 1))
         if np.isinf(coarse):
             return np.inf
@@ -162,10 +173,11 @@ class Rehearsals:
         """With the history's range for limits, if it has limits at all."""
         return constraint if constraint.limits is None else replace(constraint, limits=self.seen)
 
-    def promise(self, name: str, constraint: Constraint, note: str = "") -> Promise:
+    def _promise(self, name: str, constraint: Constraint, note: str) -> Promise:
         by_rows, by_steps, smaller = self._sizes()
-        found = (self.least(constraint, size) for size in (self.size, by_rows, by_steps))
-        promise = Promise(name, *found, note=note)  # type: ignore[misc, call-arg, arg-type]
+        with_rows = np.nan if constraint.randomised else self.least(constraint, by_rows)
+        now, with_steps = (self.least(constraint, size) for size in (self.size, by_steps))
+        promise = Promise(name, now, with_rows, with_steps, note)
         if smaller != self.size:
             promise = promise._replace(with_smaller_rounds=self.least(constraint, smaller))
         if constraint.limits is not None and np.ptp(constraint.limits) > 1.1 * np.ptp(self.seen):
@@ -178,39 +190,48 @@ class Rehearsals:
         size = self._sizes()[2]._replace(steps=MORE * self.size.steps, copies=float(MORE))
         return self.least(self._narrowed(constraint), size)
 
-    def each_step(self) -> Constraint:
-        return replace(self.constraint, average=False, lipschitz=None)
-
-    def on_average(self) -> Constraint | None:
-        """The history's range stands in for a limit that is not given. None if no proof applies."""
-        guard, settings = self.guard, self.settings
-        assert guard.calibration is not None
-        changes = settings.drift or settings.changepoint
-        if guard.calibration.weigher.is_weighted or changes or guard.layout.baselines > 1:
-            return None
-        given = self.constraint.limits if self.constraint.limits is not None else (-np.inf, np.inf)
-        limits = tuple(
-            float(x if np.isfinite(x) else y) for x, y in zip(given, self.seen, strict=True)
+    def options(self) -> dict[str, Constraint | None]:
+        """The constraint under each promise, or None where its proof does not apply. For an
+        average, the history's range stands in for a limit that is not given."""
+        guard, calibration = self.guard, self.guard.calibration
+        plain = replace(self.constraint, average=False, randomised=False, lipschitz=None)
+        given = (-np.inf, np.inf) if plain.limits is None else plain.limits
+        limits = np.where(np.isfinite(given), given, self.seen).astype(float)
+        average = replace(plain, average=True, limits=tuple(limits.tolist()))
+        is_single, changes = (
+            guard.layout.baselines == 1,
+            self.settings.drift or self.settings.changepoint,
         )
-        return replace(self.constraint, average=True, lipschitz=None, limits=limits)
+        is_alike = calibration and not (calibration.weigher.is_weighted or changes)
+        return {
+            EACH_STEP: plain if calibration else None,
+            ON_AVERAGE: average if is_single and is_alike else None,
+            RANDOMISED: replace(average, randomised=True) if is_single else None,
+        }
 
-    def compare(self, candidates: np.ndarray | Box) -> tuple[Promise, Promise, Promise]:
-        average, given = self.on_average(), self.constraint.limits
-        note = "It needs one baseline, and no weights, drift or changepoint."
-        on_average = Promise("on average", np.nan, np.nan, np.nan, note)
-        if average is not None:
-            has_limits = given is not None and np.isfinite(given).all()
-            note = "" if has_limits else "This takes the history's range for the limits."
-            on_average = self.promise("on average", average, note)
-        with_constant = _with_lipschitz(self.guard, self.k, candidates)
-        return self.promise("each step", self.each_step()), on_average, with_constant
+    def compare(self, candidates: np.ndarray | Box) -> dict[str, Promise]:
+        """Every promise, by its name."""
+        given, found = self.constraint.limits, {}
+        has_limits = given is not None and np.isfinite(given).all()
+        assumed = "" if has_limits else "This takes the history's range for the limits."
+        if self.guard.calibration is None:
+            assumed = "This takes the baseline's outcomes to be spread evenly between the limits."
+        share = self.settings.control or CONTROL
+        controls = f"It needs no history, and keeps {share:.0%} of units as controls."
+        notes = {EACH_STEP: "", ON_AVERAGE: assumed, RANDOMISED: f"{controls} {assumed}".strip()}
+        for name, constraint in self.options().items():
+            lack = "one baseline" + ", and no weights, drift or changepoint" * (name == ON_AVERAGE)
+            lack = lack if self.guard.calibration else "more past outcomes of the baseline"
+            found[name] = Promise(name, np.nan, np.nan, np.nan, f"It needs {lack}.")
+            if constraint is not None:
+                found[name] = self._promise(name, constraint, notes[name])
+        return found | {WITH_SLOPE: _with_lipschitz(self.guard, self.k, candidates)}
 
 
 def _with_lipschitz(guard: Guard, k: int, candidates: np.ndarray | Box) -> Promise:
     """The distance from a typical baseline action to the nearest other candidate."""
-    assert guard.calibration is not None
-    name, lipschitz = "with a vouched slope", guard.lipschitz
-    if lipschitz is None or np.isnan(lipschitz.constants[k]).any():
+    name, lipschitz = WITH_SLOPE, guard.lipschitz
+    if lipschitz is None or guard.calibration is None or np.isnan(lipschitz.constants[k]).any():
         note = "No constant was given. With one, omega must be that times the smallest move."
         return Promise(name, np.nan, np.nan, np.nan, note)
     if isinstance(candidates, Box):

@@ -127,14 +127,14 @@ def _history(record: Record) -> list[str]:
     design, history = record.design, record.design.history
     if history is None:
         return []
-    lines = [f"{counted(history.size, 'row')}."]
+    lines = [f"{counted(history.size, 'row')}." if history.has_outcomes else "No past outcomes."]
     if train := history.train_rows:
         lines[0] += f" Of those, {train:,} were set aside to fit the model of the baseline."
     if names := design.context_encoder.names:
         lines.append(f"Known of each unit: {listed(names, 30)}.")
     if functions := sorted(record.functions.given):
         lines.append(f"The user's own functions: {listed(functions)}.")
-    if design.baseline_action is not None:
+    if design.baseline_action is not None and record.guard.historical.any():
         lines.append("Only the rows that took the baseline's action bound it.")
     if design.trial_contexts is not None:
         lines.append(f"Weighted towards {counted(len(design.trial_contexts), 'context')}.")
@@ -174,7 +174,9 @@ def _settings(record: Record) -> list[str]:
         "omega": np.asarray(guard.ledgers.each_step.omega)[guard.relative],
         "epsilon": np.asarray(guard.epsilon) if guard.bounded.any() else [],
         "eta": [] if guard.averaged.all() else [guard.schedule.eta],
-        **{x: [getattr(settings, x)] for x in ("confidence", "control", "confirm_at")},
+        "confidence": [settings.confidence],
+        "control": [guard.control],
+        "confirm_at": [settings.confirm_at],
         "beta": [settings._fixed_beta],
         "batch": [settings.batch],
         "delay": [settings.delay or None],

@@ -85,6 +85,8 @@ def timelines(record: Record) -> list[Timeline]:
             _calibrated(record, k, predictions[:, k]),
             "expected under the baseline",
         )
+        if c.randomised:
+            reference = np.array([np.ravel(step.proposal.bound)[k] for step in steps])
         if c.threshold is not None:
             reference, meaning = np.full(len(steps), float(c.threshold)), "the threshold"
         each.append((name, c.minimize, outcomes[:, k], reference, meaning))

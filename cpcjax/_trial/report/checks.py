@@ -27,7 +27,7 @@ class Check:
 
 
 def checks(record: Record) -> tuple[Check, ...]:
-    """Those that apply to this trial. With thresholds alone, none rests on the history."""
+    """Those that apply to this trial. Thresholds and randomised averages need no history."""
     found = _same_units(record), _same_baseline(record), _same_functions(record), _halted(record)
     return tuple(filter(None, found))
 
@@ -47,7 +47,7 @@ def _same_units(record: Record) -> Check | None:
 
 def _same_baseline(record: Record) -> Check | None:
     guard, name = record.now.state.guard, "The baseline does no better than it did in the history"
-    if guard.calibration is None:
+    if not guard.historical.any():
         return None
     if (monitor := guard.monitors.outcome) is not None and monitor.has_risen:
         return Check(name, "alarm", sentence(str(Reason.OUTCOME_SHIFT)))

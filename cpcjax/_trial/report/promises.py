@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from cpcjax._inputs.constraints import Constraint
+from cpcjax._reasons import Reason
 from cpcjax._trial.design import Design
 from cpcjax._trial.store.record import Record
 from cpcjax._trial.words import counted, number, percent, text
@@ -128,19 +129,27 @@ def _if_stopped(record: Record) -> str:
 
 def _likely_loss(record: Record, k: int) -> float:
     """Over the steps that left the baseline: what it would have given, less what they got."""
-    calibration = jax.device_get(record.guard.calibration)
-    assert calibration is not None
+    guard, steps = record.guard, record.now.steps
+    sign, moves = float(guard.signs[k]), [x for x in steps if not x.feedback.is_fallback]
+    if not guard.historical[k]:  # A control stands for (1 − π)/π moves, in the error of Ŷ.
+        controls = [
+            x for x in steps if x.feedback.is_fallback and x.proposal.reason == Reason.CONTROL
+        ]
+        weights = [1] * len(moves) + [1 - 1 / (x.proposal.control_chance or 1) for x in controls]
+        losses = [np.ravel(x.proposal.bound)[k] - x.result.outcome[k] for x in moves + controls]
+        return sign * float(np.nansum(np.array(weights) * losses))
+    calibration = jax.device_get(guard.calibration)
     errors = (calibration.rows.outcome - calibration.predictions)[calibration.rows.used, k]
-    moves = [step for step in record.now.steps if not step.feedback.is_fallback]
     losses = [np.ravel(x.proposal.prediction)[k] - x.result.outcome[k] for x in moves]
-    return float(np.nansum(calibration.signs[k] * np.array(losses) + errors.mean()))
+    return float(np.nansum(sign * np.array(losses) + errors.mean()))
 
 
 def _average(record: Record, k: int, is_sound: bool) -> Account:
     design, now = record.design, record.now
-    settings, ledger = design.settings, jax.device_get(now.state.guard.ledgers.average)
-    omega, spent = float(ledger.omega[k]), float(ledger.intercept[k] + ledger.spent[k])
-    allowed, held = omega * settings.steps, float(np.asarray(now.state.guard.awaited.cost)[k])
+    settings, guard, ledger = design.settings, record.guard, record.guard.ledgers.allowance(k)
+    omega, held = float(ledger.omega[k]), float(guard.awaited.cost[k])
+    allowed, bound = omega * settings.steps, float(ledger.shortfall_bound(guard.awaited)[k])
+    is_sound = is_sound if guard.historical[k] else not guard.status
     confidence = 1 - settings.alpha if settings.confidence is None else settings.confidence
     side = "higher" if design.constraints[k].minimize else "lower"
     promise = (
@@ -148,15 +157,14 @@ def _average(record: Record, k: int, is_sound: bool) -> Account:
         f"{number(omega, 6)} {side} over the {settings.steps:,} units than the baseline would have "
         "given."
     )
+    if not guard.historical[k]:
+        promise += " That rests on randomised controls, and on no history."
     standing = f"That allows a total loss of {number(allowed)}. "
-    bound = spent + held  # it holds for all the steps asked, and not for just any part of them
     moves = [not step.feedback.is_fallback for step in now.steps]
     moves += [not x.proposal.is_fallback for x in now.waiting]
     if not any(moves):
-        standing += (
-            "No unit has left the baseline, so nothing is lost. The margins for chance take up "
-            f"{number(max(bound, 0))}."
-        )
+        standing += "No unit has left the baseline, so nothing is lost."
+        standing += f" The margins for chance take up {number(bound)}." * (bound > 0)
     elif not is_sound:
         standing += (
             f"The accounts stand at {number(bound)}, but a check has failed, so the true loss may "
@@ -183,7 +191,7 @@ def _average(record: Record, k: int, is_sound: bool) -> Account:
         outcomes=(design.outcome_names[k],),
         promise=promise,
         allowed=allowed,
-        spent=spent,
+        spent=bound - held,
         held=held,
         standing=standing,
         estimate=estimate if is_sound else None,

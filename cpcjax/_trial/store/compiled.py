@@ -23,7 +23,7 @@ from cpcjax._guard.state import Guard
 from cpcjax._host import codec, programs
 from cpcjax._host.process import without_debugging
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.settings import Settings, with_steps
+from cpcjax._inputs.settings import Settings, unchecked
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import put, take
@@ -223,7 +223,7 @@ class Start:
         # NumPy's arrays are copied, as their owner may change them before the search starts.
         task, settings, seed = jax.tree.map(copy.copy, (design.task(), settings, design.seed))
         first, searched = design.growth.first_steps, design.growth.search_steps
-        self._given = task, with_steps(settings, searched or settings.steps), seed
+        self._given = task, unchecked(settings, steps=searched or settings.steps), seed
         salt = None if design.salt is None else np.uint32(design.salt)
         given = task, settings, seed, design.fixed or stated, salt, first and np.int64(first)
         if shapes := programs.expect(_guard, *given, once=True):

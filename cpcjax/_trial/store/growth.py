@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpcjax._inputs.rows import Runs
-from cpcjax._inputs.settings import with_steps
+from cpcjax._inputs.settings import unchecked
 from cpcjax._inputs.values import Data
 from cpcjax._tables.encoder import Encoder
 from cpcjax._trial.design import Design
@@ -42,7 +42,7 @@ def _longer(design: Design, event: Extend) -> Design:
         first_steps=growth.first_steps or steps,
         search_steps=event.steps if event.is_searching else growth.search_steps or steps,
     )
-    return replace(design, settings=with_steps(design.settings, event.steps), growth=growth)
+    return replace(design, settings=unchecked(design.settings, steps=event.steps), growth=growth)
 
 
 def _larger(design: Design, event: Add) -> Design:
