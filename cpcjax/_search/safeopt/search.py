@@ -88,9 +88,9 @@ class SafeOptSearch(Model[SafeOptMemory]):
     def start(self, memory: SafeOptMemory, omega: Float[Array, " k"]) -> SafeOptMemory:
         """Show x₀ to each GP of q. It was the baseline's action, so its q is ω."""
         first = memory.first
-        where = [resize(x, 1)[0] for x in (first.action, first.context, first.action)]
+        action, context = resize(first.action, 1)[0], resize(first.context, 1)[0]
         constraints = tuple(
-            s.observe(*where, q) if s.models_q and len(first) else s
+            s.observe(action, context, action, q) if s.models_q and len(first) else s
             for s, q in zip(memory.surrogates.constraints, omega, strict=True)
         )
         surrogates = memory.surrogates._replace(constraints=constraints)
