@@ -36,7 +36,6 @@ ABLATIONS: dict[str, dict[str, float]] = {
     "the trust region": {"first_radius": 1.0, "least_radius": 1.0},
     "the price on risk": {"first_pace": 1e6, "last_pace": 1e6},
     "the context's summary": {"bend_length": 1e6, "prognosis_length": 1e6},
-    "caution after flags": {"caution": 0.0},
     "exact repeats": {"exact_repeats": np.inf},
     "curiosity": {"informative": 0.0},
 }

@@ -12,8 +12,7 @@ from cpcjax._guard.diagnostics import (
 from cpcjax._inputs.candidates import Box, Range, Space
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
-from cpcjax._inputs.rules import Rules, Search
-from cpcjax._inputs.settings import Changepoint, Drift, Settings
+from cpcjax._inputs.settings import Changepoint, Drift, Rules, Search, Settings
 from cpcjax._inputs.weights import Weights
 from cpcjax._reasons import Reason
 from cpcjax._records import Feedback, Proposal

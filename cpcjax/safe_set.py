@@ -31,8 +31,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from cpcjax._math.arrays import apart, best, dot, highest, take, tolerance, usual_promotion
-from cpcjax._math.batching import when
+from cpcjax._math.arrays import apart, best, dot, highest, take, tolerance, usual_promotion, when
 from cpcjax.gp import Posterior
 
 __all__ = ["certified", "expanders", "highest_bound", "maximisers", "most_uncertain"]

@@ -23,8 +23,7 @@ import jax
 import numpy as np
 
 from cpcjax._inputs.constraints import Constraint, averaged, read_constraints, relative
-from cpcjax._inputs.rules import Search
-from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.settings import Search, Settings
 from cpcjax._inputs.values import require, require_count
 from cpcjax._sim.problem import ProblemLike, draw_problem
 from cpcjax._sweep.job import SEED_LIMIT

@@ -2,7 +2,7 @@
 
 `arguments` and `trial_arguments` hold its grammar, and `cli` hands each command to one of these:
 
-    starting   plan, init, recalibrate: from files of past units to a trial
+    starting   plan, init, extend, recalibrate: from files of past units to a trial
     rounds     ask, sheet, tell, correct, give-up
     ending     status, confirm, recommend, log, report, backup
     sweeps     sweep, reproduce; with `studies` for the problems

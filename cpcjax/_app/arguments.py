@@ -3,19 +3,15 @@
 import argparse
 import re
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
-from cpcjax._app.flags import Parser, add_targets, examples
+from cpcjax._app.flags import Parser, add_targets, adder, listing
 from cpcjax._app.studies import STUDIES
-from cpcjax._app.trial_arguments import add_trial_commands
-from cpcjax._host.files import as_path
-from cpcjax._inputs.rules import PRESETS
+from cpcjax._app.trial_arguments import TRIAL_COMMANDS
+from cpcjax._inputs.settings import PRESETS
+from cpcjax._messages import fill
 from cpcjax._sim.run import METHODS
 from cpcjax._tables.spelling import read_boolean
 from cpcjax._version import __version__
-
-if TYPE_CHECKING:
-    from cpcjax._app.flags import Commands
 
 
 def _axis(text: str) -> tuple[str, list[float] | list[str] | list[bool]]:
@@ -49,155 +45,86 @@ def _method(text: str) -> str:
     return text
 
 
-def _add_output(parser: argparse.ArgumentParser, seeds: int | None, seeds_help: str) -> None:
-    add = parser.add_argument
-    add("--seeds", type=int, default=seeds, metavar="N", help=seeds_help)
-    add(
-        "--data",
-        type=as_path,
-        metavar="PATH",
-        help="the folder, zip or ratings file of MovieLens 100K (default: download it)",
-    )
-    add(
-        "--out",
-        type=as_path,
-        metavar="DIR",
-        help="a new or empty folder for the results (default: a new one under results/)",
-    )
-    add(
-        "--resume",
-        action="store_true",
-        help="continue the work that was interrupted in the folder given by --out",
-    )
+def _add_output(parser: Parser, seeds: int | None, seeds_help: str) -> None:
+    add = adder(parser)
+    add("--seeds N", seeds_help, type=int, default=seeds)
+    add("--data PATH", "the folder, zip or ratings file of MovieLens 100K (default: download it)")
+    add("--out DIR", "a new or empty folder for the results (default: a new one under results/)")
+    add("--resume", "continue the work that was interrupted in the folder given by --out")
 
 
-def _add_sweep(commands: "Commands") -> None:
-    parser = commands.add_parser(
+def _add_sweep(top: Parser) -> None:
+    parser = top.command(
         "sweep",
-        help="simulate many seeds across a range of omega",
-        description="Simulate a problem with many random seeds, for several values of omega: the\n"
-        "tolerance for doing worse than the baseline. Print a table, and write it to a\n"
-        "folder with a figure and the result of every run.",
-        epilog=examples(
-            "sweep reactor --seeds 256",
-            "sweep movielens --data ml-100k.zip --logged --preset paper",
-            "sweep synthetic --changepoint detect --response recalibrate --over problem.shift=4",
-            "sweep my_module:make_problem --omega 0.5 1 2 --method cpc --out results/mine",
-            "sweep reactor --method cpc my_module:search free=my_module:search --unguarded free",
-        ),
+        "simulate many seeds across a range of omega",
+        "Omega is the tolerance for doing worse than the baseline. A table is printed, and\n"
+        "written to a folder with a figure and the result of every run.",
+        "reactor --seeds 256",
+        "movielens --data ml-100k.zip --logged --preset paper",
+        "synthetic --changepoint detect --response recalibrate --over problem.shift=4",
+        "my_module:make_problem --omega 0.5 1 2 --method cpc --out results/mine",
+        "reactor --method cpc my_module:search free=my_module:search --unguarded free",
     )
-    add = parser.add_argument
+    add = adder(parser)
     add(
-        "problem",
-        metavar="{reactor,synthetic,movielens,MODULE:FUNCTION}",
-        help="a built-in problem, or your own function that returns a cpcjax.Problem. "
+        "problem {reactor,synthetic,movielens,MODULE:FUNCTION}",
+        "a built-in problem, or your own function that returns a cpcjax.Problem. "
         "The function may take a JAX key, to draw a new problem for each seed",
+        type=None,
     )
+    omega = "the tolerances to try, in the outcome's units (built-in problems have defaults)"
+    add("--omega W...", omega, type=float)
     add(
-        "--omega",
-        type=float,
-        nargs="+",
-        metavar="W",
-        help="the tolerances to try, in the outcome's units (built-in problems have defaults)",
-    )
-    add(
-        "--method",
-        nargs="+",
-        type=_method,
-        metavar="METHOD",
-        default=list(METHODS),
-        help="the methods to compare: cpc is cpcjax, oracle is told the baseline's true outcome, "
+        "--method METHOD...",
+        "the methods to compare: cpc is cpcjax, oracle is told the baseline's true outcome, "
         "bo ignores safety, and MODULE:NAME is a Search or Settings of your own. Write "
         "LABEL=METHOD to choose its name in the results (default: cpc oracle bo)",
+        type=_method,
+        default=list(METHODS),
     )
-    add(
-        "--unguarded",
-        nargs="+",
-        default=[],
-        metavar="LABEL",
-        help="run these methods without the guard, to see what it costs and what it prevents",
-    )
-    add(
-        "--over",
-        type=_axis,
-        action="append",
-        default=[],
-        metavar="NAME=V,V",
-        help="also vary this, as in alpha=0.1,0.2 or steps=100,400 or "
-        "preset.scores=plain,normalised; may be repeated",
-    )
+    unguarded = "run these methods without the guard, to see what it costs and what it prevents"
+    add("--unguarded LABEL...", unguarded, default=[])
+    over = "also vary this, as in alpha=0.1,0.2 or preset.scores=plain,normalised; may be repeated"
+    add("--over NAME=V,V", over, type=_axis, action="append", default=[])
     _add_output(parser, 100, "how many seeds to run, counting from 0 (default: 100)")
-    add("--float32", action="store_true", help="compute in single precision")
-    add("--no-traces", action="store_true", help="keep only each run's totals, to save memory")
+    add("--float32", "compute in single precision")
+    add("--no-traces", "keep only each run's totals, to save memory")
     add_targets(parser)
-    add = parser.add_argument_group("variants").add_argument
+
+    add = adder(parser.add_argument_group("variants"))
+    confirm = "after N steps, freeze the recommendation and compare it with the baseline"
+    add("--confirm-at N", confirm, type=int)
+    some = "for reactor and movielens"
+    add("--baselines", f"{some}, the number of baselines (default: 1)", type=int, choices=(1, 2))
+    add("--logged", f"{some}, use a history that another policy logged", default=None)
     add(
-        "--confirm-at",
-        type=int,
-        metavar="N",
-        help="after N steps, freeze the recommendation and compare it with the baseline",
-    )
-    add(
-        "--baselines",
-        type=int,
-        choices=(1, 2),
-        help="for reactor and movielens, the number of baselines (default: 1)",
-    )
-    add(
-        "--logged",
-        action="store_true",
-        default=None,
-        help="for reactor and movielens, use a history that another policy logged",
-    )
-    add(
-        "--drift",
-        type=float,
-        metavar="GAMMA",
-        help="follow gradual drift: a row's weight shrinks by this factor at each step, "
+        "--drift GAMMA",
+        "follow gradual drift: a row's weight shrinks by this factor at each step, "
         "and every second step collects a new baseline outcome",
+        type=float,
     )
-    add(
-        "--changepoint",
-        type=_changepoint,
-        metavar="{STEP,detect}",
-        help="pause for a change in the contexts, after this step or when one is detected",
-    )
-    add(
-        "--response",
-        choices=("reweight", "recalibrate"),
-        default="reweight",
-        help="at that pause, reweight the history or collect a new one (default: reweight)",
-    )
-    add = parser.add_argument_group("several machines: run the same command on each").add_argument
-    add(
-        "--coordinator", metavar="HOST:PORT", help="the address of process 0, or 'auto' under Slurm"
-    )
-    add("--processes", type=int, metavar="N", help="how many processes share the sweep")
-    add(
-        "--process-id",
-        type=int,
-        metavar="I",
-        help="this process's number, counting from 0; process 0 writes the results",
-    )
+    pause = "pause for a change in the contexts, after this step or when one is detected"
+    add("--changepoint {STEP,detect}", pause, type=_changepoint)
+    response = "at that pause, reweight the history or collect a new one (default: reweight)"
+    add("--response", response, choices=("reweight", "recalibrate"), default="reweight")
+
+    add = adder(parser.add_argument_group("several machines: run the same command on each"))
+    add("--coordinator HOST:PORT", "the address of process 0, or 'auto' under Slurm")
+    add("--processes N", "how many processes share the sweep", type=int)
+    add("--process-id I", "this process's number, from 0; process 0 writes the results", type=int)
 
 
-def _add_reproduce(commands: "Commands") -> None:
-    parser = commands.add_parser(
+def _add_reproduce(top: Parser) -> None:
+    parser = top.command(
         "reproduce",
-        help="run the paper's studies",
-        description="Run the paper's studies, and write their tables and figures.",
-        epilog=f"studies:\n  {', '.join(STUDIES)}\n\n"
-        + examples("reproduce", "reproduce drift bias --seeds 20 --preset default"),
+        "run the paper's studies",
+        fill(f"Their tables and figures go to a folder. The studies are {', '.join(STUDIES)}."),
+        "",
+        "drift bias --seeds 20 --preset default",
     )
-    parser.add_argument(
-        "studies", nargs="*", metavar="STUDY", help="the studies to run (default: all)"
-    )
-    parser.add_argument(
-        "--preset",
-        choices=list(PRESETS),
-        default="paper",
-        help="use the paper's rules (the default), or cpcjax's own default search",
-    )
+    add, rules = adder(parser), "use the paper's rules (the default), or cpcjax's own search"
+    add("studies", "the studies to run (default: all)", nargs="*", metavar="STUDY", type=None)
+    add("--preset", rules, choices=list(PRESETS), default="paper")
     _add_output(parser, None, "how many seeds to run (default: 100, or 30 for MovieLens)")
 
 
@@ -205,7 +132,7 @@ def make_parser() -> Parser:
     parser = Parser(
         prog="cpcjax",
         description="Safe Bayesian optimization against a baseline whose outcome is never seen.",
-        epilog=examples(
+        epilog=listing(
             "init my.trial --history past.csv --candidates options.csv --omega 2",
             "ask my.trial units.csv --out round1.xlsx",
             "tell my.trial round1.xlsx",
@@ -214,7 +141,6 @@ def make_parser() -> Parser:
         ),
     )
     parser.add_argument("--version", action="version", version=f"cpcjax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for add_command in (add_trial_commands, _add_sweep, _add_reproduce):
-        add_command(commands)
+    for add_commands in (*TRIAL_COMMANDS, _add_sweep, _add_reproduce):
+        add_commands(parser)
     return parser

@@ -5,19 +5,19 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
+from cpcjax import _messages as words
 from cpcjax._app import speech, values
 from cpcjax._app.rounds import read_units
 from cpcjax._app.speech import change, check_new_table, columns_of, write_table
 from cpcjax._host.codec import Json
-from cpcjax._messages import warn
+from cpcjax._messages import counted, some_ids, warn
 from cpcjax._step.api import fills_gaps
-from cpcjax._trial import confirming, finishing, opening, sheets, words
+from cpcjax._trial import confirming, finishing, opening, sheets
 from cpcjax._trial import log as logs
 from cpcjax._trial.excluding import read_excluded
 from cpcjax._trial.report import page
 from cpcjax._trial.report.summary import summarise
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.words import counted, some_ids
 
 FORMAT_VERSION = 1  # of the JSON
 MOST_LISTED = 5  # actions
@@ -26,10 +26,8 @@ MOST_LISTED = 5  # actions
 def status(arguments: Namespace) -> None:
     """Nothing is stored."""
     record = opening.load(arguments.trial)
-    summary, awaited = (
-        summarise(record, fills_gaps(arguments.missing)),
-        [x.id for x in sheets.awaited(record)],
-    )
+    summary = summarise(record, fills_gaps(arguments.missing))
+    awaited = [x.id for x in sheets.awaited(record)]
     what, *lines = speech.next_step(record, arguments.trial, missing=arguments.missing)
     if arguments.json:
         more: Json = {"awaited_ids": awaited, "next": {"advice": what, "commands": lines}}

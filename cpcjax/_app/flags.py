@@ -2,14 +2,13 @@
 
 import argparse
 import re
-from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NoReturn
 
-from cpcjax._inputs.rules import PRESETS
-from cpcjax._messages import warn
-
-if TYPE_CHECKING:
-    Commands = argparse._SubParsersAction["Parser"]
+from cpcjax._host.files import as_path
+from cpcjax._inputs.settings import PRESETS
+from cpcjax._messages import sentence, warn
 
 
 class _Store(argparse.Action):
@@ -31,6 +30,19 @@ class Parser(argparse.ArgumentParser):
         self.register("action", None, _Store)
         self.register("action", "store_true", partial(_Store, nargs=0, default=False))
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")  # -1e3 is no flag
+
+    def command(self, name: str, summary: str, more: str, *examples: str) -> "Parser":
+        """Add a command. Its own help page has `more` after the summary, and ends with examples."""
+        return self.commands.add_parser(
+            name,
+            help=summary,
+            description=f"{sentence(summary)}\n{more}",
+            epilog=listing(*(f"{name} {line}".strip() for line in examples)),
+        )
+
+    @cached_property
+    def commands(self) -> "argparse._SubParsersAction[Parser]":
+        return self.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         """A command's files may come after its flags, even those that it can do without."""
@@ -57,73 +69,57 @@ def warn_of_repeats(given: list[tuple[str, Any]]) -> None:
         )
 
 
-def examples(*lines: str) -> str:
-    return "examples:\n" + "\n".join(f"  cpcjax {line}" for line in lines)
+def listing(*examples: str) -> str:
+    return "examples:\n" + "\n".join(f"  cpcjax {line}" for line in examples)
 
 
-def add_targets(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the guarantee").add_argument
+def adder(group: "argparse._ActionsContainer") -> Callable[..., None]:
+    """A function that adds an argument to the group, from its usage and its help.
+
+    "--json" is a switch. "--limits LOW HIGH" takes two values, and "--text COLUMN..." one or more.
+    A value that is called FILE, DIR or PATH is a path, and so by default is a positional argument.
+    """
+
+    def add(usage: str, help: str, **options: Any) -> None:
+        name, *values = usage.removesuffix("...").split()
+        if not name.startswith("-") or {"FILE", "DIR", "PATH"}.intersection(values):
+            options.setdefault("type", as_path)
+        if values:
+            options["metavar"] = tuple(values) if values[1:] else values[0]
+            options["nargs"] = "+" if usage.endswith("...") else len(values) if values[1:] else None
+        elif name.startswith("-") and "choices" not in options:
+            options["action"] = "store_true"
+        group.add_argument(name, help=help, **options)
+
+    return add
+
+
+def add_targets(parser: Parser) -> None:
+    add = adder(parser.add_argument_group("the guarantee"))
+    add("--steps T", "the number of steps in a run (default: 100)", type=int, default=100)
     add(
-        "--steps",
-        type=int,
-        default=100,
-        metavar="T",
-        help="the number of steps in a run (default: 100)",
-    )
-    add(
-        "--alpha",
+        "--alpha A",
+        "the share of steps that may be over omega worse than the baseline; under the promise on "
+        "average, the chance that the promise fails (default: 0.1)",
         type=float,
         default=0.1,
-        metavar="A",
-        help="the share of steps that may be over omega worse than the baseline; under the promise "
-        "on average, the chance that the promise fails (default: 0.1)",
     )
-    add(
-        "--epsilon",
-        type=float,
-        metavar="E",
-        help="the chance that a bound on the baseline's outcome is wrong (default: chosen for you)",
-    )
-    add(
-        "--eta",
-        type=float,
-        metavar="H",
-        help="how fast flags make the search cautious: about 1/H of them may come at once "
+    for usage, help in {
+        "--epsilon E": "the chance that a bound on the baseline's outcome is wrong (default: "
+        "chosen for you)",
+        "--eta H": "how fast flags make the search cautious: about 1/H of them may come at once "
         "(default: 0.2, or more in a short run)",
-    )
-    add(
-        "--confidence",
-        type=float,
-        metavar="C",
-        help="keep the promise in each single run with this probability, such as 0.95",
-    )
-    add(
-        "--control",
-        type=float,
-        metavar="P",
-        help="the chance that a step is a randomised control, which takes the baseline's action "
-        "to test that its outcome has not risen (default: 0.3 if randomised, or else none)",
-    )
-    add(
-        "--preset",
-        choices=list(PRESETS),
-        default="default",
-        help="use cpcjax's own rules (the default), or the paper's",
-    )
-    add(
-        "--batch",
-        type=int,
-        default=1,
-        metavar="N",
-        help="how many steps are asked before their outcomes come in (default: 1)",
-    )
-    add(
-        "--delay",
-        type=int,
-        default=0,
-        metavar="N",
-        help="how many further steps are asked while those outcomes are awaited (default: 0)",
-    )
+        "--confidence C": "keep the promise in each single run with this probability, such as 0.95",
+        "--control P": "the chance that a step is a randomised control, which takes the baseline's "
+        "action (default: 0.3 under a randomised promise, and otherwise no controls)",
+    }.items():
+        add(usage, help, type=float)
+    rules = "use cpcjax's own rules (the default), or the paper's"
+    add("--preset", rules, choices=list(PRESETS), default="default")
+    batch = "how many steps are asked before their outcomes come in (default: 1)"
+    add("--batch N", batch, type=int, default=1)
+    delay = "how many further steps are asked while those outcomes are awaited (default: 0)"
+    add("--delay N", delay, type=int, default=0)
 
 
 def targets(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -9,19 +9,18 @@ from typing import NamedTuple
 
 from cpcjax._app import speech, values
 from cpcjax._app.speech import change, check_new_table, write_table
-from cpcjax._messages import warn
+from cpcjax._messages import counted, some_ids, warn
 from cpcjax._reasons import Reason
 from cpcjax._tables import write
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import is_blank
 from cpcjax._tables.pages import MissingColumnsError, Page, page_of
+from cpcjax._tables.read import Cell
 from cpcjax._trial import asking, confirming, opening, results, sheets, telling
 from cpcjax._trial.asking import MOST_AWAITED
 from cpcjax._trial.results import read_results
 from cpcjax._trial.store.events import Ask, Id
 from cpcjax._trial.store.record import Record
 from cpcjax._trial.store.replay import Step
-from cpcjax._trial.words import counted, some_ids
 
 
 class UnitsGiven(NamedTuple):

@@ -8,16 +8,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from cpcjax import _messages as words
 from cpcjax._guard.confirmation.verdict import dead_end
 from cpcjax._host.files import write_new
 from cpcjax._inputs.settings import MAX_STEPS
+from cpcjax._messages import counted, fill
 from cpcjax._step.api import Missing
 from cpcjax._tables import write
 from cpcjax._tables.pages import as_raw
-from cpcjax._trial import confirming, opening, sheets, words
+from cpcjax._trial import confirming, opening, sheets
 from cpcjax._trial.store.journal import TrialFileError
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.words import counted, fill
 
 if TYPE_CHECKING:
     import pandas

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpcjax import _messages as words
 from cpcjax._app import speech, values
 from cpcjax._app.flags import targets
 from cpcjax._app.speech import change
@@ -16,19 +17,20 @@ from cpcjax._inputs.constraints import historical
 from cpcjax._inputs.history import History, ends_in_a_total
 from cpcjax._inputs.settings import Settings
 from cpcjax._inputs.weights import Weights
+from cpcjax._messages import counted
 from cpcjax._tables import columns
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.pages import Page, find_summaries, open_page, without_units
+from cpcjax._tables.read import Cell
 from cpcjax._tables.spelling import name_key
-from cpcjax._trial import extending, opening, sheets, telling, words
+from cpcjax._trial import extending, opening, sheets, telling
 from cpcjax._trial.design import Design, make_design
 from cpcjax._trial.plan.plan import make_plan
 from cpcjax._trial.report.promises import gain_of
 from cpcjax._trial.report.summary import summarise
 from cpcjax._trial.results import require_within
+from cpcjax._trial.store.events import Event
 from cpcjax._trial.store.journal import refuse_existing
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.words import counted
 
 Columns = dict[str, list[Cell]]
 
@@ -307,8 +309,13 @@ def extend(arguments: Namespace) -> None:
 
     def act(record: Record) -> Design:
         before, path = record.design, arguments.candidates
-        more = path and read_candidates(path, *_as_the_trial_has_them(before), before.cost)
-        extending.grow(record, arguments.steps, more)
+        new: list[Event] = []
+        if arguments.steps is not None:
+            new.append(extending.more_steps(record, arguments.steps))
+        if path is not None:
+            more = read_candidates(path, *_as_the_trial_has_them(before), before.cost)
+            new.append(extending.more_candidates(record, more))
+        extending.grow(record, *new)
         return before
 
     record, before = change(arguments.trial, act)

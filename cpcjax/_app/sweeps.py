@@ -26,8 +26,7 @@ from cpcjax._sim.problem import Problem, ProblemLike, draw_problem
 from cpcjax._sim.run import METHODS
 from cpcjax._sweep import results
 from cpcjax._sweep.figure import plot_sweep, save_figure
-from cpcjax._sweep.grid import read_axes
-from cpcjax._sweep.methods import Method, read_methods
+from cpcjax._sweep.grid import Method, read_axes, read_methods
 from cpcjax._sweep.summary import METHOD_AXIS, summarise
 from cpcjax._sweep.sweep import Sweep, plan_sweep, run_sweep
 

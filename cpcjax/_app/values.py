@@ -12,11 +12,11 @@ from cpcjax._app.flags import warn_of_repeats
 from cpcjax._inputs.candidates import Range
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._tables import columns
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.columns import BadCellError
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.grids import Raw
 from cpcjax._tables.pages import Faults, Page
+from cpcjax._tables.read import Cell
 from cpcjax._tables.spelling import name_key, tidy
 from cpcjax._trial.excluding import read_values
 

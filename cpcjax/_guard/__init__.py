@@ -17,7 +17,6 @@ confirmation/  The statistics of that verdict.
 waiting        Steps whose outcomes are awaited, and results that arrive out of order.
 renewal        Reweighting and recalibrating after a change of population.
 rehearsal      Running the ledgers on the history, for a plan.
-exclusion      Actions that the user leaves out for one step.
-rounding       When two numbers that differ only by rounding are the same.
+rounding       When numbers that differ by rounding are the same, and so which actions are excluded.
 diagnostics    The public tools for judging weights.
 """

@@ -16,11 +16,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax import conformal
 from cpcjax._guard.weighting import Weigher, make_weigher
-from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.constraints import signs
-from cpcjax._inputs.functions import RowFunction
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
 from cpcjax._inputs.settings import Drift, Settings
+from cpcjax._inputs.task import Inputs
+from cpcjax._inputs.values import RowFunction
 from cpcjax._math.arrays import put, resize
 from cpcjax._math.regression import Regression, Spread, fit_spread
 from cpcjax._reasons import Reason, first_reason

@@ -6,18 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._guard import exclusion, permit
+from cpcjax._guard import permit, rounding
 from cpcjax._guard.confirmation import decision
-from cpcjax._guard.confirmation.comparison import Comparison
+from cpcjax._guard.confirmation.comparison import Comparison, FrozenTerms, Policy, PolicyTree
 from cpcjax._guard.confirmation.middle import Past
-from cpcjax._guard.confirmation.policy import FrozenTerms, Policy, PolicyTree
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.state import Guard, is_alarmed
 from cpcjax._guard.waiting import Evidence
 from cpcjax._inputs.constraints import oriented_limits
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._math.arrays import Tree, cast
-from cpcjax._math.batching import when
+from cpcjax._math.arrays import Tree, cast, when
 from cpcjax._reasons import Reason, first_reason
 from cpcjax._records import Terms
 
@@ -143,7 +141,7 @@ def _in_one_shape(old: Comparison, new: Comparison) -> list[Comparison]:
 
 
 def excludes_the_same(one: Exclusion | None, other: Exclusion | None) -> Bool[Array, ""]:
-    return exclusion.is_within(one, other) & exclusion.is_within(other, one)
+    return rounding.is_within(one, other) & rounding.is_within(other, one)
 
 
 def obstacle(guard: Guard) -> Int[Array, ""]:
@@ -203,12 +201,12 @@ def recommendation_terms(guard: Guard, situation: permit.Situation) -> Terms:
     if (comparison := guard.comparison) is not None:
         is_confirming, excluded = permit.is_confirming(guard), comparison.policy.excluded
         if situation.excluded is not None:
-            own = exclusion.only_if(~is_confirming, situation.excluded)
+            own = rounding.only_if(~is_confirming, situation.excluded)
             excluded = own if excluded is None else own.plus(excluded)
         terms = terms._replace(
             step=jnp.minimum(terms.step, comparison.start),
             can_spare_flag=terms.can_spare_flag & ~is_confirming,
-            is_excluded=exclusion.for_search(guard.grain, excluded, terms.baseline_action),
+            is_excluded=rounding.for_search(guard.grain, excluded, terms.baseline_action),
         )
         if (frozen := comparison.policy.terms) is not None:
             bound = situation.frozen_bound or situation.bound

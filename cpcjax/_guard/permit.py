@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._guard import exclusion, rounding
+from cpcjax._guard import rounding
 from cpcjax._guard.calibration import Bound, Calibration, conformal_bound
 from cpcjax._guard.monitors.monitor import Placement
 from cpcjax._guard.monitors.shift import ShiftMonitor
@@ -155,7 +155,7 @@ def assess(guard: Guard, situation: Situation, is_step: bool = True) -> Terms:
         (is_alarmed(monitors.outcome, step), Reason.OUTCOME_SHIFT),
         otherwise=terms.halt,
     )
-    is_excluded = exclusion.for_search(guard.grain, situation.excluded, terms.baseline_action)
+    is_excluded = rounding.for_search(guard.grain, situation.excluded, terms.baseline_action)
     return terms._replace(halt=halt, is_excluded=is_excluded)
 
 
@@ -216,7 +216,7 @@ def is_excluded(guard: Guard, situation: Situation, actions: Numbers) -> Bool[Ar
     """Whether the user has left each of these actions out, for this unit."""
     if situation.excluded is None:
         return jnp.zeros(actions.shape[:-1], bool)
-    return exclusion.are_excluded(
+    return rounding.are_excluded(
         guard.grain, situation.excluded, situation.baselines[0], jnp.asarray(actions)
     )
 
@@ -246,7 +246,7 @@ def _arm(
         return jnp.int32(Arm.NONE)
     policy, could_move = guard.comparison.policy, terms.halt == 0
     if policy.tree is None:
-        could_move &= exclusion.is_within(situation.excluded, policy.excluded)
+        could_move &= rounding.is_within(situation.excluded, policy.excluded)
     else:
         could_move &= ~jnp.any(
             is_excluded(guard, situation, policy.tree.actions) & ~policy.tree.stays

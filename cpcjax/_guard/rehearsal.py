@@ -134,10 +134,8 @@ def rehearse(
         opened = open_ledgers(_with_omega(guard, varied, omega), horizon)
         quantiles = jnp.zeros((1, len(guard.constraints)), omega.dtype)
         if (calibration := opened.calibration) is not None:
-            table, is_weighted = (
-                jax.tree.map(lambda x: x[0], calibration.table),
-                calibration.weigher.is_weighted,
-            )
+            table = jax.tree.map(lambda x: x[0], calibration.table)
+            is_weighted = calibration.weigher.is_weighted
             tests = (rows.weight if is_weighted else jnp.ones(1, omega.dtype)) / size.copies
             each = jax.vmap(jax.vmap(conformal.quantile, (0, None, None)), (None, None, 0))
             quantiles = each(table, opened.epsilon[0], tests)

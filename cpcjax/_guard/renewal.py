@@ -15,8 +15,7 @@ from cpcjax._guard.state import Guard, are_sound
 from cpcjax._guard.weighting import Ratio, learn_from
 from cpcjax._inputs.randomness import Stream, table_hash
 from cpcjax._inputs.rows import Rows, read_contexts
-from cpcjax._math.arrays import resize
-from cpcjax._math.batching import either
+from cpcjax._math.arrays import either, resize
 from cpcjax._reasons import Reason
 
 FOLDS = 4  # for learning a ratio where there are no training rows

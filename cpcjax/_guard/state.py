@@ -17,9 +17,8 @@ from jaxtyping import Array, Bool, Float, Int
 from cpcjax import schedule
 from cpcjax._guard import rounding
 from cpcjax._guard.calibration import Calibration, calibrate
-from cpcjax._guard.confirmation.comparison import Comparison
+from cpcjax._guard.confirmation.comparison import Comparison, Policy
 from cpcjax._guard.confirmation.middle import Moments
-from cpcjax._guard.confirmation.policy import Policy
 from cpcjax._guard.monitors import changepoint
 from cpcjax._guard.monitors.monitor import Monitor
 from cpcjax._guard.monitors.outcome import OutcomeMonitor
@@ -32,13 +31,12 @@ from cpcjax._guard.promises.ledger import Allowance, Exposure, Horizon, Ledger
 from cpcjax._guard.promises.randomised import CONTROL, RandomisedLedger
 from cpcjax._guard.waiting import Backlog, Waiting
 from cpcjax._inputs import constraints as kinds
-from cpcjax._inputs.arrange import Inputs
-from cpcjax._inputs.candidates import Box
+from cpcjax._inputs.candidates import Box, Costs
 from cpcjax._inputs.constraints import Constraint, Lipschitz
-from cpcjax._inputs.costs import Costs
 from cpcjax._inputs.randomness import Stream, table_hash
 from cpcjax._inputs.rows import Layout, Rows
 from cpcjax._inputs.settings import Settings, unchecked
+from cpcjax._inputs.task import Inputs
 from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import Scalar, cast, effective_size
 from cpcjax._reasons import Reason

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.candidates import Box
-from cpcjax._inputs.functions import RowFunction
 from cpcjax._inputs.rows import Layout, Rows, read_contexts
+from cpcjax._inputs.task import Inputs
+from cpcjax._inputs.values import RowFunction
 from cpcjax._math.arrays import dot, moments, same_action
 from cpcjax._math.linalg import minimise
 

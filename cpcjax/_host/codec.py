@@ -12,8 +12,7 @@ from tinygp import kernels, transforms
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.rows import Runs
-from cpcjax._inputs.rules import Rules
-from cpcjax._inputs.settings import Changepoint, Drift, Settings
+from cpcjax._inputs.settings import Changepoint, Drift, Rules, Settings
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from cpcjax.gp._kernels import Columns, Prior
 

@@ -1,12 +1,14 @@
-"""The actions to choose from: a table of them, a box, or a space of typed parameters."""
+"""The actions to choose from: a table of them with any costs, a box, or a space of parameters."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from cpcjax._inputs.values import (
     Data,
@@ -18,13 +20,14 @@ from cpcjax._inputs.values import (
     require_count,
     warn_of_text,
 )
-from cpcjax._tables.cells import Cell, Cells, Table
+from cpcjax._math.linalg import squared_distances
 from cpcjax._tables.encoder import MOST_NUMBERS
-from cpcjax._tables.read import as_mapping, column_names, read_column
+from cpcjax._tables.read import Cell, Cells, Table, as_mapping, column_names, read_column
 
 ASTRAY = 5  # times the range of the candidates
 CHANGES_LEVEL = 0.1  # a move at least this long changes a category
 MIXING_STEPS = 200  # moves of the random walk that brings a point inside the constraints
+MOST_PRICED = 10_000  # candidates, as every action that is scored is looked up among them
 
 
 class Box(eqx.Module):
@@ -287,3 +290,21 @@ def draw(space: Space, usual: Table, seed: int) -> Table:
     rows = list(zip(*(cells.values.tolist() for cells in table.values()), strict=True))
     distinct = sorted({row: i for i, row in enumerate(rows)}.values())
     return {name: cells.take(np.array(distinct)) for name, cells in table.items()}
+
+
+class Costs(NamedTuple):
+    """The candidates, and the cost of each in the objective's units, which is never learnt."""
+
+    candidates: Float[Array, "N d"]
+    amounts: Float[Array, " N"]
+
+    def of(self, actions: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """An action that is not listed, such as a measured dose, costs what the nearest does."""
+        low, width = self.candidates.min(axis=0), jnp.ptp(self.candidates, axis=0)
+        points = ((x - low) / jnp.where(width > 0, width, 1) for x in (actions, self.candidates))
+        return self.amounts[squared_distances(*points).argmin(axis=1)]
+
+    def extra(self, actions: Float[Array, "n d"], baseline: Array) -> Float[Array, " n"]:
+        """How much more each action costs than the baseline's."""
+        each = self.of(jnp.vstack([actions, baseline]))
+        return each[:-1] - each[-1]

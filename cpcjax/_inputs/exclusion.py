@@ -17,10 +17,12 @@ from jaxtyping import Float
 from cpcjax._inputs.candidates import Range
 from cpcjax._inputs.values import Data, Numbers, is_concrete
 from cpcjax._messages import InputError
-from cpcjax._tables.cells import Cell, as_number, as_rows
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from cpcjax._tables.read import (
+    Cell,
     as_mapping,
+    as_number,
+    as_rows,
     count_unread_rows,
     is_gap,
     named_columns,

@@ -10,8 +10,17 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.constraints import Constraint, refuse_outside_limits, signs
-from cpcjax._inputs.functions import RowFunction, Tabulated
-from cpcjax._inputs.values import Data, Names, Numbers, by_name, finite, in_order, read_row
+from cpcjax._inputs.values import (
+    Data,
+    Names,
+    Numbers,
+    RowFunction,
+    Tabulated,
+    by_name,
+    finite,
+    in_order,
+    read_row,
+)
 from cpcjax._tables.encoder import UNSEEN, Encoder
 from cpcjax._tables.read import numbered
 

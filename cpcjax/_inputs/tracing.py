@@ -17,9 +17,8 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from cpcjax._inputs.functions import Function, UserFunction
 from cpcjax._inputs.task import Task
-from cpcjax._inputs.values import Data, is_concrete
+from cpcjax._inputs.values import Data, Function, UserFunction, is_concrete
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS
 
 
@@ -78,13 +77,9 @@ def _digest(program: Data, arrays: list[Data]) -> str:
     return digest.hexdigest()
 
 
-def fingerprint(function: UserFunction, *arguments: Data) -> str:
-    """A hash of the function's code and of all that it reads, other than its arguments."""
-    return shapes_and_fingerprint(function, *arguments)[1]
-
-
 def shapes_and_fingerprint(function: UserFunction, *arguments: Data) -> tuple[Data, str]:
-    """The shapes of the function's results too, from the same trace."""
+    """The shapes of the function's results, and a hash of its code and of all that it reads other
+    than its arguments."""
     traced, shapes = _trace(function, *arguments)
     return shapes, _digest(traced, _arrays(traced))
 

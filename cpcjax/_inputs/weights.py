@@ -7,9 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from cpcjax._inputs.functions import RowFunction, function_of
-from cpcjax._inputs.given import Given
-from cpcjax._inputs.values import Data, Names, Numbers, by_name, finite
+from cpcjax._inputs.history import Given
+from cpcjax._inputs.values import Data, Names, Numbers, RowFunction, by_name, finite, function_of
 from cpcjax._tables.read import as_mapping
 
 # How many of (context, action) each one takes.

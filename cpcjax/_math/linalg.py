@@ -16,8 +16,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
-from cpcjax._math.arrays import Scalar, Tree, dot, take
-from cpcjax._math.batching import most
+from cpcjax._math.arrays import Scalar, Tree, dot, most, take
 
 Matrix = Float[Array, "n n"]
 Pair = tuple[Array, Array]

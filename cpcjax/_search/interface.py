@@ -10,19 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.rules import BuiltInSearch, Search
-from cpcjax._inputs.settings import Settings, is_adaptive
-from cpcjax._math.batching import either, when
+from cpcjax._inputs.settings import BuiltInSearch, Search, Settings, is_adaptive
+from cpcjax._math.arrays import either, when
 from cpcjax._records import Brief, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import pending
 from cpcjax._search.adaptive.search import AdaptiveSearch
-from cpcjax._search.difference import lay_groundwork
-from cpcjax._search.linear.search import LinearSearch
+from cpcjax._search.linear import LinearSearch
 from cpcjax._search.model import Algorithm, Answer, UsersSearch
 from cpcjax._search.model import as_suggestion as as_suggestion
 from cpcjax._search.model import stay as stay
 from cpcjax._search.newcomers import Newcomers
 from cpcjax._search.posterior import Beliefs, Estimate
+from cpcjax._search.prior_mean import lay_groundwork
 from cpcjax._search.safeopt.search import SafeOptSearch
 
 Choice = tuple[Settings, tuple[Constraint, ...]]  # all that decides which search runs

@@ -14,18 +14,18 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PyTree
 
-from cpcjax._inputs.rules import BuiltInSearch, Search
+from cpcjax._inputs.settings import BuiltInSearch, Search
 from cpcjax._inputs.values import Data, read_row
 from cpcjax._math.arrays import same_action
 from cpcjax._records import Brief, Observation, Suggestion, Terms
 from cpcjax._search.domain import Acquisition
-from cpcjax._search.goals import Goals
 from cpcjax._search.pending import Awaited
 from cpcjax._search.posterior import (
     MOST_FAILURES,
     Beliefs,
     Caution,
     Estimate,
+    Goals,
     Marginals,
     Normal,
     Predictor,

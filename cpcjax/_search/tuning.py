@@ -41,9 +41,6 @@ class Tuning(eqx.Module):
     last_pace: Scalar = 0.45  # the same at the end; both are under 1, so that bad luck leaves flags
     few_flags: Scalar = 10.0  # with more flags left, luck evens out, and the share rises towards 1
     largest_beta: Scalar = 1.2  # the cap on the guard's β, as the price on risk does the rest
-    # The outcomes' variances are multiplied by 1 + caution · min(β, 2)². A positive β means more
-    # flags than planned, which suggests that the model is too sure.
-    caution: Scalar = 0.3
     optimism: Scalar = 0.68  # the factor on `Rules.objective_beta`
     # One step tries a level of every category at once, so the more there are, the more it teaches.
     # Beyond this many, the optimism grows with their number, by at most this same factor.

@@ -14,11 +14,20 @@ from jaxtyping import Array, Float, PyTree
 
 from cpcjax._inputs.candidates import action_names, read_candidates
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.functions import UserFunction, function_of
 from cpcjax._inputs.history import History, read_history
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.task import Task, check_precision, read_task
-from cpcjax._inputs.values import Data, Labels, Names, by_name, finite, numbers, require_count
+from cpcjax._inputs.values import (
+    Data,
+    Labels,
+    Names,
+    UserFunction,
+    by_name,
+    finite,
+    function_of,
+    numbers,
+    require_count,
+)
 from cpcjax._inputs.weights import Weights
 
 

@@ -14,15 +14,13 @@ from cpcjax._guard import permit, renewal
 from cpcjax._guard.monitors.monitor import FALSE_ALARM
 from cpcjax._guard.permit import Situation
 from cpcjax._guard.state import Guard
-from cpcjax._inputs.functions import Function, function_of
 from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows, read_fresh
 from cpcjax._inputs.settings import Drift, Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import called_once, shapes_and_fingerprint
-from cpcjax._inputs.values import Data, as_key, is_concrete
-from cpcjax._math.arrays import Tree, put, same_action, take, usual_promotion
-from cpcjax._math.batching import when
+from cpcjax._inputs.values import Data, Function, as_key, function_of, is_concrete
+from cpcjax._math.arrays import Tree, put, same_action, take, usual_promotion, when
 from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
@@ -107,10 +105,8 @@ def play(
     def one_step(t: Array, carry: tuple[State, tuple[Situation, Sent], Taken]) -> object:
         now, asked, taken = carry
         now, situation, sent = ask(now, *jax.tree.map(lambda x: take(x, t), (scenes, situations)))
-        now, asked = (
-            step.hold(now, sent.proposal, situation=situation),
-            record(asked, t, (situation, sent)),
-        )
+        now = step.hold(now, sent.proposal, situation=situation)
+        asked = record(asked, t, (situation, sent))
 
         def tell(i: Array, carry: tuple[State, Taken]) -> object:
             now, row = _tell(carry[0], *jax.tree.map(lambda x: take(x, i), asked))
@@ -358,10 +354,8 @@ def _renew(setup: Setup, guard: Guard) -> Guard:
     """Answer a changepoint with T₀ rows of the present population, outside the T steps."""
     changepoint, rows = guard.settings.changepoint, len(renewal.renewable(guard).rows)
     assert changepoint is not None
-    key, steps = (
-        jax.random.fold_in(simulator_keys(setup.key)[2], guard.issued),
-        jnp.full(changepoint.window, guard.issued),
-    )
+    key = jax.random.fold_in(simulator_keys(setup.key)[2], guard.issued)
+    steps = jnp.full(changepoint.window, guard.issued)
     window = draw_scenes(setup.problem, setup.task, key, steps)
     if changepoint.response == "reweight":
         assert window.context is not None

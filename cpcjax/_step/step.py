@@ -23,22 +23,20 @@ from cpcjax._guard import charge, permit
 from cpcjax._guard import confirm as confirming
 from cpcjax._guard import state as guarding
 from cpcjax._guard.calibration import Bound
-from cpcjax._guard.confirmation.policy import PolicyTree
+from cpcjax._guard.confirmation.comparison import PolicyTree
 from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._guard.permit import Situation
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._guard.promises.ledger import Observed
 from cpcjax._guard.state import Guard
-from cpcjax._inputs.arrange import Inputs, arrange
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings, unchecked
-from cpcjax._inputs.task import Task
+from cpcjax._inputs.task import Inputs, Task, arrange
 from cpcjax._inputs.values import Numbers, read_row
-from cpcjax._math.arrays import cast, usual_promotion
-from cpcjax._math.batching import either, when
+from cpcjax._math.arrays import cast, either, usual_promotion, when
 from cpcjax._reasons import Reason
 from cpcjax._records import Brief, Feedback, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search

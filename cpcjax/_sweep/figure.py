@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpcjax._host.files import PathLike, as_path, write_atomically
+from cpcjax._messages import for_a_figure
 from cpcjax._sweep.grid import in_words, points
 from cpcjax._sweep.summary import METHOD_AXIS, for_each_run, interval
 
@@ -77,14 +78,14 @@ def plot_sweep(
         panel = panels[row, column]
         _draw(panel, here, x, runs)
         _add_reference(panel, name, runs.sel(point))
-        panel.set_title(_plain(in_words(point)), fontsize=8)
-        panel.set_ylabel(_plain(SHARES.get(name, name.replace("_", " "))), fontsize=8)
+        panel.set_title(for_a_figure(in_words(point)), fontsize=8)
+        panel.set_ylabel(for_a_figure(SHARES.get(name, name.replace("_", " "))), fontsize=8)
     handles = {
         line.get_gid(): line for panel in panels.flat for line in panel.lines if line.get_gid()
     }
     figure.legend(
         list(handles.values()),
-        list(map(_plain, handles)),
+        list(map(for_a_figure, handles)),
         loc="outside lower center",
         ncols=int(size[0] // 1.1),
         frameon=False,
@@ -130,11 +131,13 @@ def _draw(panel: "Axes", values: "xarray.DataArray", x: str, runs: "xarray.Datas
             panel.vlines(at, low, high, **look)
         panel.plot(at, mean, linestyle=dashes, gid=str(label), marker=mark, markersize=3.5, **look)
     if not is_number:
-        panel.set_xticks(range(len(places)), map(_plain, places), rotation=30 * (len(places) > 3))
+        panel.set_xticks(
+            range(len(places)), map(for_a_figure, places), rotation=30 * (len(places) > 3)
+        )
         panel.set_xlim(-0.5, len(places) - 0.5)
     elif len(places) <= 4:
         panel.set_xticks(places, [f"{x:g}" for x in places])
-    panel.set_xlabel(_plain({"omega": "tolerance ω", METHOD_AXIS: ""}.get(x, x)), fontsize=8)
+    panel.set_xlabel(for_a_figure({"omega": "tolerance ω", METHOD_AXIS: ""}.get(x, x)), fontsize=8)
     panel.tick_params(labelsize=7, labelleft=True)
     panel.spines[["top", "right"]].set_visible(False)
 
@@ -152,11 +155,6 @@ def _add_reference(panel: "Axes", name: str, runs: "xarray.Dataset") -> None:
         panel.axhline(levels[0], color="0.4", linewidth=0.7, zorder=0)
         at_the_edge = panel.get_yaxis_transform()
         panel.text(1, levels[0], label, transform=at_the_edge, ha="right", va="bottom", fontsize=7)
-
-
-def _plain(text: object) -> str:
-    """matplotlib would read text between dollar signs as a formula."""
-    return str(text).replace("$", r"\$")
 
 
 def save_figure(figure: "Figure", path: Path) -> None:

@@ -14,11 +14,10 @@ from cpcjax._guard.promises.budget import best_case_split
 from cpcjax._host import codec
 from cpcjax._host.process import without_debugging
 from cpcjax._inputs.constraints import averaged, relative
-from cpcjax._inputs.functions import Function
 from cpcjax._inputs.settings import Settings, is_adaptive
 from cpcjax._inputs.task import MEMORY_LIMIT, Task, refuse_over_limit
 from cpcjax._inputs.tracing import without_addresses
-from cpcjax._inputs.values import require_count
+from cpcjax._inputs.values import Function, require_count
 from cpcjax._math.arrays import usual_promotion
 from cpcjax._messages import phrase, warn
 from cpcjax._sim.problem import ProblemLike

@@ -1,23 +1,32 @@
-"""The compiled program of a sweep: one seed at a time on a CPU, or a chunk on each device."""
+"""The compiled program of a sweep: one seed at a time on a CPU, or a chunk on each device.
+
+The steps call the user's `observe`, so an edit of one number in it would compile them all again.
+Instead the first stage, which is short, computes those numbers and hands them on as data.
+"""
 
 from collections.abc import Callable, Generator
 from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from cpcjax._host.executables import Signature, as_array, options, signature
 from cpcjax._host.programs import remembered
 from cpcjax._host.stages import BLOCKS_THE_POOL, Results, Staged, at_once
-from cpcjax._inputs.functions import Function
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.values import Data, Function, UserFunction, function_of
+from cpcjax._math.arrays import apart
 from cpcjax._sim.problem import ProblemLike
-from cpcjax._sim.run import draw, prepare, simulate
-from cpcjax._sweep.constants import with_numbers_as_data
+from cpcjax._sim.run import Drawn, draw, prepare, simulate
+
+MOST_NUMBERS = 100  # each costs a little at every step
 
 
 class Mode(NamedTuple):
@@ -120,3 +129,53 @@ def _for_devices(given: Signature, mode: Mode, code: str) -> ChunkRunner:
         return compiled(*jax.device_put(jax.tree.leaves(arguments), places))
 
     return ChunkRunner(call, not BLOCKS_THE_POOL.search(lowered.as_text()))
+
+
+def _is_number(given: Data) -> bool:
+    kind = given.aval
+    is_written = isinstance(given, core.Literal) and kind.shape == ()
+    return is_written and jnp.issubdtype(kind.dtype, jnp.floating)
+
+
+def _numbers(program: core.Jaxpr) -> list[Data]:
+    """Those in the function's own loops and branches are not reached."""
+    return [x for equation in program.eqns for x in equation.invars if _is_number(x)]
+
+
+def _lifted(function: UserFunction, *example: Data) -> UserFunction:
+    """The function, reading each of its numbers from a value that is computed now."""
+    program, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
+    numbers = _numbers(program.jaxpr)
+    if not 0 < len(numbers) <= MOST_NUMBERS:
+        return function
+    values = apart([jnp.asarray(x.val, x.aval.dtype) for x in numbers])
+    variables = [core.Var(x.aval) for x in numbers]
+    unused = iter(variables)
+    equations = [
+        equation.replace(invars=[next(unused) if _is_number(x) else x for x in equation.invars])
+        for equation in program.jaxpr.eqns
+    ]
+    changed = program.jaxpr.replace(invars=[*program.jaxpr.invars, *variables], eqns=equations)
+
+    def call(*arguments: Data) -> Data:
+        if _kinds(arguments) != _kinds(example):
+            return function(*arguments)
+        found = jax.core.eval_jaxpr(changed, program.consts, *jax.tree.leaves(arguments), *values)
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    return function_of("the simulator")(call)
+
+
+def _kinds(arguments: tuple[Data, ...]) -> Data:
+    return jax.tree.map(lambda x: (x.shape, x.dtype), arguments)
+
+
+def with_numbers_as_data(drawn: Drawn) -> Drawn:
+    """For the two functions that the last stage calls, `observe` and `mean`."""
+    problem, scene = drawn.problem, jax.tree.map(lambda x: x[0], drawn.scenes)
+    example = scene.unit, scene.baselines[0]
+    observe = _lifted(problem.observe, scene.noise, *example)
+    problem = eqx.tree_at(lambda x: x.observe, problem, observe)
+    if problem.mean is not None:
+        problem = eqx.tree_at(lambda x: x.mean, problem, _lifted(problem.mean, *example))
+    return drawn._replace(problem=problem)

@@ -13,8 +13,7 @@ from cpcjax._host.cache import versions
 from cpcjax._host.files import PathLike, as_path, refuse_newer, write_atomically
 from cpcjax._inputs.settings import Settings
 from cpcjax._sim.result import Result, Trace
-from cpcjax._sweep.grid import Points
-from cpcjax._sweep.methods import UNGUARDED, Method
+from cpcjax._sweep.grid import UNGUARDED, Method, Points
 from cpcjax._sweep.summary import METHOD_AXIS, summarise
 
 if TYPE_CHECKING:

@@ -8,15 +8,24 @@ import numpy as np
 from cpcjax._host import codec
 from cpcjax._host.files import PathLike, as_path
 from cpcjax._host.progress import progress_bar
-from cpcjax._inputs.functions import function_of
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.values import Data
+from cpcjax._inputs.values import Data, function_of
 from cpcjax._sim.problem import ProblemLike
 from cpcjax._sweep import results
 from cpcjax._sweep.execution import execute
-from cpcjax._sweep.grid import Values, assign, find_sizes, in_words, points, read_axes
+from cpcjax._sweep.grid import (
+    Method,
+    Methods,
+    Values,
+    assign,
+    by_program,
+    find_sizes,
+    in_words,
+    points,
+    read_axes,
+    read_methods,
+)
 from cpcjax._sweep.job import Job, plan_job
-from cpcjax._sweep.methods import Method, Methods, by_program, read_methods
 
 if TYPE_CHECKING:
     import xarray

@@ -15,11 +15,10 @@ import numpy as np
 
 from cpcjax._messages import warn
 from cpcjax._tables import spelling
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import ColumnEncoder, Encoder, level_of
 from cpcjax._tables.grids import RECALCULATE, CalculatedZero, Raw, Unreadable
 from cpcjax._tables.pages import Page, describe_rows, holds_number, quoted
-from cpcjax._tables.read import DATE_CURE, is_date, read_column
+from cpcjax._tables.read import DATE_CURE, Cell, is_date, read_column
 from cpcjax._tables.spelling import EXCEL_DIGITS, evenly_spaced, is_gap, read_number, tidy
 
 _CODE = re.compile(rf"0\d+|\d{{{EXCEL_DIGITS + 1},}}")  # such as 007, or too long to be an amount

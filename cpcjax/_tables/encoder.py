@@ -20,19 +20,21 @@ from typing import Any
 import numpy as np
 
 from cpcjax._messages import InputError, warn
-from cpcjax._tables.cells import (
+from cpcjax._tables.read import (
     CATEGORY,
     LARGEST_EXACT,
     Cell,
     Cells,
     Kind,
     Table,
+    as_mapping,
     as_matrix,
     as_number,
     as_rows,
     count_rows,
+    read_by_position,
+    read_table,
 )
-from cpcjax._tables.read import as_mapping, read_by_position, read_table
 
 UNSEEN = "a level or gap that is new"  # the label of the column that marks them
 MOST_NUMBERS = 160_000_000  # in an encoded table. One run on more would be over the memory limit.
@@ -245,10 +247,8 @@ class Encoder:
                 return column
             is_new = (column.find_levels(cells) < 0) & ~cells.gaps
             new = {level_of(cell): cell for cell in cells.take(is_new).tolist()}
-            levels, values = (
-                (*column.levels, *new),
-                (*(column.values or column.levels), *new.values()),
-            )
+            levels = (*column.levels, *new)
+            values = (*(column.values or column.levels), *new.values())
             if len(levels) > MOST_LEVELS:
                 raise ValueError(
                     f"{what} {column.name!r} would have {len(levels):,} levels, over the limit of "

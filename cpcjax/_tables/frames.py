@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas
 
-from cpcjax._tables.cells import CATEGORY, LARGEST_EXACT, ORDERED_CATEGORY, Cell, Cells, Table
+from cpcjax._tables.read import CATEGORY, LARGEST_EXACT, ORDERED_CATEGORY, Cell, Cells, Table
 from cpcjax._tables.spelling import EXCEL_DIGITS, as_text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cpcjax._messages import warn
-from cpcjax._tables.cells import Cell
+from cpcjax._tables.read import Cell
 from cpcjax._tables.spelling import decode, has_another_alphabet
 
 MOST_BYTES = 256 * 2**20  # of a CSV file, or of a workbook once it is unpacked

@@ -18,8 +18,8 @@ import numpy as np
 
 from cpcjax._messages import warn
 from cpcjax._tables import read, spelling
-from cpcjax._tables.cells import Cells
 from cpcjax._tables.grids import Grid, Raw, read_grids
+from cpcjax._tables.read import Cells
 from cpcjax._tables.spelling import name_key, tidy
 
 MOST_LINES = 500

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpcjax._guard.exclusion import are_excluded
+from cpcjax._guard.rounding import are_excluded
 from cpcjax._host import programs
 from cpcjax._inputs.randomness import table_hash
 from cpcjax._messages import verb, warn

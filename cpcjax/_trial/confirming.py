@@ -13,7 +13,7 @@ from cpcjax._guard.confirmation.verdict import Verdict
 from cpcjax._host import codec, programs
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._inputs.rules import Search
+from cpcjax._inputs.settings import Search
 from cpcjax._inputs.values import Data
 from cpcjax._messages import phrase, verb, warn
 from cpcjax._reasons import Reason
@@ -26,11 +26,20 @@ from cpcjax._step.api import (
     warn_if_turned_down,
     warn_of_second_confirmation,
 )
-from cpcjax._trial import finishing, rule_fitting
+from cpcjax._trial import finishing
 from cpcjax._trial.excluding import Excluded, read_excluded
 from cpcjax._trial.finishing import matches
 from cpcjax._trial.reading import Request, plain_record
-from cpcjax._trial.rule import Leaf, Rule, as_arrays, describe, leaves
+from cpcjax._trial.rule import (
+    Expected,
+    Leaf,
+    Rule,
+    as_arrays,
+    describe,
+    fit_rule,
+    leaves,
+    mean_gains,
+)
 from cpcjax._trial.store import compiled, replay
 from cpcjax._trial.store.events import Ask, Confirm, Correct, Tell
 from cpcjax._trial.store.record import Record
@@ -82,12 +91,10 @@ def propose(record: Record, action: np.ndarray | None, excluded: Excluded | None
             step.require_a_policy(record.guard)
     elif action is None:
         expected = _expected(record, None, excluded)
-        rule = rule_fitting.fit(expected, record.design.context_encoder)
-        event = replace(event, rule=rule, gain=rule_fitting.mean_gains(rule, expected))
+        rule = fit_rule(expected, record.design.context_encoder)
+        event = replace(event, rule=rule, gain=mean_gains(rule, expected))
     elif has_results:
-        event = replace(
-            event, gain=rule_fitting.mean_gains(Leaf(action, 1), _expected(record, action, None))
-        )
+        event = replace(event, gain=mean_gains(Leaf(action, 1), _expected(record, action, None)))
     return replace(event, salt=_salt(record, event))
 
 
@@ -210,9 +217,7 @@ def _known_units(record: Record, excluded: Excluded | None) -> tuple[list[Reques
     return requests, times / times.sum()
 
 
-def _expected(
-    record: Record, action: np.ndarray | None, excluded: Excluded | None
-) -> rule_fitting.Expected:
+def _expected(record: Record, action: np.ndarray | None, excluded: Excluded | None) -> Expected:
     """What the model expects of this action, or else of those that it recommends for some unit."""
     (requests, weights), state = _known_units(record, excluded), record.now.state
     state = replace(state, guard=replace(state.guard, comparison=None, backlog=None))
@@ -230,7 +235,7 @@ def _expected(
     padded = np.resize(actions, (MOST_ACTIONS, actions.shape[1]))
     found = (x[..., : len(actions)] for x in for_each(compiled.foreseeing, requests, padded))
     contexts = np.array([request.context for request in requests])
-    return rule_fitting.Expected(contexts, weights, actions, *found)
+    return Expected(contexts, weights, actions, *found)
 
 
 def _promising(record: Record, excluded: Excluded | None) -> np.ndarray:

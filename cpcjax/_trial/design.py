@@ -11,7 +11,6 @@ import numpy as np
 
 from cpcjax._guard.promises.budget import Fixed
 from cpcjax._host import codec, programs
-from cpcjax._inputs.arrange import shuffled, split_history
 from cpcjax._inputs.candidates import Box, Space, blocks, is_astray, read_candidates
 from cpcjax._inputs.constraints import (
     Constraint,
@@ -21,13 +20,12 @@ from cpcjax._inputs.constraints import (
     read_lipschitz,
     refuse_outside_limits,
 )
-from cpcjax._inputs.functions import Tabulated
 from cpcjax._inputs.history import History, require_history, warn_of_repeated_units
 from cpcjax._inputs.randomness import table_hash
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.task import Task, refuse_over_limit
-from cpcjax._inputs.values import Data, Names, Numbers, refuse_text
+from cpcjax._inputs.task import Task, refuse_over_limit, shuffled, split_history
+from cpcjax._inputs.values import Data, Names, Numbers, Tabulated, refuse_text
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weighting, Weights, require_weights
 from cpcjax._tables.encoder import Encoder
 from cpcjax._tables.read import numbered, read_table

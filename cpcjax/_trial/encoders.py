@@ -4,22 +4,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cpcjax._inputs.candidates import Box, Space, action_names, draw, listed, log_scaled
-from cpcjax._inputs.costs import MOST_PRICED
-from cpcjax._inputs.given import Given, Part
-from cpcjax._inputs.history import History, require_history
+from cpcjax._inputs.candidates import (
+    MOST_PRICED,
+    Box,
+    Space,
+    action_names,
+    draw,
+    listed,
+    log_scaled,
+)
+from cpcjax._inputs.history import Given, History, Part, require_history
 from cpcjax._inputs.rows import Runs
 from cpcjax._inputs.values import Data, Labels, Names, finite, in_order
 from cpcjax._messages import InputError
-from cpcjax._tables.cells import Cells, Kind, Table, as_matrix, with_long_codes
 from cpcjax._tables.encoder import Encoder, fit_actions, fit_contexts
 from cpcjax._tables.read import (
+    Cells,
+    Kind,
+    Table,
     as_mapping,
+    as_matrix,
     column_names,
     is_table,
     read_any,
     read_by_position,
     read_table,
+    with_long_codes,
 )
 
 

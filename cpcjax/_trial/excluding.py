@@ -13,11 +13,11 @@ from cpcjax._inputs.exclusion import Exclusion, Rule, as_boxes, read_rules
 from cpcjax._inputs.values import Data
 from cpcjax._messages import phrase
 from cpcjax._tables import columns
-from cpcjax._tables.cells import Cell, as_number
 from cpcjax._tables.columns import BadCellError
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from cpcjax._tables.grids import Raw
 from cpcjax._tables.pages import Page
+from cpcjax._tables.read import Cell, as_number
 from cpcjax._tables.spelling import name_key, read_boolean, read_number
 from cpcjax._trial.design import Design
 

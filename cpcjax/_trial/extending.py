@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from cpcjax import _messages as words
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.settings import MAX_STEPS
 from cpcjax._inputs.values import Data, require_count
 from cpcjax._messages import phrase, warn
-from cpcjax._tables.cells import count_rows
-from cpcjax._tables.read import as_mapping, read_table
-from cpcjax._trial import confirming, words
+from cpcjax._tables.read import as_mapping, count_rows, read_table
+from cpcjax._trial import confirming
 from cpcjax._trial.design import Design
 from cpcjax._trial.encoders import take_costs, without_repeats
 from cpcjax._trial.store.events import Add, Event, Extend
@@ -21,16 +21,14 @@ AFTER_A_LOOK = (
 )
 
 
-def grow(record: Record, steps: int | None = None, candidates: Data = None) -> None:
-    """Add so many steps and these candidates. Both are stored, or neither."""
-    new: list[Event] = [] if steps is None else [_more_steps(record, steps)]
-    new += [] if candidates is None else [_more_candidates(record, candidates)]
+def grow(record: Record, *new: Event) -> None:
+    """Store all of these additions, or none."""
     record.grow(new)
-    if steps is not None and record.guard.bounded.any() and record.now.steps:
+    if any(isinstance(x, Extend) for x in new) and record.guard.bounded.any() and record.now.steps:
         warn(AFTER_A_LOOK)
 
 
-def _more_steps(record: Record, steps: int) -> Extend:
+def more_steps(record: Record, steps: int) -> Extend:
     require_count("steps", steps, 1, MAX_STEPS)
     if not record.guard.may_extend:
         raise ValueError(
@@ -45,7 +43,7 @@ def _more_steps(record: Record, steps: int) -> Extend:
     return Extend(steps=total, is_searching=confirming.frozen(record) is None)
 
 
-def _more_candidates(record: Record, candidates: Data) -> Add:
+def more_candidates(record: Record, candidates: Data) -> Add:
     design, encoder = record.design, record.design.action_encoder
     if isinstance(design.candidates, Box):
         raise ValueError(

@@ -14,7 +14,7 @@ from cpcjax._records import Proposal
 from cpcjax._step import estimates
 from cpcjax._step.estimates import Units
 from cpcjax._step.step import State
-from cpcjax._tables.cells import Cell
+from cpcjax._tables.read import Cell
 from cpcjax._trial.excluding import Excluded
 from cpcjax._trial.reading import Request
 from cpcjax._trial.store import compiled

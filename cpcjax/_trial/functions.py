@@ -14,8 +14,8 @@ import numpy as np
 
 from cpcjax._inputs.values import Data, Numbers, numbers
 from cpcjax._inputs.weights import WEIGHT_FUNCTIONS, Weights
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import Encoder
+from cpcjax._tables.read import Cell
 from cpcjax._trial.encoders import Encoders
 
 if TYPE_CHECKING:
@@ -134,10 +134,8 @@ def _model_inputs(
     action = np.reshape(actions, (rows, -1))
     context = action[:, :0] if contexts is None else np.reshape(contexts, (rows, -1))
     parts = (encoders.context, context), (encoders.action, action)
-    wanted, count = (
-        getattr(model, "feature_names_in_", None),
-        getattr(model, "n_features_in_", None),
-    )
+    wanted = getattr(model, "feature_names_in_", None)
+    count = getattr(model, "n_features_in_", None)
     if wanted is None and all(encoder is None or encoder.holds_numbers for encoder, _ in parts):
         own = [x if e is None else e.own_numbers(x).reshape(rows, -1) for e, x in parts]
         return own[0] if count == own[0].shape[1] else np.hstack(own)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from cpcjax._reasons import Reason
-from cpcjax._tables.cells import Cell
+from cpcjax._tables.read import Cell
 from cpcjax._trial.reading import Reader
 from cpcjax._trial.store.events import Tell
 from cpcjax._trial.store.replay import Step

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._inputs.values import Numbers
+from cpcjax._messages import for_a_figure
 from cpcjax._records import Proposal
 from cpcjax._search.interface import has_a_model
 from cpcjax._step.step import State, beliefs_at, choice
@@ -51,25 +52,18 @@ class _Scale(NamedTuple):
 
     def place(self, actions: Numbers) -> np.ndarray:
         """The user's own numbers, or for text each level's place among the levels."""
-        column, span = (
-            self.encoder.columns[self.place_in_row],
-            self.encoder.spans[self.place_in_row],
-        )
+        column = self.encoder.columns[self.place_in_row]
+        span = self.encoder.spans[self.place_in_row]
         cells = column.decode(np.asarray(actions)[:, span.start : span.stop])
         return column.find_levels(cells) if column.levels else cells.values
 
     def mark(self, axis: "Axis") -> None:
         column = self.encoder.columns[self.place_in_row]
-        axis.set_label_text(_plain_text(column.name))
+        axis.set_label_text(for_a_figure(column.name))
         if column.levels:
-            axis.set_ticks(range(len(column.levels)), [_plain_text(f"{x}") for x in column.levels])
+            axis.set_ticks(range(len(column.levels)), [for_a_figure(f"{x}") for x in column.levels])
         elif column.log:
             axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
-
-
-def _plain_text(text: str) -> str:
-    """matplotlib would read text between dollar signs as a formula."""
-    return text.replace("$", r"\$")
 
 
 def plot(initial: Replay, record: Sequence[Event], encoder: Encoder) -> "Figure":

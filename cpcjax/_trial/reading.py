@@ -17,9 +17,8 @@ from cpcjax._math.arrays import Tree
 from cpcjax._messages import InputError, phrase
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
-from cpcjax._tables.cells import LARGEST_EXACT, Cell, as_rows
 from cpcjax._tables.encoder import Encoder
-from cpcjax._tables.read import is_date, is_gap
+from cpcjax._tables.read import LARGEST_EXACT, Cell, as_rows, is_date, is_gap
 from cpcjax._trial.design import Design
 from cpcjax._trial.excluding import Excluded, read_excluded
 from cpcjax._trial.store.events import Ask, Id, Tell

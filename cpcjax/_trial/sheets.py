@@ -20,10 +20,9 @@ from cpcjax._messages import InputError, warn
 from cpcjax._reasons import Reason
 from cpcjax._step.advice import explain_round
 from cpcjax._tables import columns
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.grids import Raw, Unreadable
 from cpcjax._tables.pages import Page, find_summaries, open_page, page_of
-from cpcjax._tables.read import count_unread_rows
+from cpcjax._tables.read import Cell, count_unread_rows
 from cpcjax._tables.spelling import as_plain_number, name_key
 from cpcjax._trial import asking, confirming, finishing
 from cpcjax._trial.asking import MOST_AWAITED

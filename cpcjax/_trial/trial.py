@@ -14,9 +14,8 @@ from cpcjax._host.files import PathLike, as_path
 from cpcjax._host.process import collector_paused, without_debugging
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.history import History
-from cpcjax._inputs.rules import Rules
-from cpcjax._inputs.settings import Settings
-from cpcjax._inputs.values import Data, require_count
+from cpcjax._inputs.settings import Rules, Settings
+from cpcjax._inputs.values import Data
 from cpcjax._inputs.weights import Weights
 from cpcjax._math.arrays import usual_promotion
 from cpcjax._messages import warn
@@ -648,8 +647,8 @@ class Trial:
             ValueError: Under the promise for each step with `confidence`, which needs a length that
                 was fixed beforehand. The trial then stays as it was.
         """
-        require_count("steps", steps, 1)
-        extending.grow(self._record.to_write(), steps=steps)
+        record = self._record.to_write()
+        extending.grow(record, extending.more_steps(record, steps))
 
     @_one_call
     def add_candidates(self, candidates: Data) -> None:
@@ -662,7 +661,8 @@ class Trial:
         Raises:
             ValueError: If the trial searches a `Box`, or has frozen a policy. It stays as it was.
         """
-        extending.grow(self._record.to_write(), candidates=() if candidates is None else candidates)
+        record = self._record.to_write()
+        extending.grow(record, extending.more_candidates(record, candidates))
 
     @_one_call
     def reweight(self, contexts: Data) -> None:

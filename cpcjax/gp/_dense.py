@@ -19,8 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cpcjax._math.arrays import apart, by_tiles, dot, put, take
-from cpcjax._math.batching import most
+from cpcjax._math.arrays import apart, by_tiles, dot, most, put, take
 from cpcjax.gp import _kernels as kernels
 from cpcjax.gp._kernels import Prior
 from cpcjax.gp._solver import Predictive, column_squares, last_only, noise_variance

@@ -84,10 +84,8 @@ class Synthetic(eqx.Module):
 
         @usual_promotion()
         def predictor(c: Array, item: Array) -> Array:
-            smooth, rough = (
-                dot(error, _bumps(3 * (c + item), 1, 5)),
-                2**0.5 * jnp.sin(997 * (c + item)),
-            )
+            smooth = dot(error, _bumps(3 * (c + item), 1, 5))
+            rough = 2**0.5 * jnp.sin(997 * (c + item))
             bias, scatter = (0.0 if x is None else x for x in (self.bias, self.scatter))
             return mean(c, item) + bias * smooth + scatter * rough
 

@@ -15,7 +15,7 @@ from cpcjax._inputs.task import refuse_over_limit
 from cpcjax._inputs.values import Data, finite, numbers, require_count
 from cpcjax._math.arrays import same_action, usual_promotion
 from cpcjax._sim.problem import Problem
-from cpcjax._tables import cells
+from cpcjax._tables import read
 from cpcjax._tables.encoder import Encoder, fit_actions, fit_contexts, level_of
 from cpcjax._tables.read import count_unread_rows, numbered, read_any, read_by_position
 from cpcjax._tables.spelling import is_number
@@ -157,7 +157,7 @@ class _Replay(Problem):
         return -row if self.constraints.minimize else row, row[:, None]
 
 
-def _as_table(value: Data, part: str, what: str) -> cells.Table:
+def _as_table(value: Data, part: str, what: str) -> read.Table:
     if (table := read_any(value, part, what)) is not None:
         return table
     array = numbers(value, what)
@@ -166,7 +166,7 @@ def _as_table(value: Data, part: str, what: str) -> cells.Table:
 
 
 def _read_actions(actions: Data) -> tuple[Encoder, np.ndarray]:
-    if not (table := _as_table(actions, "action", "actions")) or not cells.count_rows(table):
+    if not (table := _as_table(actions, "action", "actions")) or not read.count_rows(table):
         raise ValueError("actions is empty: give a row for each column of outcomes")
     encoder = fit_actions(table, "actions")
     encoded = np.asarray(finite(encoder.encode(table, "actions"), "actions"))
@@ -245,7 +245,7 @@ def _read_outcomes(
 def _read_contexts(contexts: Data, units: int) -> np.ndarray:
     if contexts is None or not (table := _as_table(contexts, "context", "contexts")):
         return np.zeros((units, 0))
-    if (rows := cells.count_rows(table)) != units:
+    if (rows := read.count_rows(table)) != units:
         raise ValueError(
             f"contexts has {rows} rows and outcomes {units}: give each unit one in both"
         )

@@ -7,7 +7,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, History, Range, Reason, Search, Settings
-from cpcjax._guard import exclusion, rounding
+from cpcjax._guard import rounding
 from cpcjax._inputs.exclusion import read_exclusion
 from cpcjax._tables.encoder import ColumnEncoder, Encoder
 from tests.support import DOSES, dose_history
@@ -36,7 +36,7 @@ def _lowest(doses, terms):
 def excluded(given, candidates, encoder=None):
     encoder, actions = encoder or Encoder.of_reals(["mg"]), jnp.asarray(candidates)[:, None]
     boxes = jax.tree.map(lambda x: jnp.asarray(x, actions.dtype), read_exclusion(given, encoder))
-    found = exclusion.are_excluded(rounding.measure(actions), boxes, actions[-1], actions)
+    found = rounding.are_excluded(rounding.measure(actions), boxes, actions[-1], actions)
     return np.flatnonzero(found).tolist()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import cpcjax
-from cpcjax._inputs.tracing import fingerprint
+from cpcjax._inputs.tracing import shapes_and_fingerprint
 from tests.support import DOSES, DOSING, QUICK, dose_history
 
 
@@ -22,11 +22,11 @@ def test_an_edit_is_noticed_while_a_program_holds_the_old_table(reader, dtype, x
         return jnp.asarray(table)[i] if reader == "asarray" else jnp.sum(i * table)
 
     with jax.enable_x64(x64):
-        before, held = fingerprint(read, 1), jax.make_jaxpr(read)(1)
-        assert fingerprint(read, 1) == before
+        before, held = shapes_and_fingerprint(read, 1), jax.make_jaxpr(read)(1)
+        assert shapes_and_fingerprint(read, 1) == before
         held = held, jax.make_jaxpr(lambda i: read(i))(1)
         table += 1
-        assert fingerprint(read, 1) != before
+        assert shapes_and_fingerprint(read, 1) != before
 
 
 @pytest.mark.release

@@ -6,8 +6,7 @@ import pytest
 from scipy import stats
 
 from cpcjax import History, Settings
-from cpcjax._inputs.arrange import split_history
-from cpcjax._inputs.task import read_task
+from cpcjax._inputs.task import read_task, split_history
 from tests.support import DOSES, LEVEL
 
 KINDS = {

@@ -1,7 +1,7 @@
 """The built-in searches with other constants, for negative controls."""
 
 from cpcjax._search.adaptive.search import AdaptiveSearch
-from cpcjax._search.linear.search import LinearSearch
+from cpcjax._search.linear import LinearSearch
 from cpcjax._search.tuning import Tuning
 
 

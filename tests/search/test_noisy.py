@@ -9,7 +9,7 @@ import pytest
 
 import cpcjax
 from cpcjax import Constraint, Settings
-from cpcjax._search.linear.search import LinearSearch
+from cpcjax._search.linear import LinearSearch
 from cpcjax._search.tuning import Tuning
 from tests.search.support import adaptive
 from tests.support import clearly_above

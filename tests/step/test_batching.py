@@ -9,7 +9,7 @@ import pytest
 
 import cpcjax
 from cpcjax._host.stages import BLOCKS_THE_POOL
-from cpcjax._math.batching import either, when
+from cpcjax._math.arrays import either, when
 from cpcjax._math.linalg import eigh, whitener_of
 from tests.support import DOSES, DOSING
 

@@ -16,10 +16,9 @@ from cpcjax._host import codec
 from cpcjax._inputs.constraints import read_lipschitz
 from cpcjax._inputs.history import read_history
 from cpcjax._inputs.values import Names
-from cpcjax._tables.cells import as_rows
 from cpcjax._tables.encoder import Encoder, fit_contexts
 from cpcjax._tables.frames import Sheet, as_frame
-from cpcjax._tables.read import read_table
+from cpcjax._tables.read import as_rows, read_table
 from cpcjax._trial.encoders import fit_encoders
 
 ROWS = 6

@@ -14,8 +14,7 @@ import pandas as pd
 import pytest
 
 import cpcjax
-from cpcjax import Constraint, History, Settings, Trial
-from cpcjax._trial import words
+from cpcjax import Constraint, History, Settings, Trial, _messages
 from cpcjax._trial.report import charts, page
 from tests.support import summary_of
 from tests.trial import test_given as given
@@ -152,7 +151,7 @@ def test_the_bound_on_the_loss_counts_awaited_steps_at_their_worst(adopted):
     (account,) = summary_of(trial).promises
     assert account.held > 0 and "at their worst" in account.standing
     assert account.spent + account.held == pytest.approx(-150 * feedback.gain_bound)
-    assert f" {words.number(abs(150 * feedback.gain_bound))}" in account.standing
+    assert f" {_messages.number(abs(150 * feedback.gain_bound))}" in account.standing
 
 
 @pytest.fixture(scope="module")

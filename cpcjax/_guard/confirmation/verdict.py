@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.values import is_concrete
-from cpcjax._messages import phrase
+from cpcjax._messages import counted, phrase
 from cpcjax._records import Interval
 
 Flag = Bool[Array, ""] | bool
@@ -131,10 +131,6 @@ def before_confirming(verdict: "Verdict") -> str:
     )
 
 
-def why_rejected(verdict: "Verdict") -> str:
-    return "it fails a constraint" if verdict.is_unsafe else "it is worse than the baseline"
-
-
 def dead_end(verdict: "Verdict") -> str | None:
     """Why more steps would not end an undecided confirmation, if that is known."""
     if verdict.decision != "undecided":
@@ -157,9 +153,10 @@ def headline(verdict: "Verdict") -> str:
             "every constraint."
         )
     if verdict.is_rejected:
-        return f"Reject the policy: {why_rejected(verdict)}."
-    if why := dead_end(verdict):
-        return f"Undecided on the policy: {why}."
+        why = "it fails a constraint" if verdict.is_unsafe else "it is worse than the baseline"
+        return f"Reject the policy: {why}."
+    if obstacle := dead_end(verdict):
+        return f"Undecided on the policy: {obstacle}."
     lacking = ["better than the baseline"] * int(not verdict.objective.low > 0)
     lacking += ["safe"] * int(not verdict.is_safe)
     return f"Undecided: the policy has not yet been shown to be {', or to be '.join(lacking)}."
@@ -248,8 +245,7 @@ def _coverage(verdict: "Verdict") -> str:
 
 def _by_arm(counts: Sequence[int] | np.ndarray) -> str:
     policy, control = map(int, counts)
-    units, controls = "unit" + "s" * (policy != 1), "control" + "s" * (control != 1)
-    return f"{policy:,} {units} under the policy and {control:,} {controls}"
+    return f"{counted(policy, 'unit')} under the policy and {counted(control, 'control')}"
 
 
 def _departures(verdict: "Verdict") -> str:
@@ -291,7 +287,7 @@ def _outlook(verdict: "Verdict") -> str:
     if caveats.is_blocked and not caveats.may_extend:
         return f"An answer would have taken about {needed:,.0f} more steps."
     rounds = math.ceil(needed / batch)
-    in_rounds = f" (about {rounds:,} round{'s' * (rounds > 1)} of {batch:,})" * (batch > 1)
+    in_rounds = f" (about {counted(rounds, 'round')} of {batch:,})" * (batch > 1)
     text = f"An answer would take about {needed:,.0f} more steps{in_rounds}"
     text += f", and {left:,} are still to come."
     extend = phrase("trial.extend", "cpcjax extend")

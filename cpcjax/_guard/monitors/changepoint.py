@@ -15,10 +15,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._guard.monitors.monitor import Arrival, Monitor, Renewal, p_value, power_payoff, settle
-from cpcjax._inputs.arrange import Inputs
 from cpcjax._inputs.randomness import Stream
 from cpcjax._inputs.rows import read_contexts
 from cpcjax._inputs.settings import Settings
+from cpcjax._inputs.task import Inputs
 from cpcjax._math.arrays import Scalar, put, sample_rows
 
 REFERENCE = 512  # rows from before the run, at most, so that a step's cost does not grow with them

@@ -29,7 +29,7 @@ class Placement(NamedTuple):
     """Where one step lies among each baseline's calibration rows."""
 
     points: Float[Array, "m columns"]  # the baseline's action, then the context
-    visits: Bool[Array, "m regions"]  # see `regions.Visit.flat`
+    visits: Bool[Array, "m regions"]  # see `shift.Visit.flat`
 
     @property
     def is_far(self) -> Bool[Array, " m"]:

@@ -32,8 +32,7 @@ from cpcjax._guard.monitors.monitor import (
 )
 from cpcjax._guard.waiting import Finished
 from cpcjax._inputs.settings import Drift
-from cpcjax._math.arrays import effective_size, put
-from cpcjax._math.batching import when
+from cpcjax._math.arrays import effective_size, put, when
 
 # The strategies. Two bet that the middle has moved, two on high ranks, and one on the far tail.
 TILTS = (0.4, 0.85)

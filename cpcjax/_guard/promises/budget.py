@@ -100,10 +100,8 @@ def _best_split(
     shares = jnp.linspace(0, MOST_SHARE, 25, dtype=dtype)
     flags = jnp.ceil((1 - shares) * alpha * steps - 0.01)
     epsilon = (alpha - (flags + 0.02 + 16 * ulp(jnp.float32(0)) * steps) / steps) / bounds
-    flags, epsilon = (
-        jnp.append(jnp.ceil((alpha - bounds * least) * steps - 0.01) - 1, flags),
-        jnp.append(least, epsilon),
-    )
+    flags = jnp.append(jnp.ceil((alpha - bounds * least) * steps - 0.01) - 1, flags)
+    epsilon = jnp.append(least, epsilon)
     room = (jnp.clip(tolerance, 2.5, 1e3) + ndtri(epsilon))[:, None]
     given_up = jnp.maximum(room + jnp.linspace(-4, 0, 33, dtype=dtype), 0.2)
     times = jnp.minimum(steps, flags[:, None] / ndtr(given_up - room))

@@ -163,10 +163,8 @@ def distance(
     A column whose constant is infinite adds nothing as long as it does not change.
     """
     actions, baselines = (_in_users_units(lipschitz, x) for x in (actions, baselines))
-    moves, constants = (
-        jnp.abs(actions[..., None, None, :] - baselines[:, None]),
-        lipschitz.constants,
-    )
+    moves = jnp.abs(actions[..., None, None, :] - baselines[:, None])
+    constants = lipschitz.constants
     parts = jnp.where(jnp.isinf(constants) & (moves == 0), 0, constants * moves)
     return parts.sum(axis=-1).max(axis=-2)
 

@@ -8,5 +8,5 @@ The choice. A step takes the action that would gain most if it were repeated unt
 flags ran out (`search`). It keeps to a trust region around the baseline's action and the
 actions that went well, which grows with success and shrinks with flags (`memory`).
 
-Read `search` for the outline, then `process` and `posterior`.
+Read `search` for the outline, then `process`.
 """

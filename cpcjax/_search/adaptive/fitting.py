@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._math.arrays import dot, transposed
-from cpcjax._math.batching import when
+from cpcjax._math.arrays import dot, transposed, when
 from cpcjax._math.linalg import minimise, whitener_of
 from cpcjax._search.adaptive import process
 from cpcjax._search.adaptive.process import (
@@ -130,10 +129,8 @@ def _as_matrices(kernel: Hyperparameters, size: int) -> Hyperparameters:
 
     Its gradient is then a product too, which a CPU computes several times as fast as a sum.
     """
-    ones, names = (
-        jnp.ones((size, 1), kernel.signal.dtype),
-        "signal roughness error nugget variation",
-    )
+    ones = jnp.ones((size, 1), kernel.signal.dtype)
+    names = "signal roughness error nugget variation"
     return kernel._replace(**{x: dot(ones, getattr(kernel, x) * ones.T) for x in names.split()})
 
 

@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.task import MOST_ROWS
-from cpcjax._math.arrays import put, resize, ulp
-from cpcjax._math.batching import when
+from cpcjax._math.arrays import put, resize, ulp, when
 from cpcjax._records import Brief, Observation
 from cpcjax._search import prior_mean
 from cpcjax._search.adaptive import fitting, process
@@ -27,15 +26,16 @@ from cpcjax._search.adaptive.process import (
     most_valuable,
     repeats_exactly,
 )
-from cpcjax._search.difference import Groundwork, next_idle
 from cpcjax._search.domain import Domain
-from cpcjax._search.goals import Goals, read_goals
+from cpcjax._search.posterior import Goals, read_goals
 from cpcjax._search.prior_mean import (
+    Groundwork,
     PriorMean,
     column_stds,
     earlier_runs,
     evenly_spaced,
     most_telling,
+    next_idle,
     targets,
 )
 from cpcjax._search.tuning import Tuning

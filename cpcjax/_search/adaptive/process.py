@@ -31,8 +31,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cpcjax._math.arrays import Scalar, Tree, apart, dot, put
-from cpcjax._math.batching import most
+from cpcjax._math.arrays import Scalar, Tree, apart, dot, most, put
 from cpcjax._math.linalg import inner_products, squared_distances
 
 LANES = 16  # a CPU handles so many floats at once, and is far faster on a multiple of that

@@ -14,21 +14,21 @@ from cpcjax import safe_set
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.task import WHOLE_TABLE
-from cpcjax._math.arrays import best, resize, take, tolerance
-from cpcjax._math.batching import when
+from cpcjax._math.arrays import best, resize, take, tolerance, when
 from cpcjax._records import Brief, Observation, Suggestion, Terms
 from cpcjax._search.domain import Acquisition
-from cpcjax._search.goals import Goals, read_goals
 from cpcjax._search.model import Model
 from cpcjax._search.pending import std_after_pending
 from cpcjax._search.posterior import (
     Caution,
     Gains,
+    Goals,
     Marginals,
     Normal,
     Predictor,
     avoids_flags,
     is_affordable,
+    read_goals,
 )
 from cpcjax._search.safeopt.surrogates import (
     Surrogates,

@@ -14,7 +14,7 @@ from cpcjax import gp
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
-from cpcjax._inputs.rules import Rules
+from cpcjax._inputs.settings import Rules
 from cpcjax._math.arrays import dot, moments, root, same_action
 from cpcjax._math.linalg import minimise, whitener_of
 from cpcjax._records import Brief

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from cpcjax import _messages as words
 from cpcjax._guard import confirm
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._trial import words
 from cpcjax._trial.design import Design
 from cpcjax._trial.plan import advice
 from cpcjax._trial.plan.promises import (
@@ -235,10 +235,8 @@ def make_plan(record: Record, at_first: bool = False) -> Plan:
     promises: dict[str, Promise] = {}
     fallbacks, first_round, change = math.nan, math.nan, ""
     if rehearsals is not None:
-        promises, found = (
-            rehearsals.compare(design.candidates),
-            rehearsals.at_this_omega(rehearsals.constraint),
-        )
+        promises = rehearsals.compare(design.candidates)
+        found = rehearsals.at_this_omega(rehearsals.constraint)
         is_empty, k = advice.is_empty(rehearsals, rehearsals.k), rehearsals.k
         change = advice.best_change(rehearsals, promises, float(found.fallback_share), is_empty)
         # A move that is certain needs neither a bound nor a flag, so the rehearsal leaves it out.

@@ -198,10 +198,8 @@ class Rehearsals:
         given = (-np.inf, np.inf) if plain.limits is None else plain.limits
         limits = np.where(np.isfinite(given), given, self.seen).astype(float)
         average = replace(plain, average=True, limits=tuple(limits.tolist()))
-        is_single, changes = (
-            guard.layout.baselines == 1,
-            self.settings.drift or self.settings.changepoint,
-        )
+        is_single = guard.layout.baselines == 1
+        changes = self.settings.drift or self.settings.changepoint
         is_alike = calibration and not (calibration.weigher.is_weighted or changes)
         return {
             EACH_STEP: plain if calibration else None,

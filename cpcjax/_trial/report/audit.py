@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpcjax import _messages as words
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.constraints import Constraint
-from cpcjax._inputs.rules import as_rules
+from cpcjax._inputs.settings import as_rules
+from cpcjax._messages import counted, listed, number
 from cpcjax._tables.encoder import ColumnEncoder
-from cpcjax._trial import words
 from cpcjax._trial.design import Design
 from cpcjax._trial.report.promises import called, gain_of, objective_of
 from cpcjax._trial.store import events
 from cpcjax._trial.store.journal import Journal
 from cpcjax._trial.store.record import Record
 from cpcjax._trial.store.replay import Step
-from cpcjax._trial.words import counted, listed, number
 from cpcjax._version import __version__
 
 MOST_CORRECTIONS = 200  # that are listed, the latest first

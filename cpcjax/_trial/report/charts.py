@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from cpcjax._trial import words
+from cpcjax import _messages as words
 from cpcjax._trial.report.promises import Account, called, is_an_outcome, objective_of
 from cpcjax._trial.store.record import Record
 
@@ -81,10 +81,8 @@ def timelines(record: Record) -> list[Timeline]:
     start = None if comparison is None else int(comparison.start)
     each = []
     for k, (name, c) in enumerate(zip(called(design), design.constraints, strict=True)):
-        reference, meaning = (
-            _calibrated(record, k, predictions[:, k]),
-            "expected under the baseline",
-        )
+        reference = _calibrated(record, k, predictions[:, k])
+        meaning = "expected under the baseline"
         if c.randomised:
             reference = np.array([np.ravel(step.proposal.bound)[k] for step in steps])
         if c.threshold is not None:
@@ -123,10 +121,8 @@ def _usual_objective(record: Record) -> float:
     """Its mean over the calibration rows, weighted for the first baseline; or NaN."""
     if (calibration := record.now.state.guard.calibration) is None:
         return math.nan
-    weights, values = (
-        np.asarray(calibration.weights())[:, 0],
-        np.asarray(calibration.rows.objective),
-    )
+    weights = np.asarray(calibration.weights())[:, 0]
+    values = np.asarray(calibration.rows.objective)
     known = (weights > 0) & np.isfinite(values)
     return float(np.average(values[known], weights=weights[known])) if known.any() else math.nan
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from cpcjax._inputs.constraints import Constraint
+from cpcjax._messages import counted, number, percent, text
 from cpcjax._reasons import Reason
 from cpcjax._trial.design import Design
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.words import counted, number, percent, text
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,20 +7,20 @@ from typing import Literal
 
 import numpy as np
 
+from cpcjax import _messages as words
 from cpcjax._guard.confirmation.verdict import dead_end, findings
 from cpcjax._host.codec import Json
+from cpcjax._messages import counted
 from cpcjax._reasons import Reason
 from cpcjax._records import Arm
-from cpcjax._tables.cells import Cell
-from cpcjax._trial import confirming, words
+from cpcjax._tables.read import Cell
+from cpcjax._trial import confirming
 from cpcjax._trial.log import costs
 from cpcjax._trial.report import promises
-from cpcjax._trial.report.checks import Check, checks, warnings
-from cpcjax._trial.report.fallbacks import plainly
+from cpcjax._trial.report.checks import Check, checks, plainly, warnings
 from cpcjax._trial.report.promises import Account
 from cpcjax._trial.store.events import Ask
 from cpcjax._trial.store.record import Record
-from cpcjax._trial.words import counted
 
 BY_CHOICE = "NOT_AS_PROPOSED"  # stands for a reason where the user took the baseline's action
 

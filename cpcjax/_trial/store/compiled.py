@@ -153,10 +153,8 @@ class Move(NamedTuple):
         result: Tell | None = None,
     ) -> "Move":
         assert proposal.baselines is not None
-        seen, taken = (
-            monitored or (proposal.context.ravel(), proposal.baselines),
-            np.full(proposal.action.size, np.nan),
-        )
+        seen = monitored or (proposal.context.ravel(), proposal.baselines)
+        taken = np.full(proposal.action.size, np.nan)
         if result is None:
             return cls(proposal, False, seen, 0.0, np.zeros_like(proposal.bound), taken)
         taken = taken if result.action is None else result.action

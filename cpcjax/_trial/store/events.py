@@ -10,8 +10,8 @@ from cpcjax._host import codec
 from cpcjax._inputs.candidates import action_shape
 from cpcjax._inputs.rows import Runs
 from cpcjax._records import Proposal
-from cpcjax._tables.cells import Cell
 from cpcjax._tables.encoder import Encoder
+from cpcjax._tables.read import Cell
 from cpcjax._trial.design import Design
 from cpcjax._trial.functions import Functions, Values
 from cpcjax._trial.rule import Leaf, Node

@@ -59,10 +59,8 @@ def _sample_steering(design: Design) -> list[Numbers]:
 
 def _sample_points(design: Design) -> tuple[Numbers, ...]:
     """Actions from across the candidates, and contexts from across the history."""
-    actions, contexts = (
-        design.candidates,
-        None if design.history is None else design.history.context,
-    )
+    actions = design.candidates
+    contexts = None if design.history is None else design.history.context
     if isinstance(actions, Box):
         actions = np.linspace(actions.lower, actions.upper)
     if contexts is None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from cpcjax._guard.confirm import expecting
-from cpcjax._guard.confirmation.policy import PolicyTree
+from cpcjax._guard.confirmation.comparison import PolicyTree
 from cpcjax._guard.state import Guard
 from cpcjax._host import programs
 from cpcjax._inputs.constraints import Lipschitz
