@@ -103,7 +103,7 @@ def test_every_public_name_is_in_the_api_page():
     "module",
     [
         "_guard.diagnostics",
-        "_inputs.rules",
+        "_inputs.settings",
         "problems.reactor",
         "problems._table",
         "gp",

@@ -21,9 +21,11 @@ from cpcjax._inputs.rows import MOST_TRAINING_ROWS, Rows
 from cpcjax._inputs.settings import Drift, Settings
 from cpcjax._inputs.task import Inputs
 from cpcjax._inputs.values import RowFunction
-from cpcjax._math.arrays import put, resize
+from cpcjax._math.arrays import put_if, resize
 from cpcjax._math.regression import Regression, Spread, fit_spread
 from cpcjax._reasons import Reason, first_reason
+
+_BY_ROW = "rows", "scores", "units", "policy_weights", "context_weights"
 
 
 class Calibration(eqx.Module):
@@ -101,8 +103,7 @@ class Calibration(eqx.Module):
 
     def with_rows(self, change: Callable[[Array], Array]) -> "Calibration":
         """Apply one change to everything that has a row for each calibration row."""
-        names = "rows", "scores", "units", "policy_weights", "context_weights"
-        return replace(self, **{name: jax.tree.map(change, getattr(self, name)) for name in names})
+        return replace(self, **{x: jax.tree.map(change, getattr(self, x)) for x in _BY_ROW})
 
 
 class Bound(NamedTuple):
@@ -203,15 +204,7 @@ def add_row(
     use &= jnp.isfinite(score).all()
     typical = jnp.mean(calibration.weights()[:, 0], where=old.mask[:, 0])
     policy = jnp.where(typical > 0, typical, 1) * row.mask
-
-    def write(column: Array, new: Array) -> Array:
-        return put(column, slot, jnp.where(use, new[0], column[slot]))
-
-    return replace(
-        calibration,
-        rows=jax.tree.map(write, old, row),
-        scores=write(calibration.scores, score),
-        units=jax.tree.map(lambda x: write(x, unit * jnp.ones_like(score)), calibration.units),
-        policy_weights=write(calibration.policy_weights, policy),
-        context_weights=write(calibration.context_weights, jnp.ones_like(row.time)),
-    )
+    units = None if calibration.units is None else unit * jnp.ones_like(score)
+    new = dict(zip(_BY_ROW, (row, score, units, policy, jnp.ones_like(row.time)), strict=True))
+    columns = {name: getattr(calibration, name) for name in _BY_ROW}
+    return replace(calibration, **put_if(use, columns, slot, jax.tree.map(lambda x: x[0], new)))

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import reduce
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -17,7 +16,7 @@ from cpcjax._guard.state import Guard, Ledgers
 from cpcjax._guard.waiting import Evidence, Finished, net
 from cpcjax._inputs.constraints import are_outside
 from cpcjax._inputs.rows import Rows
-from cpcjax._math.arrays import Tree, same_action
+from cpcjax._math.arrays import Tree, same_action, select
 from cpcjax._reasons import Reason, first_reason
 from cpcjax._records import Arm, Feedback, Proposal
 
@@ -187,9 +186,7 @@ def _show_arrival(
     """Show a step to the monitors once: when it is held, or else when it is told."""
     arrival = Arrival(guard.issued, jnp.ravel(proposal.context), placement, guard.steps)
     monitors = guard.monitors.map(lambda monitor: monitor.see_arrival(arrival))
-    if guard.waiting is not None:
-        choose = partial(jax.tree.map, lambda a, b: a if a is b else jnp.where(is_new, a, b))
-        monitors = choose(monitors, guard.monitors)
+    monitors = monitors if guard.waiting is None else select(is_new, monitors, guard.monitors)
     return replace(guard, monitors=monitors)
 
 

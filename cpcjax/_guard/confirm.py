@@ -15,7 +15,7 @@ from cpcjax._guard.state import Guard, is_alarmed
 from cpcjax._guard.waiting import Evidence
 from cpcjax._inputs.constraints import oriented_limits
 from cpcjax._inputs.exclusion import Exclusion
-from cpcjax._math.arrays import Tree, cast, when
+from cpcjax._math.arrays import Tree, cast, select, when
 from cpcjax._reasons import Reason, first_reason
 from cpcjax._records import Terms
 
@@ -115,9 +115,7 @@ def confirm(guard: Guard, action: Float[Array, " d"] | None, excluded: Exclusion
     is_same = is_frozen(guard) & jnp.array_equal(old.policy.action, new.policy.action, True)
     is_same &= excludes_the_same(old.policy.excluded, new.policy.excluded)
     keeps = is_same | (guard.issued >= guard.steps)
-    old, new = _in_one_shape(old, new)
-    chosen = jax.tree.map(lambda a, b: jnp.where(keeps, a, b), old, new)
-    return replace(after, comparison=chosen)
+    return replace(after, comparison=select(keeps, *_in_one_shape(old, new)))
 
 
 def _shapes(tree: Tree) -> Tree:
@@ -212,9 +210,7 @@ def recommendation_terms(guard: Guard, situation: permit.Situation) -> Terms:
             bound = situation.frozen_bound or situation.bound
             then = terms._replace(beta=frozen.beta, flags_left=frozen.flags_left, halt=bound.reason)
             then = then._replace(bound=bound.value, prediction=bound.prediction)
-            terms = jax.tree.map(
-                lambda a, b: a if a is b else jnp.where(is_confirming, a, b), then, terms
-            )
+            terms = select(is_confirming, then, terms)
     beta = guard.settings.preset.recommend_beta
     return terms if beta is None else terms._replace(beta=jnp.asarray(beta))
 

@@ -23,7 +23,7 @@ from cpcjax._guard.promises.ledger import Exposure
 from cpcjax._guard.state import Guard, Ledgers, is_alarmed
 from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.values import Numbers
-from cpcjax._math.arrays import same_action
+from cpcjax._math.arrays import same_action, select
 from cpcjax._reasons import NO_BOUND, Reason, first_reason, is_among
 from cpcjax._records import Arm, Proposal, Suggestion, Terms
 
@@ -107,7 +107,7 @@ def with_truth(guard: Guard, situation: Situation, outcomes: Array, use: Array) 
     truth = jnp.where(guard.relative, jnp.max(guard.signs * outcomes, 0), bound.value)
     reason = jnp.where(jnp.isfinite(truth).all(), Reason.CANDIDATE, Reason.INVALID_INPUT)
     exact = bound._replace(value=truth, reason=reason)
-    choose = partial(jax.tree.map, partial(jnp.where, use), exact)
+    choose = partial(select, use, exact)
     return situation._replace(
         bound=choose(bound),
         frozen_bound=situation.frozen_bound and choose(situation.frozen_bound),

@@ -21,11 +21,10 @@ from cpcjax._guard import charge, permit
 from cpcjax._guard.calibration import Bound
 from cpcjax._guard.promises.ledger import Decision, Exposure, Horizon, Observed
 from cpcjax._guard.state import Guard, Ledgers, Monitors, open_ledgers
-from cpcjax._guard.waiting import for_each_step
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings
-from cpcjax._math.arrays import put, take
+from cpcjax._math.arrays import blank_like, put_if, take, take_row
 from cpcjax._reasons import Reason
 
 
@@ -184,7 +183,7 @@ def _run(
         return jnp.maximum(step - size.delay, 0) // size.batch * size.batch
 
     def tell(step: Array, now: _Progress) -> _Progress:
-        decision = jax.tree.map(lambda x: take(x, step % most_awaited), now.recent)
+        decision = take_row(now.recent, step % most_awaited)
         outcome = take(rows.outcome, take(drawn, step))
         ledgers = charge.settle(now.ledgers, decision, Observed(outcome, was_held=True))[0]
         if (own := ledgers.randomised) is not None:
@@ -197,13 +196,13 @@ def _run(
         now = _Progress(
             ledgers=now.ledgers.map(lambda ledger: ledger.hold(new)),
             awaited=now.awaited.plus(charge.exposure(now.ledgers, new)),
-            recent=jax.tree.map(lambda x, y: put(x, step % most_awaited, y), now.recent, new),
+            recent=put_if(True, now.recent, step % most_awaited, new),
             moves=now.moves + ~new.is_fallback,
             first_moves=now.first_moves + (~new.is_fallback & (told_before(step) == 0)),
         )
         return jax.lax.fori_loop(told_before(step), told_before(step + 1), tell, now)
 
     zero, none = jnp.int32(0), Exposure.none(guard.omega)
-    recent = for_each_step(jax.eval_shape(decide, zero, guard.ledgers, none), most_awaited)
+    recent = blank_like(jax.eval_shape(decide, zero, guard.ledgers, none), most_awaited)
     last = jax.lax.fori_loop(0, size.steps, ask, _Progress(guard.ledgers, none, recent, zero, zero))
     return last.moves, last.first_moves

@@ -17,19 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._guard.confirmation.middle import Moments
 from cpcjax._guard.promises.ledger import Exposure
-from cpcjax._math.arrays import Tree, put, take
-
-
-def for_each_step(row: Tree, steps: int) -> Tree:
-    return jax.tree.map(lambda x: jnp.zeros((steps, *x.shape), x.dtype), row)
-
-
-def _row(rows: Tree, step: Array) -> Tree:
-    return jax.tree.map(lambda column: take(column, step), rows)
-
-
-def _write(rows: Tree, step: Array, row: Tree, use: Array) -> Tree:
-    return jax.tree.map(lambda x, new: put(x, step, jnp.where(use, new, take(x, step))), rows, row)
+from cpcjax._math.arrays import Tree, blank_like, put_if, take_row
 
 
 class Waiting(NamedTuple):
@@ -43,23 +31,23 @@ class Waiting(NamedTuple):
     @classmethod
     def empty(cls, steps: int, none: Exposure) -> "Waiting":
         size = jnp.zeros((), jnp.int32)
-        return cls(jnp.zeros(steps, bool), for_each_step(none, steps), size, none)
+        return cls(jnp.zeros(steps, bool), blank_like(none, steps), size, none)
 
     def holds(self, step: Array) -> Bool[Array, ""]:
         entry = self.is_awaited.at[step]
         return entry.get(mode="fill", fill_value=False, wrap_negative_indices=False)
 
     def add(self, step: Array, exposure: Exposure, use: Array) -> "Waiting":
-        listed = _write((self.is_awaited, self.exposures), step, (jnp.array(True), exposure), use)
+        listed = put_if(use, (self.is_awaited, self.exposures), step, (jnp.array(True), exposure))
         return Waiting(*listed, self.size + use, self.total.plus(exposure, use.astype(jnp.int32)))
 
     def release(self, step: Array) -> "Waiting":
         """Take a step off the list, if it is on it. The last one takes all rounding with it."""
         is_held = self.holds(step)
-        total = self.total.plus(_row(self.exposures, step), -is_held.astype(jnp.int32))
+        total = self.total.plus(take_row(self.exposures, step), -is_held.astype(jnp.int32))
         size = self.size - is_held
         return self._replace(
-            is_awaited=_write(self.is_awaited, step, jnp.array(False), is_held),
+            is_awaited=put_if(is_held, self.is_awaited, step, jnp.array(False)),
             size=size,
             total=total._replace(cost=jnp.where(size > 0, total.cost, 0)),
         )
@@ -106,15 +94,15 @@ class Backlog(NamedTuple):
     @classmethod
     def empty(cls, steps: int, like: Float[Array, " k"], cursor: Array, tosses: bool) -> "Backlog":
         blank = Finished(jnp.array(False), like, None, like if tosses else None)
-        return cls(for_each_step(blank, steps), cursor)
+        return cls(blank_like(blank, steps), cursor)
 
     def keeping(self, like: Evidence | None) -> "Backlog":
         """With room for each step's evidence too."""
-        rows = self.results.evidence or for_each_step(like, len(self.results.is_fresh))
+        rows = self.results.evidence or blank_like(like, len(self.results.is_fresh))
         return self._replace(results=self.results._replace(evidence=rows))
 
     def add(self, step: Array, result: Finished, use: Array) -> "Backlog":
-        return self._replace(results=_write(self.results, step, result, use))
+        return self._replace(results=put_if(use, self.results, step, result))
 
     def drain(
         self,
@@ -129,6 +117,6 @@ class Backlog(NamedTuple):
         end = jnp.minimum(issued, len(waiting.is_awaited))
         return jax.lax.while_loop(
             lambda now: (now[0] < end) & ~waiting.holds(now[0]),
-            lambda now: (now[0] + 1, read(now[1], now[0], _row(self.results, now[0]))),
+            lambda now: (now[0] + 1, read(now[1], now[0], take_row(self.results, now[0]))),
             (cursor, reader),
         )

@@ -75,6 +75,30 @@ def take(rows: Array, index: Array, axis: int = 0) -> Array:
     return jax.lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)
 
 
+def put_if(use: Array | bool, rows: Tree, index: Array, row: Tree) -> Tree:
+    """`put` in every leaf of a tree, where `use` holds."""
+
+    def write(column: Array, new: Array) -> Array:
+        return put(column, index, new if use is True else jnp.where(use, new, take(column, index)))
+
+    return jax.tree.map(write, rows, row)
+
+
+def take_row(rows: Tree, index: Array) -> Tree:
+    """`take` from every leaf of a tree."""
+    return jax.tree.map(lambda column: take(column, index), rows)
+
+
+def select(holds: Array | bool, first: Tree, second: Tree) -> Tree:
+    """`where` for trees. A leaf that both share costs nothing."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(holds, a, b), first, second)
+
+
+def blank_like(tree: Tree, *leading: int) -> Tree:
+    """Zeros in the shape of each leaf, behind any `leading` axes."""
+    return jax.tree.map(lambda x: jnp.zeros((*leading, *x.shape), x.dtype), tree)
+
+
 def apart(tree: Tree) -> Tree:
     """Compute these first: XLA does not vectorise a loop into which it has fused a look-up.
 
@@ -212,5 +236,5 @@ def when(holds: Array | bool, change: Callable[[Tree], Tree], value: Tree) -> Tr
 def either(holds: Array, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
     """The first function's result where the condition holds, and the second's elsewhere."""
     first = jax.jit(first)  # so that it is traced only once
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), first.eval_shape())
+    blank = blank_like(first.eval_shape())
     return when(~holds, lambda _: second(), when(holds, lambda _: first(), blank))

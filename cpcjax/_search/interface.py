@@ -16,11 +16,10 @@ from cpcjax._records import Brief, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import pending
 from cpcjax._search.adaptive.search import AdaptiveSearch
 from cpcjax._search.linear import LinearSearch
-from cpcjax._search.model import Algorithm, Answer, UsersSearch
+from cpcjax._search.model import Algorithm, Answer, Model, UsersSearch
 from cpcjax._search.model import as_suggestion as as_suggestion
 from cpcjax._search.model import stay as stay
 from cpcjax._search.newcomers import Newcomers
-from cpcjax._search.posterior import Beliefs, Estimate
 from cpcjax._search.prior_mean import lay_groundwork
 from cpcjax._search.safeopt.search import SafeOptSearch
 
@@ -150,19 +149,24 @@ def start(choice: Choice, state: SearchState, omega: Float[Array, " k"]) -> Sear
     return replace(state, memory=choose(*choice).start(state.memory, omega))
 
 
-def _ask(choice: Choice, state: SearchState, question: Callable[..., Answer]) -> Answer:
-    return choose(*choice).ask(state.memory, question)
+def ask(
+    choice: Choice, state: SearchState, question: Callable[..., Answer], *given: object
+) -> Answer:
+    """Put a question, such as `Model.estimate`, to the search that runs."""
+    return choose(*choice).ask(state.memory, lambda own, memory: question(own, memory, *given))
 
 
 def suggest(choice: Choice, state: SearchState, terms: Terms) -> Suggestion:
     """The action that the search would try next, given the steps that are still awaited."""
     if state.queue is not None:
         terms = terms._replace(pending=pending.as_pending(state.queue))
-    found = as_suggestion(_ask(choice, state, lambda s, m: s.suggest(m, terms)), terms)
+    found = as_suggestion(ask(choice, state, lambda s, m: s.suggest(m, terms)), terms)
     if (new := state.newcomers) is None:
         return found
     return when(
-        new.steps > 0, lambda x: new.choose(believe(choice, state, terms, new.actions), x), found
+        new.steps > 0,
+        lambda x: new.choose(ask(choice, state, Model.believe, terms, new.actions), x),
+        found,
     )
 
 
@@ -193,25 +197,13 @@ def can_recommend(choice: Choice) -> bool:
 
 def recommend(choice: Choice, state: SearchState, terms: Terms) -> Suggestion:
     """A function of what has been learnt and of the terms alone, so that it can be frozen."""
-    return as_suggestion(_ask(choice, state, lambda s, m: s.recommend(m, terms)), terms)
+    return as_suggestion(ask(choice, state, lambda s, m: s.recommend(m, terms)), terms)
 
 
 def has_a_model(choice: Choice) -> bool:
-    """False for a user's search. The functions below need a model, and `Model` explains them."""
+    """False for a user's search."""
     return not isinstance(choice[0].search, Search)
 
 
-def believe(choice: Choice, state: SearchState, terms: Terms, actions: Array) -> Beliefs:
-    return _ask(choice, state, lambda s, m: s.believe(m, terms, actions))
-
-
-def estimate(choice: Choice, state: SearchState, terms: Terms, actions: Array) -> Estimate:
-    return _ask(choice, state, lambda s, m: s.estimate(m, terms, actions))
-
-
-def estimate_mean(choice: Choice, state: SearchState, terms: Terms, actions: Array) -> Estimate:
-    return _ask(choice, state, lambda s, m: s.estimate_mean(m, terms, actions))
-
-
 def shortlist(choice: Choice, state: SearchState, terms: Terms) -> Float[Array, "n d"]:
-    return _ask(choice, state, lambda s, m: s.shortlist(m, terms))
+    return ask(choice, state, lambda s, m: s.shortlist(m, terms))

@@ -7,12 +7,11 @@ says little, and the round should repeat the action.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.rows import Rows
-from cpcjax._math.arrays import Scalar, put
+from cpcjax._math.arrays import Scalar, put_if
 from cpcjax._records import Pending
 
 QUEUE_LENGTH = 16
@@ -54,12 +53,8 @@ def remove(queue: PendingQueue, step: Array) -> PendingQueue:
 
 def add(queue: PendingQueue, awaited: Awaited) -> PendingQueue:
     """Fill an empty slot, or else the oldest. A fallback is no experiment, and is left out."""
-    slot = jnp.argmin(queue.step)
-    return jax.tree.map(
-        lambda rows, row: put(rows, slot, jnp.where(awaited.is_fallback, rows[slot], row)),
-        queue,
-        PendingQueue(awaited.action, awaited.context, awaited.step),
-    )
+    row = PendingQueue(awaited.action, awaited.context, awaited.step)
+    return put_if(jnp.logical_not(awaited.is_fallback), queue, jnp.argmin(queue.step), row)
 
 
 def std_after_pending(

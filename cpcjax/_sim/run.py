@@ -20,7 +20,7 @@ from cpcjax._inputs.settings import Drift, Settings
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.tracing import called_once, shapes_and_fingerprint
 from cpcjax._inputs.values import Data, Function, as_key, function_of, is_concrete
-from cpcjax._math.arrays import Tree, put, same_action, take, usual_promotion, when
+from cpcjax._math.arrays import blank_like, put_if, same_action, take_row, usual_promotion, when
 from cpcjax._messages import warn
 from cpcjax._reasons import Reason
 from cpcjax._records import Proposal
@@ -99,18 +99,15 @@ def play(
         due = jnp.maximum(t - settings.delay, 0) // settings.batch * settings.batch
         return jnp.where(t == settings.steps, t, due)
 
-    def record(rows: Tree, t: Array, row: Tree) -> Tree:
-        return jax.tree.map(lambda column, x: put(column, t, jnp.asarray(x)), rows, row)
-
     def one_step(t: Array, carry: tuple[State, tuple[Situation, Sent], Taken]) -> object:
         now, asked, taken = carry
-        now, situation, sent = ask(now, *jax.tree.map(lambda x: take(x, t), (scenes, situations)))
+        now, situation, sent = ask(now, *take_row((scenes, situations), t))
         now = step.hold(now, sent.proposal, situation=situation)
-        asked = record(asked, t, (situation, sent))
+        asked = put_if(True, asked, t, (situation, sent))
 
         def tell(i: Array, carry: tuple[State, Taken]) -> object:
-            now, row = _tell(carry[0], *jax.tree.map(lambda x: take(x, i), asked))
-            return now, record(carry[1], i, row)
+            now, row = _tell(carry[0], *take_row(asked, i))
+            return now, put_if(True, carry[1], i, row)
 
         now, taken = jax.lax.fori_loop(told_before(t), told_before(t + 1), tell, (now, taken))
         return now, asked, taken
@@ -119,8 +116,7 @@ def play(
         state, situation, sent = ask(state, *jax.tree.map(lambda x: x[0], (scenes, situations)))
         return (situation, sent), _tell(state, situation, sent)[1]
 
-    rows = jax.eval_shape(shapes, state)
-    empty = jax.tree.map(lambda x: jnp.zeros((settings.steps, *x.shape), x.dtype), rows)
+    empty = blank_like(jax.eval_shape(shapes, state), settings.steps)
     state, _, taken = jax.lax.fori_loop(0, settings.steps, one_step, (state, *empty))
     return state, taken
 

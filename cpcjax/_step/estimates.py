@@ -21,6 +21,7 @@ from cpcjax._inputs.values import Numbers
 from cpcjax._math.arrays import best, same_action
 from cpcjax._records import Interval, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
+from cpcjax._search.model import Model
 from cpcjax._search.posterior import Estimate
 from cpcjax._step import step
 from cpcjax._step.step import State
@@ -97,7 +98,8 @@ def recommend_for(state: State, unit: Units) -> Proposal:
     proposal = _offer(guard, situation, step.policy(state, situation))
     if not search.has_a_model(step.choice(guard)):
         return proposal
-    found = search.estimate(step.choice(guard), state.search, terms, proposal.action.reshape(1, -1))
+    action = proposal.action.reshape(1, -1)
+    found = search.ask(step.choice(guard), state.search, Model.estimate, terms, action)
     return _with_gain(proposal, _as_interval(guard, found), 0)
 
 
@@ -115,7 +117,7 @@ def prospects_for(state: State, unit: Units, actions: Float[Array, "a d"]) -> Pr
     own, situation = situated(state, unit)
     guard = own.guard
     terms = confirm.recommendation_terms(guard, situation)
-    found = search.estimate(step.choice(guard), own.search, terms, actions)
+    found = search.ask(step.choice(guard), own.search, Model.estimate, terms, actions)
     loses = guard.averaged[:, None] & (found.gain[1:] < -guard.omega[:, None])
     harm = jnp.where(loses.any(axis=0), 1, jnp.nan_to_num(1 - found.chance, nan=1))
     terms = terms._replace(beta=jnp.where(confirm.has_spent_its_flags(guard), jnp.inf, 0))
@@ -150,7 +152,7 @@ def _effects(
         )
     actions = search.shortlist(choice, state.search, first)
     actions = jnp.vstack([actions, more.astype(actions.dtype)])
-    found = search.estimate_mean(choice, state.search, terms, actions)
+    found = search.ask(choice, state.search, Model.estimate_mean, terms, actions)
     is_excluded = permit.is_excluded(state.guard, situation, actions)
     if first.is_excluded is not None:  # also what a policy was frozen without
         is_excluded |= first.is_excluded(actions)

@@ -11,7 +11,6 @@ After `confirm` the search learns no more, and the frozen policy makes the sugge
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 
 import equinox as eqx
 import jax
@@ -36,11 +35,12 @@ from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.settings import Settings, unchecked
 from cpcjax._inputs.task import Inputs, Task, arrange
 from cpcjax._inputs.values import Numbers, read_row
-from cpcjax._math.arrays import cast, either, usual_promotion, when
+from cpcjax._math.arrays import cast, either, select, usual_promotion, when
 from cpcjax._reasons import Reason
 from cpcjax._records import Brief, Feedback, Observation, Proposal, Suggestion, Terms
 from cpcjax._search import interface as search
 from cpcjax._search.interface import SearchState
+from cpcjax._search.model import Model
 from cpcjax._search.posterior import Beliefs
 
 
@@ -293,7 +293,7 @@ def policy(state: State, situation: Situation) -> Suggestion:
     if frozen is None:
         return chosen
     fixed = search.as_suggestion(frozen.action, terms)
-    return jax.tree.map(partial(jnp.where, jnp.isnan(fixed.action).any()), chosen, fixed)
+    return select(jnp.isnan(fixed.action).any(), chosen, fixed)
 
 
 def confirm(state: State, action: Array | None = None, excluded: Exclusion | None = None) -> State:
@@ -364,7 +364,7 @@ def _believe(state: State, terms: Terms, actions: Array | None) -> Beliefs:
     if actions is None:
         is_box = isinstance(guard.candidates, Box)
         actions = search.shortlist(*given, terms) if is_box else guard.candidates  # type: ignore[assignment]
-    return search.believe(*given, terms, jnp.asarray(actions, guard.dtype))
+    return search.ask(*given, Model.believe, terms, jnp.asarray(actions, guard.dtype))
 
 
 def choice(guard: Guard) -> search.Choice:

@@ -1,6 +1,7 @@
 """Deciding: a proposal for each unit of a batch. A single unit is a batch of one."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,13 @@ from cpcjax._inputs.randomness import table_hash
 from cpcjax._messages import verb, warn
 from cpcjax._reasons import Reason
 from cpcjax._step.api import refuse_suggestion_once_frozen
-from cpcjax._step.step import State
 from cpcjax._trial import confirming
 from cpcjax._trial.reading import Request
 from cpcjax._trial.store import compiled, replay
 from cpcjax._trial.store.compiled import Question
 from cpcjax._trial.store.events import Ask, Event, id_key
 from cpcjax._trial.store.record import Record
+from cpcjax._trial.store.replay import Replay
 
 MOST_AWAITED = 10_000
 
@@ -47,11 +48,11 @@ def ask(record: Record, requests: Sequence[Request]) -> list[Ask]:
     new: list[Event] = []
     if start is not None and now.issued + len(turns) > start and not confirming.frozen(record):
         before, freeze = int(start) - now.issued, confirming.propose(record, None, None)
-        new = [*_propose(record, now.state, turns[:before]), freeze]
-        turns, now = turns[before:], replay.apply(now, *new)
+        first, now = _propose(record, now, turns[:before])
+        new, turns, now = [*first, freeze], turns[before:], replay.apply(now, freeze)
         confirming.warn_if_idle(freeze)
-    asked = _propose(record, now.state, turns)
-    record.commit([*new, *asked], replay.apply(now, *asked))
+    asked, now = _propose(record, now, turns)
+    record.commit([*new, *asked], now)
     return sorted((x for x in (*new, *asked) if isinstance(x, Ask)), key=lambda x: x.number)
 
 
@@ -115,10 +116,11 @@ def refuse_too_many(record: Record, count: int) -> None:
         raise ValueError(f"{why}: add steps with {verb('extend')}, or use {verb('recommend')}")
 
 
-def _propose(record: Record, state: State, turns: Sequence[Turn]) -> list[Ask]:
+def _propose(record: Record, now: Replay, turns: Sequence[Turn]) -> tuple[list[Ask], Replay]:
+    """The events, and the trial after them. A proposal with no id is pending, and is not held."""
     if not turns:
-        return []
-    state, units = record.units([turn.request for turn in turns], state)
+        return [], now
+    state, units = record.units([turn.request for turn in turns], now.state)
     blank = np.full(record.design.widths[1], np.nan)
     questions = [
         Question(
@@ -126,8 +128,8 @@ def _propose(record: Record, state: State, turns: Sequence[Turn]) -> list[Ask]:
         )
         for unit, (x, _, seen) in zip(units, turns, strict=True)
     ]
-    proposals = compiled.rows_of(compiled.run(compiled.asking, state, questions)[1])
-    return [
+    state, proposals = compiled.run(compiled.asking, state, questions)
+    asked = [
         Ask(
             proposal=proposal._replace(arm=0 * proposal.arm) if record.has_moved else proposal,
             id=request.id,
@@ -138,8 +140,14 @@ def _propose(record: Record, state: State, turns: Sequence[Turn]) -> list[Ask]:
             place=place,
             monitored=monitored,
         )
-        for proposal, (request, place, monitored) in zip(proposals, turns, strict=True)
+        for proposal, (request, place, monitored) in zip(
+            compiled.rows_of(proposals), turns, strict=True
+        )
     ]
+    if asked[0].id is not None:  # A halt for a changed function lasts for this call alone.
+        guard = replace(state.guard, status=now.state.guard.status)
+        now = now._replace(state=replace(state, guard=guard))
+    return asked, replay.restore(now, asked, [])
 
 
 def _refuse_used_ids(record: Record, requests: Sequence[Request]) -> None:

@@ -114,7 +114,7 @@ def ask(
     exclude_each: Data,
 ) -> list[Ask]:
     """`Trial.ask_batch`, short of the frame. The command does without pandas, which is slow."""
-    record.expect_asking(is_held=True)
+    record.expect_asking()
     requests = _read_units(record, units, baseline_action, suggestion, id)
     asked = asking.ask(record, excluding(record.reader, requests, exclude, exclude_each))
     if why := explain_round(record.now.state.guard, [event.proposal for event in asked]):

@@ -336,7 +336,7 @@ class Trial:
         """
         record = self._record.to_write()
         request = record.reader.request(context, baseline_action, suggestion, id, exclude)
-        record.expect_asking(is_held=id is not None)
+        record.expect_asking()
         if (pending := record.now.pending) is not None and id is None:
             return record.reader.proposal(asking.repeat(record, pending, request))
         return record.reader.proposal(*asking.ask(record, [request]))

@@ -269,6 +269,7 @@ def test_the_self_normalised_rule_leaves_in_far_values_which_the_interval_does_n
 
 @pytest.mark.slow
 @pytest.mark.parametrize("preset", ["default", pytest.param("paper", marks=pytest.mark.release)])
+@pytest.mark.release
 def test_a_built_in_search_in_single_precision_with_late_outcomes(preset):
     priors = GIVEN_PRIORS if preset == "paper" else {}
     settings = Settings(steps=STEPS, omega=0.6, confirm_at=30, delay=2, preset=preset, **priors)

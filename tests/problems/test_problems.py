@@ -68,6 +68,7 @@ def test_the_synthetic_functions_have_the_stated_kernels(length, width):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_defaults_are_safe_and_make_progress_on_the_reactor():
     runs = cpcjax.sweep(
         Reactor(), cpcjax.Settings(), seeds=24, omega=[0.01, 20], methods=["cpc", "oracle", "bo"]

@@ -12,6 +12,7 @@ import cpcjax
 from cpcjax import Constraint, Prior, Settings
 from cpcjax._guard import confirm
 from cpcjax._search import interface
+from cpcjax._search.model import Model
 from cpcjax._step import step
 from tests.search.support import adaptive, linear
 
@@ -67,8 +68,8 @@ def reports(state, contexts, baselines):
 
     terms = jax.vmap(terms_at)(contexts, baselines)
     return (
-        jax.lax.map(lambda one: interface.estimate(choice, known, one, ACTIONS), terms),
-        interface.estimate_mean(choice, known, terms, jnp.asarray(ACTIONS)),
+        jax.lax.map(lambda one: interface.ask(choice, known, Model.estimate, one, ACTIONS), terms),
+        interface.ask(choice, known, Model.estimate_mean, terms, jnp.asarray(ACTIONS)),
         interface.shortlist(choice, known, terms_at(contexts[0], baselines[0])),
     )
 

@@ -110,6 +110,7 @@ def mailing(seed, rate, rounds=4, size=1000):
     return trial
 
 
+@pytest.mark.release
 def test_a_mostly_zero_objective_is_estimated_by_its_mean_and_its_verdict_forecast_by_its_noise():
     trials = [mailing(seed, 0.01) for seed in range(10)]
     rows = pd.concat([trial.effects().query("mail == 'sent'") for trial in trials])

@@ -87,6 +87,7 @@ def test_fifty_rated_items_and_a_linear_kernel():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_context_dependent_objective_is_followed():
     def observe(noise, context, action):
         return -((action - context) ** 2), context + 0.01 * noise

@@ -361,3 +361,19 @@ def test_a_recommendation_that_has_moved_since_its_freeze_gains_no_more_evidence
     with pytest.warns(UserWarning, match="starts afresh"):
         trial.confirm(action=TRIED)
     assert SAMPLED.play(trial, 1).verdict().evidence > 0
+
+
+@pytest.mark.slow
+@pytest.mark.release
+def test_a_rule_takes_an_action_that_is_only_probably_better():
+    """As the gain grows, a confirmation is worth having before `recommend` is sure of it."""
+    noise, stages = np.random.default_rng(0).normal(size=400), []
+    history = cpcjax.History(action=0.0, outcome=noise - noise.mean())
+    for gain in np.linspace(-0.2, 1.4, 9):
+        trial = cpcjax.Trial([0.0, 1.0], history, omega=10.0, objective="outcome")
+        for error in -1, 1, -1, 1, -1, 1, -1, 1:
+            assert not trial.ask(suggestion=1.0).is_fallback
+            trial.tell(outcome=gain + error)
+        moves = trial.rule().cases[0].action is not None
+        stages.append((moves, not trial.recommend().is_fallback))
+    assert stages == sorted(stages) and set(stages) == {(False, False), (True, False), (True, True)}

@@ -178,6 +178,7 @@ def test_with_no_history_at_all_and_a_threshold(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_plates_gain_with_no_past_outcome(data):
     study = rounds.STUDIES["plates with no history"]
     table = rounds.read(study, data)

@@ -110,6 +110,7 @@ def test_rare_large_revenues_make_the_promise_for_each_step_empty_and_leave_no_o
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_reopened_trial_has_the_same_plan(tmp_path):
     """The ε that its file holds belongs to its own ω, and not to the others that a plan tries."""
     trial = Trial([0.0], History(action=1.0, outcome=NOISE), omega=0.3, path=tmp_path / "trial")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from cpcjax._guard.calibration import Calibration
-from cpcjax._math.arrays import dot, moments, ulp
+from cpcjax._math.arrays import dot, moments, select, ulp
 
 MOST_COLUMNS = 128  # of the context, which bounds the cost of a step; Ŷ still reads them all
 LEAST_ROWS = 8  # fewer do not show how noisy a target is
@@ -78,7 +78,7 @@ class Regressor(NamedTuple):
         gain = shared / (1 + dot(features, shared))
         weights += gain * (value - dot(weights, features))
         new = Regressor(weights, self.covariance - jnp.outer(gain, shared), jnp.array(True))
-        return jax.tree.map(lambda a, b: jnp.where(use, a, b), new, self)
+        return select(use, new, self)
 
 
 class Middle(NamedTuple):

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from cpcjax._math.arrays import dot, moments, put, ulp
+from cpcjax._math.arrays import dot, moments, put_if, ulp
 from cpcjax._math.linalg import whitener_of
 
 LEVEL = 0.005
@@ -167,13 +167,6 @@ def loosen(support: Support) -> Support:
 
 def admit(support: Support, slot: Array, point: Array, use: Array) -> Support:
     """Put a new calibration row in the sample, so that it follows a drift. The limits stay."""
-
-    def write(rows: Array, row: Array) -> Array:
-        return put(rows, slot, jnp.where(use, row, rows[slot]))
-
-    return replace(
-        support,
-        points=write(support.points, point),
-        used=write(support.used, jnp.array(True)),
-        whitened=write(support.whitened, support.whiten(point)),
-    )
+    old = support.points, support.used, support.whitened
+    points, used, whitened = put_if(use, old, slot, (point, jnp.array(True), support.whiten(point)))
+    return replace(support, points=points, used=used, whitened=whitened)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from cpcjax._inputs.constraints import Constraint
 from cpcjax._inputs.task import MOST_ROWS
-from cpcjax._math.arrays import put, resize, ulp, when
+from cpcjax._math.arrays import put, put_if, resize, ulp, when
 from cpcjax._records import Brief, Observation
 from cpcjax._search import prior_mean
 from cpcjax._search.adaptive import fitting, process
@@ -203,7 +203,7 @@ def learn(memory: AdaptiveMemory, seen: Observation, tuning: Tuning) -> Adaptive
     row = row._replace(
         is_move=is_move, is_good=is_move & ~seen.is_flagged & jnp.isfinite(values[0])
     )
-    rows = jax.tree.map(lambda column, new: put(column, index, new), memory.rows, row)
+    rows = put_if(True, memory.rows, index, row)
 
     credible = _credible(memory, rows, tuning)[index]
     warped = jax.vmap(process.Warp.__call__)(memory.gps.warp, credible, row.knee)

@@ -1,7 +1,7 @@
 """A trial's compiled programs: its start, and the loops that ask, hold, tell and recommend.
 
 Every call is a loop over some units, even if there is only one. A live step and a replayed one go
-through the same code, one at a time, so a reopened trial equals the live one to the last bit.
+through the same code, one at a time, so a reopened trial equals the live one.
 """
 
 import copy
@@ -26,7 +26,7 @@ from cpcjax._inputs.exclusion import Exclusion
 from cpcjax._inputs.settings import Settings, unchecked
 from cpcjax._inputs.task import Task
 from cpcjax._inputs.values import Numbers
-from cpcjax._math.arrays import put, take
+from cpcjax._math.arrays import blank_like, put_if, select, take_row
 from cpcjax._records import Feedback, Proposal
 from cpcjax._search.interface import SearchState
 from cpcjax._step import estimates, step
@@ -50,11 +50,10 @@ def _in_turn(function: Loop) -> Loop:
         shapes = once.eval_shape(state, jax.tree.map(lambda rows: rows[0], items), *shared)[1]
 
         def one(i: Array, carry: tuple[State, PyTree]) -> tuple[State, PyTree]:
-            state, row = once(carry[0], jax.tree.map(lambda rows: take(rows, i), items), *shared)
-            return state, jax.tree.map(lambda rows, x: put(rows, i, x), carry[1], row)
+            state, row = once(carry[0], take_row(items, i), *shared)
+            return state, put_if(True, carry[1], i, row)
 
-        blank = jax.tree.map(lambda x: jnp.zeros((AT_ONCE, *x.shape), x.dtype), shapes)
-        return jax.lax.fori_loop(0, count, one, (state, blank))
+        return jax.lax.fori_loop(0, count, one, (state, blank_like(shapes, AT_ONCE)))
 
     return loop
 
@@ -112,7 +111,7 @@ class Question(NamedTuple):
 
 @_in_turn
 def asking(state: State, question: Question) -> tuple[State, Proposal]:
-    """Each proposal allows for those before it. The record then holds them again by `holding`."""
+    """Each proposal allows for those before it. So the state that is returned holds them all."""
     own, known = estimates.situated(state, question.unit)
     given, searches = jnp.asarray(question.suggestion), jnp.isnan(question.suggestion).any()
     proposal = step.ask(
@@ -162,24 +161,16 @@ class Move(NamedTuple):
 
 
 @_in_turn
-def holding(state: State, move: Move) -> tuple[State, None]:
-    """`moving` without `tell`, which takes most of its compilation. So a proposal comes sooner."""
-    return _hold(state, move.proposal, move.monitored), None
-
-
-@_in_turn
 def moving(state: State, move: Move) -> tuple[State, Feedback]:
     """`tell`, for the action that was taken; or `hold`, whose feedback is blank."""
 
     @jax.jit
     def tell() -> tuple[State, Feedback]:
         other = charge.with_action(state.guard, move.proposal, jnp.asarray(move.taken))
-        proposal = jax.tree.map(
-            partial(jnp.where, jnp.isnan(move.taken).any()), move.proposal, other
-        )
+        proposal = select(jnp.isnan(move.taken).any(), move.proposal, other)
         return step.tell(state, proposal, jnp.asarray(move.objective), jnp.asarray(move.outcome))
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), tell.eval_shape()[1])
+    blank = blank_like(tell.eval_shape()[1])
     return jax.lax.cond(
         move.is_told, tell, lambda: (_hold(state, move.proposal, move.monitored), blank)
     )
@@ -188,7 +179,7 @@ def moving(state: State, move: Move) -> tuple[State, Feedback]:
 def make_moves(state: State, moves: Sequence[Move]) -> tuple[State, list[Feedback]]:
     """The state after all the moves, and the feedback of those that tell."""
     told = [i for i, move in enumerate(moves) if move.is_told]
-    state, feedback = run(moving if told else holding, state, moves)
+    state, feedback = run(moving, state, moves)
     return state, rows_of(jax.tree.map(lambda column: column[told], feedback))
 
 
@@ -237,8 +228,8 @@ class Start:
             search = programs.call(_search, *self._given, *self._known, once=True)
         return State(self.guard, search.without_unused())
 
-    def expect_asking(self, is_held: bool) -> None:
-        """Let the programs of a first `ask` compile beside the search's. A user's own function is
+    def expect_asking(self) -> None:
+        """Let the program of a first `ask` compile beside the search's. A user's own function is
         traced only when it is called for."""
         design, rows = self._design, self.guard.layout.baselines
         if codec.holds_code(design.settings):
@@ -248,7 +239,4 @@ class Start:
         values = {name: np.zeros((rows, x.shape[1])) for name, x in design.values.items()}
         seen = np.zeros(design.widths[0]), np.zeros((rows, design.widths[1]))
         unit = Units(*seen, values, Exclusion.none(design.widths[1]).padded())
-        shapes = programs.expect(asking, state, _stacked([Question(unit, seen[1][0], seen)]), 1)
-        if shapes and is_held:
-            blank = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), shapes[1])
-            programs.expect(holding, state, _stacked([Move.of(blank)]), 1)
+        programs.expect(asking, state, _stacked([Question(unit, seen[1][0], seen)]), 1)

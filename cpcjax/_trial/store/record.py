@@ -77,9 +77,9 @@ class Record:
         """`now.state.guard`, without waiting for a new trial's search."""
         return self._now.state.guard if self._now else self._start.guard
 
-    def expect_asking(self, is_held: bool) -> None:
+    def expect_asking(self) -> None:
         if self._now is None:
-            self._start.expect_asking(is_held)
+            self._start.expect_asking()
 
     def _starting_from(self, state: State) -> replay.Replay:
         return replay.Replay(state, former_lipschitz=formats.misapplied_lipschitz(self.design))
