@@ -122,8 +122,8 @@ def _if_stopped(record: Record) -> str:
     if not 0 < record.now.issued < steps:
         return ""
     return (
-        f" The promise is about all {steps:,} units. If the trial stops early, it may have lost "
-        "more than that for each unit that it treated."
+        f" The promise is about all {steps:,} units. If the trial stops early, the units that "
+        "it treated may have done worse than it says."
     )
 
 
