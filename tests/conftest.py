@@ -45,7 +45,7 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = FLAGS.replace("optimization_level=1", "optimization_level=0")
         options, plain = programs.options, {"xla_backend_optimization_level": 0}
         programs.options = stages.options = lambda small: options(small) | ({} if small else plain)
-        Record.expect_asking = lambda *_, **__: None
+        Record.expect_asking = lambda _: None
 
 
 @pytest.fixture(autouse=True)

@@ -84,7 +84,7 @@ def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case, tmp_path
     programs.forget()
     trial = Trial(DOSES, dose_history(), omega=0.4, **CASES[case])
     with jax.enable_x64(True):
-        trial._record._start.expect_asking(is_held=True)
+        trial._record._start.expect_asking()
     known = set(programs._programs)
     trial.ask(context=0.5, baseline_action=0.8, id="first")
     assert set(programs._programs) == known
