@@ -110,6 +110,7 @@ class LinearModel(eqx.Module):
     weights: Float[Array, "targets r"]  # their means, in the user's units
     distance_weight: Float[Array, " targets"]  # the part of that prior which awaits a unit
     offset: Float[Array, " targets"]  # with no prior mean, a target's first value; NaN till then
+    first_scales: Float[Array, " targets"]  # the noise, while nothing is known of it
     squares: Float[Array, " targets"]  # the sum of the squared standardised residuals
     largest: Float[Array, " targets"]  # the size of the largest difference so far
     count: Float[Array, ""]
@@ -117,14 +118,14 @@ class LinearModel(eqx.Module):
 
     @property
     def noise(self) -> Float[Array, " targets"]:
-        """Each target's standard deviation of the noise, or 1 while nothing is known of it.
+        """Each target's standard deviation of the noise.
 
         A skewed target can show next to none for many steps, so there the history's is the least.
         """
         means = self.prior_means
         total = HISTORY_WEIGHT * means.noise**2 + self.squares
         steps = self.count + jnp.where(means.is_known, HISTORY_WEIGHT, -1)
-        noise = jnp.where(total > 0, jnp.sqrt(total / jnp.maximum(steps, 1)), 1)
+        noise = jnp.where(total > 0, jnp.sqrt(total / jnp.maximum(steps, 1)), self.first_scales)
         return jnp.maximum(noise, means.is_skewed * means.noise)
 
     @property
@@ -179,7 +180,7 @@ def _prognosis(history: Rows, means: PriorMean, centre: Array) -> Float[Array, "
     return jnp.nan_to_num(direction * explained / size, posinf=0, neginf=0)
 
 
-def init(groundwork: Groundwork, is_randomised: bool, tuning: Tuning) -> LinearModel:
+def init(groundwork: Groundwork, goals: Goals, is_randomised: bool, tuning: Tuning) -> LinearModel:
     """Choose the features, and start from the prior.
 
     Under a randomised promise the history may be of any age, so the baseline's level is left for
@@ -219,6 +220,7 @@ def init(groundwork: Groundwork, is_randomised: bool, tuning: Tuning) -> LinearM
         weights=jnp.zeros((count, rank), dtype).at[:, 0].set(distance_weight * means.noise),
         distance_weight=jnp.where(means.is_known, 0, distance_weight),
         offset=jnp.where(means.is_known, 0, jnp.nan).astype(dtype),
+        first_scales=goals.first_scales,
         squares=jnp.zeros(count, dtype),
         largest=jnp.zeros(count, dtype),
         count=jnp.zeros((), dtype),
@@ -338,10 +340,11 @@ class LinearSearch(DifferenceSearch[LinearMemory]):
     """LinUCB on a Bayesian linear model that pools every step."""
 
     def build(self, brief: Brief, groundwork: Groundwork) -> LinearMemory:
-        model = init(groundwork, any(randomised(brief.constraints)), self.tuning)
+        goals = read_goals(brief)
+        model = init(groundwork, goals, any(randomised(brief.constraints)), self.tuning)
         nothing = jnp.zeros_like(on_average(model).covariance)
         memory = LinearMemory(
-            goals=read_goals(brief),
+            goals=goals,
             model=model,
             awaited=AwaitedDesign(nothing, jnp.int32(0), jnp.int32(-1)),
             leaders=jnp.tile(groundwork.history.action[:1], (LEADERS, 1)),

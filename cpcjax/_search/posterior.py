@@ -36,6 +36,13 @@ class Goals(eqx.Module):
         """`averaged`, as a column that broadcasts over actions."""
         return np.array(self.averaged)[:, None]
 
+    @property
+    def first_scales(self) -> Float[Array, " targets"]:
+        """Each target's scale until its values show one. Costs are in the objective's units, and a
+        dearer action is on offer only because it might gain as much, so their range serves."""
+        spread = 0 if self.costs is None else jnp.ptp(self.costs.amounts)
+        return jnp.ones_like(self.widths).at[0].set(jnp.where(spread > 0, spread, 1))
+
     def is_declared_safe(self, actions: Float[Array, "n d"]) -> Bool[Array, " n"]:
         return same_action(actions[:, None], self.safe_actions).any(axis=1)
 

@@ -232,6 +232,28 @@ def plain(**options):
 
 
 @pytest.mark.release
+@pytest.mark.parametrize("is_randomised", [False, True])
+def test_costs_with_no_past_objective_waste_no_round_in_any_unit(is_randomised):
+    """A search that weighed a price of 5 against gains of about 1 would try nothing."""
+
+    def first_round(unit):
+        priced = {"drug": ["usual", "a", "b", "c"], "price": unit * np.array([1.0, 6, 8, 10])}
+        past = None if is_randomised else unit * np.random.default_rng(0).normal(40, 8, 400)
+        promise = Constraint(average=True, limits=(0, 100 * unit), randomised=True)
+        trial = Trial(
+            priced,
+            History(action={"drug": "usual"}, outcome=past),
+            Settings(steps=96, omega=60 * unit, alpha=0.2),
+            constraints=promise if is_randomised else None,
+            cost="price",
+        )
+        return list(trial.ask_batch({"id": range(24)})["drug"])
+
+    drugs = first_round(1.0)
+    assert {"a", "b"} <= set(drugs) and drugs == first_round(1 / 64) == first_round(64.0)
+
+
+@pytest.mark.release
 def test_plain_numbers_a_box_and_confidence():
     trial = plain()
     trial.add_candidates([0.5, 1.0, 0.5])

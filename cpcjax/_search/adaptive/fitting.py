@@ -38,6 +38,7 @@ class FitTarget(NamedTuple):
     prior_mean: PriorMean
     is_objective: Bool[Array, ""]
     is_exact: Bool[Array, ""]  # whether a repeat gives the same value again
+    first_scale: Float[Array, ""]  # the unit, until some value shows one
 
 
 class ColumnFacts(NamedTuple):
@@ -113,7 +114,7 @@ def _choose_warp(target: FitTarget, use: Array, tuning: Tuning) -> Warp:
     warp = Warp(centre, tuning.warp_softness * softness, jnp.ones_like(tolerance))
     size = _root_mean_square(warp(difference, knee), use & (value != 0))
     size = jnp.array([size, mean.noise, tuning.least_unit * jnp.maximum(tolerance, mean.std)]).max()
-    return warp._replace(unit=jnp.where(size > 0, size, 1))
+    return warp._replace(unit=jnp.where(size > 0, size, target.first_scale))
 
 
 def _noisy_covariance(

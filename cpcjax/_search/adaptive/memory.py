@@ -292,9 +292,8 @@ def _refit(memory: AdaptiveMemory, tuning: Tuning, is_first: bool = False) -> Ad
 
     is_exact = repeats_exactly(rows, tuning.exact_repeats) & ~memory.prior_means.is_skewed
     credible = _credible(memory, rows, tuning).T
-    each = fitting.FitTarget(
-        credible, rows.knee.T, memory.prior_means, memory.is_objective, is_exact
-    )
+    known = memory.prior_means, memory.is_objective, is_exact, memory.goals.first_scales
+    each = fitting.FitTarget(credible, rows.knee.T, *known)
     return replace(memory, gps=jax.lax.map(one, (memory.gps, each)))
 
 
