@@ -12,7 +12,7 @@ from tests.support import ROOT
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-IN_CI = {"README.md": [], "finishing.md": pytest.mark.slow}
+IN_CI = {"README.md": [], "growing.md": pytest.mark.slow}
 # A page with this link goes on from the first block of code there.
 FIRST_TRIAL, CONTINUES = DOCS / "start/first-trial.md", "first-trial.md#2-load-the-history"
 

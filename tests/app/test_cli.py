@@ -61,6 +61,7 @@ def test_sweep_writes_its_folder_and_never_overwrites(command, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_sweep_compares_a_search_from_a_file(command, tmp_path):
     (tmp_path / "hot.py").write_text(
         "import cpcjax\n"

@@ -353,6 +353,7 @@ def test_each_of_several_outcomes_is_protected_by_its_own_promise(run, refused):
 
 
 @slow
+@pytest.mark.release
 def test_a_trial_with_prices_grows_and_is_told_an_export(run, refused):
     Path("priced.csv").write_text("drug;mg;Price\nusual;20;1,5\nNone;10;0\n")
     Path("more.csv").write_text("drug,mg,price\n=new,10,2\nusual ,20,1.5\n")

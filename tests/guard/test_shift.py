@@ -100,7 +100,7 @@ def shifted(weighting):
     return draw
 
 
-@pytest.mark.parametrize("weighting", ["known", "learned"])
+@pytest.mark.parametrize("weighting", ["known", pytest.param("learned", marks=pytest.mark.release)])
 @pytest.mark.slow
 def test_covariate_shift_with_ratios(weighting):
     assert_handled(shifted(weighting))

@@ -82,6 +82,7 @@ def test_the_pure_functions_match_named_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_timestamps_in_float32():
     seconds = np.linspace(0, 60, 400)
     history = History(context=1.7e9 + seconds, action=3.0, outcome=seconds + noise() / 3)

@@ -45,7 +45,8 @@ def test_each_step_is_one_unit_under_both_actions(sign):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, pytest.param(True, marks=pytest.mark.release)])
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.release
 def test_the_default_search_finds_the_better_drug(x64):
     with jax.enable_x64(x64):
         runs = cpcjax.sweep(table(), Settings(omega=1.5), seeds=16)

@@ -69,6 +69,7 @@ def test_record_keeps_a_value_for_each_step(runs, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_sizes_and_choices_are_axes_and_a_checkpoint_resumes_them(tmp_path, monkeypatch):
     def sweep(**options):
         over = {"steps": [20, 40], "preset.scores": ["plain", "normalised"]}

@@ -28,7 +28,7 @@ def runs():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", [pytest.param("default", marks=pytest.mark.release), "paper"])
 def test_eager_jit_vmap_and_sweep_agree(preset):
     problem, settings = (
         Synthetic(candidates=30),
@@ -59,6 +59,7 @@ def test_a_seed_does_not_depend_on_chunks_or_company(runs):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_accelerator_layout_agrees(runs):
     job = plan_job(DOSING, SETTINGS, 7, ["cpc", "bo"], read_axes(SETTINGS, OMEGAS, {}))
     xarray.testing.assert_allclose(
@@ -187,7 +188,7 @@ def test_a_resumed_sweep_keeps_its_chunk_size(size):
     ("platform", "preset"),
     [
         ("cuda", "default"),
-        pytest.param("tpu", "default", marks=pytest.mark.slow),
+        pytest.param("tpu", "default", marks=pytest.mark.release),
         ("cuda", "paper"),
     ],
 )

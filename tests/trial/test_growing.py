@@ -189,18 +189,10 @@ def test_an_action_that_gains_less_than_it_costs_is_rejected():
         assert trial.verdict().decision == decision
 
 
-@slow
-@pytest.mark.parametrize(
-    "settings",
-    [
-        Settings(steps=30, alpha=0.3, omega=25.0),
-        pytest.param(
-            Settings(steps=30, alpha=0.3, omega=25.0, preset="paper"), marks=pytest.mark.release
-        ),
-    ],
-    ids=["adaptive", "paper"],
-)
-def test_under_the_promise_for_each_step(settings):
+@pytest.mark.release
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_under_the_promise_for_each_step(preset):
+    settings = Settings(steps=30, alpha=0.3, omega=25.0, preset=preset)
     trial = start(True, Constraint(), settings)
     play(trial, 2)
     pending = trial.ask(context={"purity": 0.5})

@@ -211,6 +211,7 @@ def test_an_alarm_is_at_the_top(fresh, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_a_box_with_thresholds_and_no_history(tmp_path):
     limits = [Constraint(threshold=0.0), Constraint(threshold=5.0, minimize=True)]
     trial = Trial(cpcjax.Box([0, 0], [1, 2]), constraints=limits, steps=20, alpha=0.5)
