@@ -45,7 +45,7 @@ def test_constant_targets_and_rows_with_no_weight_are_harmless():
     np.testing.assert_allclose(model(x[:150]), y[:150], atol=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_bound_is_tighter_and_still_covers():
     problem = cpcjax.Problem(
         candidates=np.array([0.0, 1.0]),

@@ -73,7 +73,7 @@ def test_bad_requests_are_named():
             assert_keeps_promise(DOSING, WORST, **option)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_bound_that_misses_a_little_too_often_is_found_by_adding_runs():
     """The noise is 13.6% larger than in the history, so 1.17% of the bounds miss, and not 0.5%."""
 

@@ -105,6 +105,7 @@ def several_doses(rows, chances, seed=0):
     return History(context={"age": np.resize(AGES, rows)}, action=dose, outcome=outcome)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chances", [(0.3, 0.3, 0.3, 0.1), (0.3, 0.4, 0.02, 0.28)])
 def test_a_history_of_several_treatments(chances):
     trial, rarest = clinic(several_doses(400, chances)), np.argmin(chances)
@@ -149,7 +150,7 @@ def test_estimated_propensities_of_a_baseline_that_is_no_candidate():
     assert np.mean(outcome > bounds[:, 0]) < 0.03 + 4 * spread and np.isfinite(bounds).mean() > 0.9
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_recalibrating_on_rows_that_were_logged_alike(tmp_path):
     def logged(seed, share=0.1):
         dose = np.where(np.random.default_rng(seed).uniform(size=6000) < share, 3.0, 1.0)

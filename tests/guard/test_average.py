@@ -150,7 +150,7 @@ def test_what_no_proof_covers_is_refused(make, message):
         make()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_plan_compares_the_promises():
     trial = start()
     each_step, on_average, _ = trial.plan().promises

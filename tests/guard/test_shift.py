@@ -166,7 +166,7 @@ DRIFTS = {
 }
 
 
-@pytest.mark.parametrize("name", DRIFTS)
+@pytest.mark.parametrize("name", ["gamma", pytest.param("decay", marks=pytest.mark.release)])
 @pytest.mark.slow
 def test_drift_with_decay_and_scheduled_steps(name):
     runs = assert_handled(WANDERING, replace(LONG, drift=DRIFTS[name]), drift_gap(DRIFTS[name]))

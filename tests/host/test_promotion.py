@@ -86,7 +86,7 @@ def test_a_sweep_runs_on_its_threads_with_the_options_set_for_the_process():
         jax.config.update("jax_numpy_dtype_promotion", "standard")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_trial_and_a_sweep_work_with_jaxs_debugging_aids_switched_on(tmp_path):
     def run(path):
         trial = cpcjax.Trial(DOSES, dose_history(), QUICK, path=path)

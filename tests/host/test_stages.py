@@ -54,7 +54,7 @@ def test_only_a_stage_that_was_edited_is_compiled_again(as_a_new_process):
     assert list(map(as_a_new_process, edits)) == [3, 0, 1, 1]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_edited_number_in_a_simulator_leaves_the_steps_compiled(monkeypatch):
     def sweep(price):
         def mean(context, dose):

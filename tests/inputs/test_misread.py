@@ -29,6 +29,7 @@ def test_a_masked_value_is_missing():
     assert trial.tell(objective=0, outcome=np.ma.array([999], mask=True)).is_flagged
 
 
+@pytest.mark.slow
 def test_rows_are_paired_by_their_index():
     shuffled = SERIES.sample(frac=1, random_state=0)
     with pytest.warns(

@@ -27,7 +27,8 @@ def table(**changes):
     return Table(**GIVEN | changes)
 
 
-@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.release)])
 def test_each_step_is_one_unit_under_both_actions(sign):
     """Many units share a context, so the unit cannot be found from that."""
     problem = table(outcomes=sign * OUTCOMES, constraints=Constraint(minimize=sign < 0))
@@ -64,7 +65,7 @@ def test_a_lipschitz_constant_covers_text_only_where_it_is_named(constant, is_fr
     assert result.violations == 40 if is_free else 0 < result.violations <= 8
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_action_outside_the_table_or_a_gap_has_no_result():
     gaps = np.where(np.arange(4) == 3, np.nan, OUTCOMES)
     for problem, action in ((table(), [0, 1.0, 0, 2]), (table(outcomes=gaps), BAD)):

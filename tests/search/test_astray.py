@@ -113,7 +113,7 @@ def in_units(units, seed):
     return jax.lax.scan(step, state, (contexts[ROWS:], noise[ROWS:]))[1]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("name", Units._fields)
 def test_no_unit_changes_a_decision(name):
     """Actions are ranked in single precision, so rounding may decide a rare near tie."""

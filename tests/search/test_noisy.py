@@ -32,6 +32,7 @@ def hill(peak, candidates, **options):
     )
 
 
+@pytest.mark.release
 def test_lucky_results_do_not_lead_it_away_from_a_good_baseline():
     problem = hill(0.5, np.linspace(0, 1, 21))
 

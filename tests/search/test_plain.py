@@ -63,6 +63,7 @@ def test_after_harmful_first_tries_the_last_flag_is_not_kept_for_nothing():
     assert successes() >= stats.binom.ppf(LEVEL, RUNS, 0.95) > successes(patience=np.inf)
 
 
+@pytest.mark.release
 def test_one_wild_objective_early_on_does_not_hide_the_best_dose():
     def recommended(**changes):
         doses, noise = np.linspace(0, 1, 41), np.zeros((families.HISTORY + 100, 2))

@@ -83,7 +83,7 @@ def test_a_round_would_take_one_action_if_awaited_steps_did_not_count():
     assert mailings(settings, [0.2, 0.5, 0.1], seeds=1)[0, 0].max() == 500
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_prior_against_distant_actions_saves_allowance():
     """The best dose is a little above the baseline's, and the extremes lose several times the
     noise."""

@@ -45,7 +45,7 @@ def hostile_runs(average):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("average", [False, True])
+@pytest.mark.parametrize("average", [False, pytest.param(True, marks=pytest.mark.release)])
 def test_a_hostile_acquisition_and_a_hostile_beta_keep_the_promise(average, monkeypatch):
     def broken(runs):
         if average:
@@ -68,7 +68,7 @@ def upper_bound(seen, terms):
     return seen.gain.mean + 2 * seen.gain.std
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_trial_takes_the_best_safe_action_by_the_users_score_and_knows_it_again(tmp_path):
     def settings(acquisition=upper_bound, start=1):
         rules = Rules(acquisition=acquisition, probe=False)
@@ -132,7 +132,7 @@ def test_a_scale_covers_noisy_units_as_it_does_quiet_ones():
     assert clearly_above(misses(UNEVEN), 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_trial_calls_its_scale_on_the_host_and_checks_it(tmp_path):
     def python_only(context, action):
         return 0.02 + float(context) if context < 2 else 0.0

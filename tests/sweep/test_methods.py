@@ -75,7 +75,7 @@ def test_a_changed_search_does_not_resume(tmp_path):
         compare(checkpoint=tmp_path, methods={"mine": fixed_action(0.1)}, unguarded=[])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_regret_meets_thresholds_minimising_and_several_baselines():
     def mean(context, dose):
         return -dose, jnp.stack([-context - dose, dose])

@@ -187,7 +187,7 @@ def test_a_resumed_sweep_keeps_its_chunk_size(size):
 @pytest.mark.parametrize(
     ("platform", "preset"),
     [
-        ("cuda", "default"),
+        pytest.param("cuda", "default", marks=pytest.mark.slow),
         pytest.param("tpu", "default", marks=pytest.mark.release),
         ("cuda", "paper"),
     ],

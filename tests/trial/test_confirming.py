@@ -266,6 +266,7 @@ def test_the_papers_rules_shuffle_a_sheet_under_the_average_and_in_a_confirmatio
     assert last_to_move(trial) >= 50
 
 
+@pytest.mark.release
 def test_a_rule_in_the_users_own_words_is_the_one_that_the_trial_follows(tmp_path):
     """The new drug helps the old at two of the sites, and harms everyone else."""
     rng = np.random.default_rng(0)

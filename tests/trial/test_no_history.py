@@ -73,10 +73,8 @@ def test_a_whole_trial_from_contexts_alone(tmp_path):
     assert -account.estimate == pytest.approx(gain.sum(), rel=0.25)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", ["old", *(pytest.param(x, marks=pytest.mark.release) for x in ("small", "mixed"))]
-)
+@pytest.mark.release
+@pytest.mark.parametrize("kind", ["old", "small", "mixed"])
 def test_a_poor_history_stops_nothing(kind):
     drugs = ("usual", "worse", "better") if kind == "mixed" else ("usual",)
     context, action, outcome = past(5 if kind == "small" else 60, drugs, 30 * (kind == "old"))

@@ -125,7 +125,7 @@ def test_it_says_when_the_history_fails_a_threshold(minimize):
     assert plan_for(sign * NOISE, replace(limit, threshold=sign * -9.0)).warnings == ()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_also_when_that_threshold_stands_beside_a_constraint_against_the_baseline():
     both = [Constraint(), Constraint(threshold=np.quantile(NOISE, 0.2))]
     assert (

@@ -76,7 +76,7 @@ def test_a_trial_of_an_older_format_keeps_its_predictor():
     assert new.guard.calibration.scores[:200].std() < 0.3
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("case", ["weights", "confidence"])
 def test_a_new_trial_starts_on_the_programs_of_its_first_proposal(case, tmp_path, monkeypatch):
     """They must be the very programs that `ask` then needs, or they are compiled for nothing."""

@@ -194,7 +194,7 @@ def test_only_a_report_is_overwritten(fresh, tmp_path, monkeypatch):
     assert (tmp_path / "results.csv").read_text() == "id,yield"
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_alarm_is_at_the_top(fresh, tmp_path):
     trial = copy.copy(fresh)
     text = shown(written(trial, tmp_path))
@@ -303,7 +303,7 @@ def impure():
     return trial
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_broken_limit_is_marked_and_a_bound_is_called_one(impure, tmp_path):
     html, account = written(impure, tmp_path), summary_of(impure).promises[1]
     assert re.search(r"0\.\d+ more impurity \([^)]*\) breaks the limit", shown(html))
@@ -316,7 +316,7 @@ def test_a_broken_limit_is_marked_and_a_bound_is_called_one(impure, tmp_path):
     assert f"at most {account.spent:.3g}, and probably {account.estimate:.3g}" in shown(html)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rate_has_an_interval_and_unfamiliar_units_are_named(impure, tmp_path):
     html = written(impure, tmp_path)
     assert "95% interval for the rate" in html and "middle 80%" not in html
@@ -326,14 +326,14 @@ def test_a_rate_has_an_interval_and_unfamiliar_units_are_named(impure, tmp_path)
     assert "recalibrate" not in fallbacks and "epsilon" not in fallbacks
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_plan_shows_every_outcome(impure):
     passed, impurity = impure.plan().outcomes
     assert "passed may be 0.2 lower" in passed and "impurity may be 0.3 higher" in impurity
     assert f"is {impure.plan().promises[1].omega:.3g}." in passed and "least omega" in impurity
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_long_number_stays_whole_on_a_phone(browser, adopted, tmp_path):
     html = written(adopted, tmp_path)
     long = re.sub(r'(<td class="figure">)\d+<', r"\g<1>16,936<", html)

@@ -60,6 +60,7 @@ def test_a_returned_sheet_must_still_describe_its_units():
     assert len(trial.tell_batch(sheet.assign(age=[50.3, None, "55,0", 70]))) == 4
 
 
+@pytest.mark.slow
 def test_earlier_runs_of_another_outcome_or_objective_are_refused():
     before = start("impurity")
     before.tell_batch(before.ask_batch(UNITS).assign(impurity=50.0))
