@@ -10,6 +10,7 @@ import pytest
 import cpcjax
 from cpcjax import Constraint, Settings
 from cpcjax._records import Pending
+from cpcjax._search.adaptive.process import TrainingRows, repeats_exactly
 from cpcjax._search.pending import std_after_pending
 from tests.search.support import linear
 from tests.support import GIVEN_PRIORS, clearly_above
@@ -21,6 +22,24 @@ def test_awaited_repeats_leave_the_exact_posterior_variance(noise):
     actions, prior = np.array([[0.5], [1.0]]), np.full(2, 2.0)
     left = jax.jit(std_after_pending)(pending, actions, prior, noise, np.ones(1), 0.1)
     np.testing.assert_allclose(left**2, [4 * noise / (noise + 5 * 4), 4], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("contexts", "values", "is_exact"),
+    [
+        ([0, 1, 0, 1, 0], [5, 7, 5, 7, 5], True),  # two units differ, and each repeats itself
+        ([0, 1, 0, 1, 0], [5, 7, 5, 7, 6], False),
+        ([0, 1, 0, 1, 0], [5, 7, 5, 7, np.nan], False),  # only two repeats have a result
+        ([0, 1, 2, 3, 4], [5, 5, 5, 5, 5], False),  # a yes-or-no outcome can do this by chance
+    ],
+)
+def test_results_count_as_exact_only_if_they_repeat_in_the_same_context(contexts, values, is_exact):
+    rows = TrainingRows(*[np.zeros((5, 1))] * len(TrainingRows._fields))._replace(
+        context=np.array(contexts, float)[:, None],
+        value=np.array(values, float)[:, None],
+        is_used=np.ones(5, bool),
+    )
+    assert jax.jit(repeats_exactly)(rows, 3).tolist() == [is_exact]
 
 
 @partial(jax.jit, static_argnames="batch")
