@@ -91,6 +91,7 @@ class Switches(NamedTuple):
     pads_history: bool  # a trial pads its history to a round length, to share its programs
     salts_coins: bool  # the coins depend on the tables as well as on the seed
     closes_steps: bool  # an average pays nothing for a step that it could never have afforded
+    awaits_baseline: bool  # a round does not ask again for the baseline's first objective
     enforces_overlap: bool  # a step that is unlike the history gets no bound
 
 
@@ -172,6 +173,7 @@ class Rules(eqx.Module):
             pads_history=splits_anew,
             salts_coins=is_own,
             closes_steps=is_own,
+            awaits_baseline=is_own,
             enforces_overlap=is_own if self.check_overlap is None else self.check_overlap,
         )
 

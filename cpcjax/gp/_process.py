@@ -35,6 +35,7 @@ class Process(eqx.Module):
     offset: Float[Array, ""]  # subtracted from every value: the prior mean, or the first value
     gram: Float[Array, "2 2"]  # of the whitened targets: the values, and the constant 1
     extremes: Float[Array, " 2"]  # the least value, and the least negated value
+    first_scale: Float[Array, ""]  # the estimate of the amplitude until the values differ
     capacity: int = eqx.field(static=True)
     rescale: bool = eqx.field(static=True)  # whether to estimate the amplitude
 
@@ -92,6 +93,7 @@ def init(
         offset=zero if prior.mean is None else zero + prior.mean,
         gram=jnp.zeros((2, 2), action.dtype),
         extremes=jnp.full(2, jnp.inf, action.dtype),
+        first_scale=zero + 1,
         capacity=capacity,
         rescale=rescale,
     )
@@ -200,7 +202,8 @@ def posterior(
         misfit = (gram[0, 0] - level * gram[0, 1]) / jnp.maximum(process.used, 1)
         # Many repeats of one action would talk the estimate down, so it covers the range seen.
         amplitude = jnp.maximum(misfit, (process.extremes.sum() / 2) ** 2)
-        amplitude = jnp.where((process.used > 0) & (amplitude > 0), amplitude, 1)
+        is_shown = (process.used > 0) & (amplitude > 0)
+        amplitude = jnp.where(is_shown, amplitude, process.first_scale**2)
     solver = process.solver if len(points) == 1 else process.solver.without_tables()
     points = jnp.vstack([process.candidates, points])
     found = solver.posterior(

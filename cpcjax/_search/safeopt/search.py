@@ -14,7 +14,7 @@ from cpcjax import safe_set
 from cpcjax._inputs.candidates import Box
 from cpcjax._inputs.rows import Rows
 from cpcjax._inputs.task import WHOLE_TABLE
-from cpcjax._math.arrays import best, resize, take, tolerance, when
+from cpcjax._math.arrays import best, resize, same_action, take, tolerance, when
 from cpcjax._records import Brief, Observation, Suggestion, Terms
 from cpcjax._search.domain import Acquisition
 from cpcjax._search.model import Model
@@ -76,10 +76,10 @@ class SafeOptSearch(Model[SafeOptMemory]):
     """GPs with fixed kernels, and a safe set at the guard's β."""
 
     def init(self, brief: Brief) -> SafeOptMemory:
-        domain = brief.candidates
+        domain, goals = brief.candidates, read_goals(brief)
         return SafeOptMemory(
-            goals=read_goals(brief),
-            surrogates=make_surrogates(brief, self.tuning),
+            goals=goals,
+            surrogates=make_surrogates(brief, goals.first_scales, self.tuning),
             domain=make_sampler(domain) if isinstance(domain, Box) else domain,
             first=brief.first,
             key=brief.key,
@@ -226,6 +226,12 @@ class SafeOptSearch(Model[SafeOptMemory]):
             return p._replace(std=std)
 
         f, *qs = map(after_pending, (f, *qs))
+        if terms.pending is not None and goals.rules._switches.awaits_baseline:
+            # Fallbacks are not among the pending steps. Before any objective is in, the baseline's
+            # action would therefore stay as uncertain as any other, and could take a whole round.
+            is_awaited = (memory.surrogates.objective.process.used == 0) & (terms.step > 0)
+            stays = is_awaited & same_action(points, terms.baseline_action)
+            f = f._replace(std=jnp.where(stays, 0, f.std))
         if goals.rules.acquisition == "ucb":
             return safe_set.highest_bound(f, allowed, beta_f)
         return safe_set.most_uncertain(

@@ -111,18 +111,20 @@ def _linear_prior(scales: InputScales, size: Array, side: Array | None) -> Prior
 
 
 def built_in_priors(
-    rules: Rules, corners: Array, rows: Rows, qs: list[bool], tuning: Tuning
+    rules: Rules, corners: Array, rows: Rows, qs: list[bool], first_scale: Array, tuning: Tuning
 ) -> list[Prior]:
     """One prior for the objective, then one for each constraint.
 
     `corners` are points that span the domain, and `qs` says which of the GPs model q itself.
+    `first_scale` is the objective's size, if the rows do not show it.
     """
     scales = _measure(corners, rows)
     values = jnp.column_stack([rows.objective, rows.outcome]).T
     use = rows.used & jnp.isfinite(values)
     values = jnp.where(use, values, 0)
     if rules.kernels == "linear":
-        sizes = [_positive(jnp.sqrt(jnp.mean(values[0] ** 2, where=use[0])))]
+        size = jnp.sqrt(jnp.mean(values[0] ** 2, where=use[0]))
+        sizes = [jnp.where(size > 0, size, first_scale)]
         sizes += list(moments(rows.outcome, rows.used.astype(values.dtype))[1])
         with_baseline = jnp.append(scales.context_size, scales.action_size)
         alone = scales.context_size if len(scales.context_size) else None
@@ -176,7 +178,7 @@ class Surrogates(NamedTuple):
         return self.objective, *self.constraints
 
 
-def make_surrogates(brief: Brief, tuning: Tuning) -> Surrogates:
+def make_surrogates(brief: Brief, first_scales: Array, tuning: Tuning) -> Surrogates:
     """The GPs, started from x₀, the leading rows and the earlier runs.
 
     None of those has a q, so a GP of q starts empty.
@@ -189,7 +191,8 @@ def make_surrogates(brief: Brief, tuning: Tuning) -> Surrogates:
         corners, fixed = domain, jnp.vstack([brief.safe_actions, domain])
     qs = [False] + [rules.model == "q" and c.threshold is None for c in brief.constraints]
     given = _given_priors(brief)
-    built_in = built_in_priors(rules, corners, rows, qs, tuning) if not all(given) else given
+    first = first_scales[0]
+    built_in = given if all(given) else built_in_priors(rules, corners, rows, qs, first, tuning)
     runs = earlier_runs(brief)
     runs = most_telling(runs, runs.objective, brief.key)
     seeds = jax.tree.map(lambda *x: jnp.concatenate(x), brief.first, rows[: rules.warm_start], runs)
@@ -207,7 +210,7 @@ def make_surrogates(brief: Brief, tuning: Tuning) -> Surrogates:
             candidates=fixed,
             rescale=not is_own and rules.kernels == "fitted",
         )
-        return Surrogate(process, q, sees_baseline)
+        return Surrogate(replace(process, first_scale=first_scales[index]), q, sees_baseline)
 
     constraints = tuple(make(k, c) for k, c in enumerate(brief.constraints, start=1))
     return _warm_start(Surrogates(make(0, None), constraints), seeds)
