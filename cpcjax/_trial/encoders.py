@@ -94,9 +94,10 @@ def _named(given: Given | None, part: Part) -> Table | None:
 def take_costs(table: Table | None, name: str, others: int = 0) -> tuple[Table, np.ndarray]:
     """The candidates without their column of costs, and that column. A trial may have `others`."""
     if not table or name not in table or len(table) < 2:
+        found = f"they have {list(table)}" if table else "not a list, a Box or a Space"
         raise ValueError(
             f"the cost is the column {name!r}, so the candidates must be a table that has it "
-            f"beside the action's columns, and they have {list(table or ())}"
+            f"beside the action's columns, and {found}"
         )
     costs = table[name].numbers(f"candidates {name!r}")
     if len(bad := np.flatnonzero(~np.isfinite(costs))):

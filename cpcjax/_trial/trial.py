@@ -279,10 +279,9 @@ class Trial:
         place, pending = f" at {journal.path}" if journal else "", ""
         if now.pending or now.awaited:
             pending = f", {len(now.awaited)} awaited" if now.awaited else ", a proposal pending"
-        return (
-            f"<Trial{place}: {now.state.step} of {record.design.settings.steps} steps, "
-            f"{now.state.flags} of {now.state.budget} flags{pending}>"
-        )
+        state, steps = now.state, record.design.settings.steps
+        flags = "" if state.guard.averaged.all() else f", {state.flags} of {state.budget} flags"
+        return f"<Trial{place}: {state.step} of {steps} steps{flags}{pending}>"
 
     @property
     def state(self) -> State:

@@ -223,26 +223,58 @@ def plain(**options):
     )
 
 
+SEARCHES = {
+    "adaptive": "default",
+    "linear": "default",  # under a randomised promise
+    "safeopt": cpcjax.Rules(acquisition="uncertainty"),
+    "a model of q": cpcjax.Rules(model="q"),
+    "linear kernels": cpcjax.Rules(kernels="linear"),
+}
+
+
+def priced_trial(search, unit, cost="price"):
+    """The history has no objective, so nothing says how large a gain might be."""
+    priced = {"drug": ["usual", "a", "b", "c"], "price": unit * np.array([1.0, 6, 8, 10])}
+    past = None if search == "linear" else unit * np.random.default_rng(0).normal(40, 8, 400)
+    promise = Constraint(average=True, limits=(0, 100 * unit), randomised=True)
+    return Trial(
+        priced if cost else {"drug": priced["drug"]},
+        History(action={"drug": "usual"}, outcome=past),
+        Settings(steps=96, omega=60 * unit, alpha=0.2, preset=SEARCHES[search]),
+        constraints=promise if search == "linear" else None,
+        cost=cost,
+    )
+
+
 @pytest.mark.release
-@pytest.mark.parametrize("is_randomised", [False, True])
-def test_costs_with_no_past_objective_waste_no_round_in_any_unit(is_randomised):
+@pytest.mark.parametrize("search", SEARCHES)
+def test_costs_with_no_past_objective_waste_no_round_in_any_unit(search):
     """A search that weighed a price of 5 against gains of about 1 would try nothing."""
 
     def first_round(unit):
-        priced = {"drug": ["usual", "a", "b", "c"], "price": unit * np.array([1.0, 6, 8, 10])}
-        past = None if is_randomised else unit * np.random.default_rng(0).normal(40, 8, 400)
-        promise = Constraint(average=True, limits=(0, 100 * unit), randomised=True)
-        trial = Trial(
-            priced,
-            History(action={"drug": "usual"}, outcome=past),
-            Settings(steps=96, omega=60 * unit, alpha=0.2),
-            constraints=promise if is_randomised else None,
-            cost="price",
-        )
-        return list(trial.ask_batch({"id": range(24)})["drug"])
+        return list(priced_trial(search, unit).ask_batch({"id": range(24)})["drug"])
 
     drugs = first_round(1.0)
     assert {"a", "b"} <= set(drugs) and drugs == first_round(1 / 64) == first_round(64.0)
+
+
+@pytest.mark.release
+def test_safeopt_does_not_spend_a_round_on_the_baselines_unknown_objective():
+    """The baseline's action is the first candidate, so it wins every tie."""
+    sheet = priced_trial("safeopt", 1.0, cost=None).ask_batch({"id": range(24)})
+    assert set(sheet["drug"]) == {"usual", "a", "b", "c"}
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("search", [name for name in SEARCHES if name != "linear kernels"])
+def test_nor_do_costs_stall_a_search_whose_objective_has_no_noise(search):
+    """The baseline's results are then all the same, and never show a scale. Linear kernels have no
+    intercept, so they expect 0 of an untried action, and stay on a baseline that gives 40."""
+    trial, rng = priced_trial(search, 1.0), np.random.default_rng(1)
+    for _ in range(30):
+        drug = trial.ask().named["drug"]
+        trial.tell(objective=40 + 25 * (drug == "b"), outcome=rng.normal(40, 8))
+    assert trial.recommend().named["drug"] == "b"
 
 
 @pytest.mark.release
@@ -262,7 +294,7 @@ def test_plain_numbers_a_box_and_confidence():
     ("candidates", "message"),
     [
         ([0.0, 1.0], "must be a table that has it"),
-        (cpcjax.Box(0.0, 1.0), "must be a table that has it"),
+        (cpcjax.Box(0.0, 1.0), "must be a table that has it.*not a list, a Box or a Space"),
         ({"mg": [0, 2], "price": [1, 2]}, "baseline's action .* has no cost"),
         ({"mg": [0, 1, 0], "price": [1, 2, 3]}, "costs 1 and 3"),
         ({"mg": [0, 1], "price": [1, np.inf]}, "missing or infinite"),
@@ -307,10 +339,8 @@ def test_a_stored_trial_that_has_grown_opens_whole(tmp_path):
     pd.testing.assert_frame_equal(
         pd.DataFrame(trial.log())[then.columns], then, check_dtype=False, rtol=1e-6
     )
-    assert "of 160 steps" in repr(trial) and set(play(trial, 1)["action_ligand"]) == {
-        "late",
-        "usual",
-    }
+    assert "of 160 steps" in repr(trial) and "flags" not in repr(trial)  # an average has none
+    assert set(play(trial, 1)["action_ligand"]) == {"late", "usual"}
 
 
 @pytest.mark.release
