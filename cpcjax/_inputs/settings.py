@@ -91,7 +91,7 @@ class Switches(NamedTuple):
     pads_history: bool  # a trial pads its history to a round length, to share its programs
     salts_coins: bool  # the coins depend on the tables as well as on the seed
     closes_steps: bool  # an average pays nothing for a step that it could never have afforded
-    awaits_baseline: bool  # a round does not ask again for the baseline's first objective
+    awaits_baseline: bool  # SafeOpt does not explore the baseline while a fallback is awaited
     enforces_overlap: bool  # a step that is unlike the history gets no bound
 
 

@@ -266,6 +266,15 @@ def test_safeopt_does_not_spend_a_round_on_the_baselines_unknown_objective():
 
 
 @pytest.mark.release
+def test_nor_does_it_when_only_the_baselines_results_are_late():
+    trial = priced_trial("safeopt", 1.0)
+    sheet = trial.ask_batch({"id": range(24)})
+    sheet["outcome"], sheet["objective"] = 40.0, 40.0 + 12 * (sheet["drug"] == "b")
+    trial.tell_batch(sheet[sheet["drug"] != "usual"])
+    assert (trial.ask_batch({"id": range(24, 48)})["drug"] == "b").sum() >= 12
+
+
+@pytest.mark.release
 @pytest.mark.parametrize("search", [name for name in SEARCHES if name != "linear kernels"])
 def test_nor_do_costs_stall_a_search_whose_objective_has_no_noise(search):
     """The baseline's results are then all the same, and never show a scale. Linear kernels have no

@@ -18,7 +18,7 @@ from cpcjax._math.arrays import best, resize, same_action, take, tolerance, when
 from cpcjax._records import Brief, Observation, Suggestion, Terms
 from cpcjax._search.domain import Acquisition
 from cpcjax._search.model import Model
-from cpcjax._search.pending import std_after_pending
+from cpcjax._search.pending import Awaited, std_after_pending
 from cpcjax._search.posterior import (
     Caution,
     Gains,
@@ -55,6 +55,7 @@ class SafeOptMemory(eqx.Module):
     domain: Float[Array, "N d"] | BoxSampler
     first: Rows  # x₀, or no row
     key: Array
+    awaited_fallback: Int[Array, ""]  # the step of the latest fallback, or −1 once that is told
 
     @property
     def is_informed(self) -> Bool[Array, ""]:
@@ -83,6 +84,7 @@ class SafeOptSearch(Model[SafeOptMemory]):
             domain=make_sampler(domain) if isinstance(domain, Box) else domain,
             first=brief.first,
             key=brief.key,
+            awaited_fallback=jnp.int32(-1),
         )
 
     def start(self, memory: SafeOptMemory, omega: Float[Array, " k"]) -> SafeOptMemory:
@@ -96,6 +98,11 @@ class SafeOptSearch(Model[SafeOptMemory]):
         surrogates = memory.surrogates._replace(constraints=constraints)
         return replace(memory, goals=replace(memory.goals, omega=omega), surrogates=surrogates)
 
+    def hold(self, memory: SafeOptMemory, awaited: Awaited) -> SafeOptMemory:
+        """The pending steps leave out fallbacks, but this search learns the baseline from them."""
+        step = jnp.where(awaited.is_fallback, awaited.step, memory.awaited_fallback)
+        return replace(memory, awaited_fallback=step.astype(jnp.int32))
+
     def learn(self, memory: SafeOptMemory, seen: Observation) -> SafeOptMemory:
         """Condition every GP on the step, and in a box remember a good action to search around."""
         where, before = (seen.action, seen.context, seen.baseline_action), memory.surrogates
@@ -107,7 +114,8 @@ class SafeOptSearch(Model[SafeOptMemory]):
         if isinstance(domain, BoxSampler):
             domain = remember(domain, seen.action, seen.objective, ~seen.is_flagged)
         after = Surrogates(before.objective.observe(*where, seen.objective), constraints)
-        return replace(memory, surrogates=after, domain=domain)
+        awaited = jnp.where(seen.step == memory.awaited_fallback, -1, memory.awaited_fallback)
+        return replace(memory, surrogates=after, domain=domain, awaited_fallback=awaited)
 
     def posterior(self, memory: SafeOptMemory, terms: Terms) -> Predictor:
         objective, *constraints = map(at_any_points, memory.surrogates.each)
@@ -227,10 +235,8 @@ class SafeOptSearch(Model[SafeOptMemory]):
 
         f, *qs = map(after_pending, (f, *qs))
         if terms.pending is not None and goals.rules._switches.awaits_baseline:
-            # Fallbacks are not among the pending steps. Before any objective is in, the baseline's
-            # action would therefore stay as uncertain as any other, and could take a whole round.
-            is_awaited = (memory.surrogates.objective.process.used == 0) & (terms.step > 0)
-            stays = is_awaited & same_action(points, terms.baseline_action)
+            # Otherwise the baseline's action could take a whole round, for being the least known.
+            stays = (memory.awaited_fallback >= 0) & same_action(points, terms.baseline_action)
             f = f._replace(std=jnp.where(stays, 0, f.std))
         if goals.rules.acquisition == "ucb":
             return safe_set.highest_bound(f, allowed, beta_f)
